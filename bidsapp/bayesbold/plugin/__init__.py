@@ -1,0 +1,25 @@
+"""What a plugin imports, beside `bayesbold.sampler`."""
+
+from bayesbold.errors import DataError
+from bayesbold.plugin.hooks import hookimpl
+from bayesbold.plugin.inputs import Estimate, RunSeries, Series, ZMaps
+from bayesbold.plugin.model import Model, Needs, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
+from bayesbold.plugin.outputs import Fit, Map, Table
+
+__all__ = [
+    "DataError",
+    "Estimate",
+    "Fit",
+    "Map",
+    "Model",
+    "Needs",
+    "NeedsEstimate",
+    "NeedsSeries",
+    "NeedsZMaps",
+    "Options",
+    "RunSeries",
+    "Series",
+    "Table",
+    "ZMaps",
+    "hookimpl",
+]

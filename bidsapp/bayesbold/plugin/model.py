@@ -1,0 +1,74 @@
+"""A model, its options, and the ways in which it says what it takes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from bayesbold.plugin.inputs import Estimate, Series, ZMaps
+from bayesbold.plugin.outputs import Fit
+from bayesbold.sampler import Sampler
+
+
+class Options(BaseModel):
+    """A model's options, set as `models.<name>.<key>`. Give each field a default and a description."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+@dataclass(frozen=True)
+class NeedsEstimate:
+    """`fit` is called with an `Estimate` for each contrast."""
+
+    residuals: bool = False
+
+
+@dataclass(frozen=True)
+class NeedsSeries:
+    """`fit` is called with a `Series`."""
+
+    per_run: bool = True
+    """One fit for each run; otherwise a task's runs come together."""
+    per_contrast: bool = True
+    """One fit for each contrast; otherwise all contrasts are targets of one fit."""
+
+
+@dataclass(frozen=True)
+class NeedsZMaps:
+    """`fit` is called with `ZMaps`. A model that takes one map is fitted to each in turn."""
+
+    fewest: int = 1
+    most: int | None = 1
+    two_resolutions: bool = False
+    """The second of two maps is a coarser one, moved onto the first's grid by nearest neighbour."""
+    one_target: bool = False
+    """The maps yield one effect; otherwise each map is a target."""
+    learns_noise: bool = True
+    """It learns the noise variance from the map, so it must not be given a smoothed one."""
+
+
+Needs = NeedsEstimate | NeedsSeries | NeedsZMaps
+Data = TypeVar("Data", bound=Estimate | Series | ZMaps)
+ModelOptions = TypeVar("ModelOptions", bound=Options)
+
+
+class Model(ABC, Generic[Data, ModelOptions]):
+    """Sees arrays, a lattice and its own options. It raises `DataError` for data that it cannot fit."""
+
+    name: ClassVar[str]
+    """Lower-case letters and digits: the value of `--model`, and of `desc-` in file names."""
+    summary: ClassVar[str]
+    """One line, for `--list-models` and the report."""
+    citation: ClassVar[str]
+    options: type[ModelOptions]
+    default_decision: ClassVar[str | None] = None
+    """None takes the application's default."""
+
+    @abstractmethod
+    def needs(self, options: ModelOptions) -> Needs:
+        """What `fit` takes, given these options."""
+
+    @abstractmethod
+    def fit(self, data: Data, options: ModelOptions, sampler: Sampler) -> Fit:
+        """Sample the posterior, through `sampler.run`."""

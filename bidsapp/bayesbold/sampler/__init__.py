@@ -1,0 +1,56 @@
+"""The sampler that every model shares: lattice, random numbers, field updates and the chain runner."""
+
+from bayesbold.arrays import Array, Bools, Float32s, Floats, Ints
+from bayesbold.sampler.chain import Chain, Draw, StepSizes
+from bayesbold.sampler.compile import inline, kernel
+from bayesbold.sampler.draws import (
+    BLOCK,
+    draw_gamma,
+    draw_normal,
+    draw_uniform,
+    fill_gamma,
+    fill_normal,
+    fill_uniform,
+)
+from bayesbold.sampler.elementary import fast_exp, fast_log
+from bayesbold.sampler.field import best_relaxation, rescale_field, sum_neighbours, update_field
+from bayesbold.sampler.lattice import Graph, Lattice
+from bayesbold.sampler.likelihood import Likelihood, update_data_precision
+from bayesbold.sampler.philox import Stream, new_stream
+from bayesbold.sampler.posterior import Posterior
+from bayesbold.sampler.runner import TUNING_INTERVAL, Sampler
+
+__all__ = [
+    "BLOCK",
+    "TUNING_INTERVAL",
+    "Array",
+    "Bools",
+    "Chain",
+    "Draw",
+    "Float32s",
+    "Floats",
+    "Graph",
+    "Ints",
+    "Lattice",
+    "Likelihood",
+    "Posterior",
+    "Sampler",
+    "StepSizes",
+    "Stream",
+    "best_relaxation",
+    "draw_gamma",
+    "draw_normal",
+    "draw_uniform",
+    "fast_exp",
+    "fast_log",
+    "fill_gamma",
+    "fill_normal",
+    "fill_uniform",
+    "inline",
+    "kernel",
+    "new_stream",
+    "rescale_field",
+    "sum_neighbours",
+    "update_data_precision",
+    "update_field",
+]

@@ -1,0 +1,84 @@
+"""Split R-hat and effective sample size from batch sums, with no stored draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.sampler.moments import BatchedMoments
+
+
+@dataclass(frozen=True)
+class Diagnosed:
+    mean: Floats
+    variance: Floats
+    rhat: Floats
+    mean_ess: Floats
+    square_ess: Floats
+    """The effective sample size of the squared deviation, which the variance rests on."""
+
+    @property
+    def ess(self) -> Floats:
+        smaller: Floats = np.minimum(self.mean_ess, self.square_ess)
+        return smaller
+
+
+def diagnose(chains: Sequence[BatchedMoments]) -> Diagnosed:
+    """Summarise chains that share a centre and an even number of batches."""
+    total = sum(sum(chain.sizes) for chain in chains)
+    first, second, third, fourth = np.sum([chain.powers for chain in chains], axis=0) / total
+    variance = np.maximum(second - first**2, 0)
+    fourth_central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
+    offset = first**2 - variance
+    # A quantity that never moves, in any chain, has nothing left to converge.
+    moves = variance > 1e-12 * second
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean_noise = _long_run_variance(chains, lambda size, sums: sums[0] - size * first)
+        square_noise = _long_run_variance(
+            chains, lambda size, sums: sums[1] - 2 * first * sums[0] + size * offset
+        )
+        most = total * np.log10(total)
+        square_variance = fourth_central - variance**2
+        return Diagnosed(
+            mean=chains[0].centre + first,
+            variance=variance * total / (total - 1),
+            rhat=np.where(moves, _split_rhat(chains), 1.0),
+            mean_ess=np.where(moves, np.fmin(total * variance / mean_noise, most), total),
+            square_ess=np.where(
+                moves & (square_variance > 1e-6 * variance**2),
+                np.fmin(total * square_variance / square_noise, most),
+                total,
+            ),
+        )
+
+
+def _long_run_variance(chains: Sequence[BatchedMoments], excess: Callable[[int, Floats], Floats]) -> Floats:
+    """Batch means. `excess` is a batch's sum less its expectation over all chains, so disagreement counts."""
+    squares = lagged = np.zeros(chains[0].centre.size)
+    for chain in chains:
+        previous = np.zeros_like(squares)
+        for size, sums in zip(chain.sizes, chain.batches, strict=True):
+            scaled = excess(size, sums) / size**0.5
+            squares, lagged, previous = squares + scaled**2, lagged + scaled * previous, scaled
+    count = sum(len(chain.sizes) for chain in chains)
+    # Batches too short for a slow chain stay correlated. Allow for as much as chance cannot explain.
+    correlation = np.maximum(lagged / squares - 1.5 / count**0.5, 0)
+    variance: Floats = squares / (count - 1) * (1 + correlation) / (1 - correlation)
+    return variance
+
+
+def _split_rhat(chains: Sequence[BatchedMoments]) -> Floats:
+    means, variances, lengths = [], [], []
+    for chain in chains:
+        middle = len(chain.sizes) // 2
+        for half in (slice(None, middle), slice(middle, None)):
+            length = sum(chain.sizes[half])
+            first, second = chain.batches[half].sum(axis=0, dtype=np.float64) / length
+            means.append(first)
+            variances.append(np.maximum(second - first**2, 0) * length / (length - 1))
+            lengths.append(length)
+    ratio = np.var(means, axis=0, ddof=1) / np.mean(variances, axis=0)
+    # Chains stuck at different values give an infinite ratio, which no file format wants.
+    rhat: Floats = np.fmin(np.sqrt(1 - 1 / np.mean(lengths) + ratio), 1e6)
+    return rhat

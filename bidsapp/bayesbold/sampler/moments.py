@@ -1,0 +1,95 @@
+"""Running summaries of draws, in memory that does not grow with their number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbold.arrays import Array, Floats
+from bayesbold.sampler.compile import kernel
+
+MAX_BATCHES = 32
+
+
+@dataclass(frozen=True)
+class Moments:
+    mean: Floats
+    variance: Floats
+
+
+class RunningMoments:
+    """Mean and variance of an array over several chains. Each chain writes to its own rows alone."""
+
+    def __init__(self, centre: Array, chains: int) -> None:
+        self._shape = centre.shape
+        self._centre = np.array(centre, np.float32).ravel()
+        self._sums = np.zeros((chains, 2, centre.size))
+
+    def add(self, chain: int, values: Array) -> None:
+        _add_two_powers(values.ravel(), self._centre, self._sums[chain])
+
+    def summary(self, total_draws: int) -> Moments:
+        first, second = self._sums.sum(axis=0) / total_draws
+        variance = np.maximum(second - first**2, 0) * total_draws / (total_draws - 1)
+        return Moments((self._centre + first).reshape(self._shape), variance.reshape(self._shape))
+
+
+class BatchedMoments:
+    """One chain's sums of powers about a centre, with the first two kept for consecutive batches of draws.
+
+    The batches give split R-hat and the effective sample size. When they run out, neighbours merge.
+    """
+
+    def __init__(self, centre: Array, threshold: float = 0.0) -> None:
+        self.centre = centre
+        self.threshold = centre.dtype.type(threshold)
+        self.powers = np.zeros((4, centre.size))
+        self.beyond = np.zeros((2, centre.size), np.int32)
+        """Draws above the threshold, and below its negative."""
+        self.sizes: list[int] = []
+        self._batches = np.zeros((MAX_BATCHES, 2, centre.size), centre.dtype)
+        self._closed_powers = np.zeros((2, centre.size))
+        self._open_draws = 0
+
+    @property
+    def batches(self) -> Floats:
+        """(batches, 2, size): each batch's sum and sum of squares."""
+        return self._batches[: len(self.sizes)]
+
+    def add(self, values: Array) -> None:
+        _add_four_powers(values.ravel(), self.centre, self.threshold, self.powers, self.beyond)
+        self._open_draws += 1
+
+    def close_batch(self) -> None:
+        self._batches[len(self.sizes)] = self.powers[:2] - self._closed_powers
+        self._closed_powers[:] = self.powers[:2]
+        self.sizes.append(self._open_draws)
+        self._open_draws = 0
+
+    def merge_pairs(self) -> None:
+        self._batches[: len(self.sizes) // 2] = self.batches[0::2] + self.batches[1::2]
+        self.sizes = [left + right for left, right in zip(self.sizes[0::2], self.sizes[1::2], strict=True)]
+
+
+@kernel
+def _add_two_powers(values: Array, centre: Array, sums: Floats) -> None:
+    first, second = sums[0], sums[1]
+    for i in range(centre.size):
+        deviation = np.float64(values[i]) - centre[i]
+        first[i] += deviation
+        second[i] += deviation * deviation
+
+
+@kernel
+def _add_four_powers(values: Array, centre: Array, threshold: float, sums: Floats, beyond: Array) -> None:
+    first, second, third, fourth = sums[0], sums[1], sums[2], sums[3]
+    above, below = beyond[0], beyond[1]
+    for i in range(centre.size):
+        deviation = np.float64(values[i] - centre[i])
+        square = deviation * deviation
+        first[i] += deviation
+        second[i] += square
+        third[i] += square * deviation
+        fourth[i] += square * square
+    for i in range(centre.size):
+        above[i] += values[i] > threshold
+        below[i] += values[i] < -threshold

@@ -1,0 +1,78 @@
+"""What the sampler returns, and the standard that it must meet."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.sampler.moments import Moments
+
+VOXEL_RHAT = 1.01
+VOXEL_ESS = 400
+VOXEL_SHARE = 0.99
+SCALAR_RHAT = 1.05
+
+
+@dataclass(frozen=True)
+class ScalarSummary:
+    mean: float
+    sd: float
+    rhat: float
+    ess: float
+    trace: Floats
+    """(chains, at most 256) evenly thinned draws."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The effect's arrays have the shape of `Draw.effect`."""
+
+    mean: Floats
+    variance: Floats
+    above: Floats
+    """P(effect > threshold)."""
+    below: Floats
+    """P(effect < −threshold)."""
+    rhat: Floats
+    ess: Floats
+    """The smaller of the value's and its squared deviation's."""
+    monte_carlo_error: Floats
+    """The standard error of `mean`."""
+    scalars: Mapping[str, ScalarSummary]
+    maps: Mapping[str, Moments]
+    chains: int
+    warmup: int
+    draws: int
+    """Per chain."""
+
+    @property
+    def z(self) -> Floats:
+        """Mean over sd; 0 where the effect never moved."""
+        sd = np.sqrt(self.variance)
+        z: Floats = np.divide(self.mean, sd, out=np.zeros_like(sd), where=sd > 0)
+        return z
+
+    @property
+    def converged_share(self) -> float:
+        """The share of voxels that meet the standard, in the worst target."""
+        return float(((self.rhat < VOXEL_RHAT) & (self.ess > VOXEL_ESS)).mean(axis=-1).min())
+
+    @property
+    def shortfalls(self) -> list[str]:
+        """Each way in which the chains have not converged."""
+        found = [
+            f"{name} has an R-hat of {scalar.rhat:.3g} (it must be under {SCALAR_RHAT})"
+            for name, scalar in self.scalars.items()
+            if not scalar.rhat < SCALAR_RHAT
+        ]
+        if self.converged_share < VOXEL_SHARE:
+            found.append(
+                f"{self.converged_share:.1%} of voxels have an R-hat under {VOXEL_RHAT} and an effective "
+                f"sample size over {VOXEL_ESS} ({VOXEL_SHARE:.0%} must)"
+            )
+        return found
+
+    @property
+    def converged(self) -> bool:
+        return not self.shortfalls

@@ -1,0 +1,99 @@
+"""Everything that is kept of a set of chains."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesbold.errors import DataError
+from bayesbold.sampler.chain import Draw
+from bayesbold.sampler.diagnostics import diagnose
+from bayesbold.sampler.moments import MAX_BATCHES, BatchedMoments, RunningMoments
+from bayesbold.sampler.posterior import Posterior, ScalarSummary
+
+TRACE_POINTS = 256
+
+
+class _Trace:
+    """Every `stride`-th draw; the stride doubles whenever the trace is full."""
+
+    def __init__(self) -> None:
+        self.points: list[list[float]] = []
+        self._stride = 1
+        self._seen = 0
+
+    def add(self, values: list[float]) -> None:
+        if self._seen % self._stride == 0:
+            if len(self.points) == TRACE_POINTS:
+                self.points, self._stride = self.points[::2], 2 * self._stride
+            self.points.append(values)
+        self._seen += 1
+
+
+class Tally:
+    """Chains may add draws at the same time: none touches another's sums."""
+
+    def __init__(self, starts: Sequence[Draw], threshold: float) -> None:
+        self._shape = starts[0].effect.shape
+        self._names = list(starts[0].scalars)
+        # Sums are taken about a point near the posterior, so that they lose no digits.
+        effect_centre = np.mean([draw.effect for draw in starts], axis=0).astype(np.float32).ravel()
+        scalar_centre = np.mean([self._scalars_of(draw) for draw in starts], axis=0)
+        self._effects = [BatchedMoments(effect_centre, threshold) for _ in starts]
+        self._scalars = [BatchedMoments(scalar_centre) for _ in starts]
+        self._traces = [_Trace() for _ in starts]
+        self._maps = {name: RunningMoments(values, len(starts)) for name, values in starts[0].maps.items()}
+
+    def add(self, chain: int, draw: Draw) -> None:
+        if draw.effect.shape != self._shape:
+            raise ValueError(f"the effect changed shape from {self._shape} to {draw.effect.shape}")
+        scalars = self._scalars_of(draw)
+        self._effects[chain].add(draw.effect)
+        self._scalars[chain].add(np.array(scalars))
+        self._traces[chain].add(scalars)
+        for name, moments in self._maps.items():
+            moments.add(chain, draw.maps[name])
+
+    def close_batch(self, chain: int) -> None:
+        self._effects[chain].close_batch()
+        self._scalars[chain].close_batch()
+
+    def make_room(self) -> int:
+        """Merge the batches if they are all used, and return the size of the next."""
+        if len(self._effects[0].sizes) == MAX_BATCHES:
+            for moments in self._effects + self._scalars:
+                moments.merge_pairs()
+        return self._effects[0].sizes[-1]
+
+    def posterior(self, warmup: int, *, with_maps: bool) -> Posterior:
+        if not all(np.isfinite(moments.powers[1]).all() for moments in self._effects + self._scalars):
+            raise DataError("the sampler drew values that are not finite; the model does not suit these data")
+        effect, scalars = diagnose(self._effects), diagnose(self._scalars)
+        chains, draws = len(self._effects), sum(self._effects[0].sizes)
+        above, below = np.sum([moments.beyond for moments in self._effects], axis=0) / (chains * draws)
+        traces = np.array([trace.points for trace in self._traces])
+        return Posterior(
+            mean=effect.mean.reshape(self._shape),
+            variance=effect.variance.reshape(self._shape),
+            above=above.reshape(self._shape),
+            below=below.reshape(self._shape),
+            rhat=effect.rhat.reshape(self._shape),
+            ess=effect.ess.reshape(self._shape),
+            monte_carlo_error=np.sqrt(effect.variance / effect.mean_ess).reshape(self._shape),
+            scalars={
+                name: ScalarSummary(
+                    mean=float(scalars.mean[i]),
+                    sd=float(np.sqrt(scalars.variance[i])),
+                    rhat=float(scalars.rhat[i]),
+                    ess=float(scalars.mean_ess[i]),
+                    trace=traces[:, :, i],
+                )
+                for i, name in enumerate(self._names)
+            },
+            maps={name: moments.summary(chains * draws) for name, moments in self._maps.items() if with_maps},
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+        )
+
+    def _scalars_of(self, draw: Draw) -> list[float]:
+        return [float(draw.scalars[name]) for name in self._names]
