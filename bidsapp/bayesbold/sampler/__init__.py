@@ -14,11 +14,14 @@ from bayesbold.sampler.draws import (
 )
 from bayesbold.sampler.elementary import fast_exp, fast_log
 from bayesbold.sampler.field import best_relaxation, rescale_field, sum_neighbours, update_field
+from bayesbold.sampler.inverse_gaussian import fill_inverse_gaussian
 from bayesbold.sampler.lattice import Graph, Lattice
 from bayesbold.sampler.likelihood import Likelihood, update_data_precision
 from bayesbold.sampler.philox import Stream, new_stream
 from bayesbold.sampler.posterior import Posterior
 from bayesbold.sampler.runner import TUNING_INTERVAL, Sampler
+from bayesbold.sampler.tree import mark_tree_edges, new_spanning_tree, update_spanning_tree
+from bayesbold.sampler.weighted_field import edge_differences, unit_edges, update_weighted_field
 
 __all__ = [
     "BLOCK",
@@ -41,16 +44,23 @@ __all__ = [
     "draw_gamma",
     "draw_normal",
     "draw_uniform",
+    "edge_differences",
     "fast_exp",
     "fast_log",
     "fill_gamma",
+    "fill_inverse_gaussian",
     "fill_normal",
     "fill_uniform",
     "inline",
     "kernel",
+    "mark_tree_edges",
+    "new_spanning_tree",
     "new_stream",
     "rescale_field",
     "sum_neighbours",
+    "unit_edges",
     "update_data_precision",
     "update_field",
+    "update_spanning_tree",
+    "update_weighted_field",
 ]

@@ -1,0 +1,106 @@
+"""Spanning trees, the edge-weighted field and the inverse-Gaussian weights."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import stats
+
+from bayesbold.sampler import (
+    Lattice,
+    edge_differences,
+    fill_inverse_gaussian,
+    mark_tree_edges,
+    new_spanning_tree,
+    new_stream,
+    unit_edges,
+    update_spanning_tree,
+    update_weighted_field,
+)
+from tests.support.fields import lattice_in_pieces
+from tests.support.proofs import FALSE_ALARM, departure
+
+lattices = arrays(bool, (4, 3, 3)).filter(np.any).map(Lattice)
+
+
+def edge_array(lattice, values):
+    edges = unit_edges(lattice.graph)
+    edges[edges > 0] = values
+    return edges
+
+
+def incidence(lattice):
+    return np.eye(lattice.size)[lattice.edges[:, 1]] - np.eye(lattice.size)[lattice.edges[:, 0]]
+
+
+def tree_edges(lattice, parents):
+    marks = unit_edges(lattice.graph)
+    mark_tree_edges(lattice.graph, parents, marks)
+    return np.flatnonzero(marks[unit_edges(lattice.graph) > 0])
+
+
+@given(lattices, st.integers(0, 99))
+def test_a_tree_spans_every_component_whatever_the_weights(lattice, seed):
+    stream = new_stream(seed)
+    weights = edge_array(lattice, 10 ** np.random.default_rng(seed).uniform(-30, 0, len(lattice.edges)))
+    parents = new_spanning_tree(stream, lattice)
+    update_spanning_tree(stream, lattice.graph, weights, 1e-3, parents)
+    chosen = incidence(lattice)[tree_edges(lattice, parents)]
+    assert len(chosen) == lattice.rank == np.linalg.matrix_rank(chosen.T @ chosen)
+
+
+@pytest.mark.parametrize("floor", [0.0, 1.0])
+def test_trees_come_in_proportion_to_their_weight(floor):
+    lattice, stream = Lattice(np.ones((3, 1, 2), bool)), new_stream(0)
+    values = np.array([0.3, 2.0, 1.0, 0.5, 3.0, 0.4, 1.5])
+    trees = [
+        edges
+        for edges in itertools.combinations(range(7), 5)
+        if np.linalg.matrix_rank(incidence(lattice)[list(edges)]) == 5
+    ]
+    chances = np.array([values[list(edges)].prod() for edges in trees])
+    parents, weights, seen = new_spanning_tree(stream, lattice), edge_array(lattice, values), Counter()
+    for _ in range(4000):
+        # Refusals repeat a tree, so the draws are thinned.
+        for _ in range(10):
+            update_spanning_tree(stream, lattice.graph, weights, floor, parents)
+        seen[tuple(tree_edges(lattice, parents))] += 1
+    assert (
+        stats.chisquare([seen[edges] for edges in trees], 4000 * chances / chances.sum()).pvalue > FALSE_ALARM
+    )
+
+
+@given(lattices)
+def test_edge_differences(lattice):
+    field = lattice.new_field(np.arange(lattice.size) ** 2)
+    found = np.zeros_like(unit_edges(lattice.graph))
+    edge_differences(lattice.graph, field, found)
+    np.testing.assert_array_equal(found, edge_array(lattice, incidence(lattice) @ field[:-1]))
+
+
+@pytest.mark.parametrize("relaxation", [0.0, -0.7])
+def test_the_weighted_field_matches_its_closed_form(relaxation):
+    lattice, rng, stream = lattice_in_pieces(), np.random.default_rng(0), new_stream(0)
+    values, differences = rng.exponential(size=len(lattice.edges)), incidence(lattice)
+    data_mean, data_precision = rng.uniform(0.5, 3, (2, lattice.size)).astype(np.float32)
+    covariance = np.linalg.inv(np.diag(data_precision) + 2 * differences.T * values @ differences)
+    mean = covariance @ (data_precision * data_mean)
+    field, weights, stored = lattice.new_field(mean), edge_array(lattice, values), []
+    for _ in range(10_000):
+        update_weighted_field(
+            stream, lattice.graph, field, weights, 2.0, data_mean, data_precision, relaxation
+        )
+        stored.append(np.append(field[:-1], np.outer(field[:-1] - mean, field[:-1] - mean)))
+    assert departure(stored, np.append(mean, covariance)) < 1
+
+
+@pytest.mark.parametrize("inverse_mean", [0.0, 1e-20, 1e-3, 1.0, 1e4])
+def test_inverse_gaussian_distribution(inverse_mean):
+    draws = np.full(50_001, inverse_mean, np.float32)
+    fill_inverse_gaussian(new_stream(0), draws, draws)
+    expected = stats.invgauss(1 / inverse_mean) if inverse_mean > 1e-10 else stats.levy
+    assert stats.kstest(draws.astype(float), expected.cdf).pvalue > FALSE_ALARM
