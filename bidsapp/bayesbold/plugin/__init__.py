@@ -5,6 +5,7 @@ from bayesbold.plugin.hooks import hookimpl
 from bayesbold.plugin.inputs import Estimate, RunSeries, Series, ZMaps
 from bayesbold.plugin.model import Model, Needs, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.outputs import Fit, Map, Table
+from bayesbold.plugin.series import Regression, SplitDesign, regress, split_design, whiten
 
 __all__ = [
     "DataError",
@@ -17,9 +18,14 @@ __all__ = [
     "NeedsSeries",
     "NeedsZMaps",
     "Options",
+    "Regression",
     "RunSeries",
     "Series",
+    "SplitDesign",
     "Table",
     "ZMaps",
     "hookimpl",
+    "regress",
+    "split_design",
+    "whiten",
 ]
