@@ -1,0 +1,29 @@
+"""The options that several models share."""
+
+from pydantic import Field
+
+from bayesbold.plugin import Options
+
+
+class MapOptions(Options):
+    variance_shape: float = Field(1.0, gt=0, description="Shape of each variance's inverse-gamma prior.")
+    variance_rate: float = Field(1.0, gt=0, description="Rate of those priors.")
+    slicewise: bool = Field(False, description="Use the four neighbours within a slice, not six.")
+
+
+class NoiseOptions(MapOptions):
+    noise_variance: float | None = Field(
+        None, gt=0, description="Fix the noise variance (1 for an ideal Z map). By default it is learned."
+    )
+
+
+class WeightOptions(MapOptions):
+    alpha: float = Field(
+        2.0, ge=0.5, le=1000, description="First shape of the weight p's beta prior. Larger smooths less."
+    )
+    beta: float = Field(2.0, ge=0.5, le=1000, description="Its second shape. Larger smooths more.")
+    weight_sd: float | None = Field(
+        None,
+        ge=0.01,
+        description="φ of a spatial prior on p: smaller ties neighbours' weights closer. By default none.",
+    )

@@ -1,0 +1,57 @@
+"""Reich and Hodges's model, equations (2.8) and (2.9):
+
+yᵢ ~ N(μᵢ, σᵢ²),   neighbours are tied with the weight 1/(τᵢτⱼ),   ln σ² ~ CAR(λ²),   ln τ² ~ CAR(γ²).
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from bayesbold.plugin import ZMaps
+from bayesbold.sampler import Draw, Float32s, Stream
+from bayesbold_presurgical.model import ZMapModel
+from bayesbold_presurgical.options import MapOptions
+from bayesbold_presurgical.smooth import LogVariances, exponential
+from bayesbold_presurgical.weighted import SCALE_MAP, SmoothScaleChain
+from bayesbold_presurgical.weights import NOISE_MAP
+
+
+class ReichHodgesChain(SmoothScaleChain):
+    def __init__(self, data: ZMaps, options: MapOptions, stream: Stream) -> None:
+        super().__init__(data, stream)
+        self.use_scale_field(LogVariances(self.lattice, options, stream, 0.2))
+        self.log_variances = LogVariances(self.lattice, options, stream, 1.0)
+
+    def noise_precision(self) -> Float32s:
+        return exponential(self.log_variances.values, -1.0)
+
+    def update_scales(self) -> None:
+        scales = self.begin_scales()
+        for part in self.scale_field.colours:
+            logs, log_ratio = self.scale_field.propose(part)
+            self.try_colour(scales, part, logs, np.zeros_like(logs), log_ratio)
+        self.update_scale_field()
+        self.log_variances.update_given_squares(1, np.square(self.data[0] - self.effects[0, :-1]))
+
+    def tune(self) -> None:
+        super().tune()
+        self.log_variances.tune()
+
+    def draw(self) -> Draw:
+        return Draw(
+            self.effects[0, :-1],
+            scalars=self.scalars | {"log_noise_roughness": math.log(self.log_variances.variance)},
+            maps={"logscale": self.log_scales, "noisevariance": exponential(self.log_variances.values, 1.0)},
+        )
+
+
+class ReichHodges(ZMapModel[MapOptions]):
+    name = "rh"
+    summary = "Reich and Hodges's adaptive smoothing of a Z map, with smooth fields of scale and noise"
+    options = MapOptions
+    chain_type = ReichHodgesChain
+    colours = 7
+    warmup = 1000
+    max_draws = 4096
+    own_maps: ClassVar = {"logscale": SCALE_MAP, "noisevariance": NOISE_MAP}
