@@ -51,10 +51,11 @@ def test_edge_weights_mark_the_border_and_no_height_traps_the_walk(height):
     assert not fit.warnings
 
 
-def test_a_tree_that_is_never_renewed_is_reported(monkeypatch):
+@pytest.mark.parametrize(("warmup", "is_mended"), [(20, False), (200, True)])
+def test_too_high_a_floor_is_lowered_in_the_warmup_or_reported(monkeypatch, warmup, is_mended):
     monkeypatch.setattr(adaptive, "FIRST_FLOOR", 1.0)
-    fit = Adaptive().fit(sphere_estimate(3.0), AdaptiveOptions(), Sampler(warmup=20, draws=20))
-    assert "spanning tree" in fit.warnings[0]
+    fit = Adaptive().fit(sphere_estimate(3.0), AdaptiveOptions(), Sampler(warmup=warmup, draws=40))
+    assert any("spanning tree" in warning for warning in fit.warnings) != is_mended
 
 
 @each_model

@@ -104,3 +104,14 @@ def test_inverse_gaussian_distribution(inverse_mean):
     fill_inverse_gaussian(new_stream(0), draws, draws)
     expected = stats.invgauss(1 / inverse_mean) if inverse_mean > 1e-10 else stats.levy
     assert stats.kstest(draws.astype(float), expected.cdf).pvalue > FALSE_ALARM
+
+
+def test_a_root_fenced_by_weak_edges_is_kept_and_need_not_be_found():
+    """With no floor, a walk that had to reach this root would never end."""
+    lattice, stream = Lattice(np.ones((4, 4, 4), bool)), new_stream(0)
+    parents = new_spanning_tree(stream, lattice)
+    (root,) = np.flatnonzero(parents[:-1] == lattice.size)
+    weights = edge_array(lattice, np.where((lattice.edges == root).any(axis=1), 1e-20, 1))
+    assert update_spanning_tree(stream, lattice.graph, weights, 0.0, parents)
+    assert np.flatnonzero(parents[:-1] == lattice.size).tolist() == [root]
+    assert (parents == root).sum() == 1

@@ -20,11 +20,8 @@ u32 = np.uint32
 
 
 def new_spanning_tree(stream: Stream, lattice: Lattice) -> Array:
-    """A uniform tree. Each component's root is its most central voxel, which walks find soonest."""
-    components, counts = lattice.components, np.bincount(lattice.components)
-    centres = np.column_stack([np.bincount(components, axis) / counts for axis in lattice.coordinates.T])
-    distance = np.linalg.norm(lattice.coordinates - centres[components], axis=1)
-    roots = np.lexsort((distance, components))[np.cumsum(counts) - counts]
+    """A uniform tree, rooted at each component's first voxel."""
+    roots = np.unique(lattice.components, return_index=True)[1]
     parents = np.zeros(lattice.size + 1, u32)
     parents[roots] = parents[-1] = lattice.size
     _wilson(stream, lattice.graph, unit_edges(lattice.graph), 0.0, parents)
@@ -100,7 +97,10 @@ def _wilson(stream: Stream, graph: Graph, weights: Float32s, floor: float, paren
     """Wilson (1996): walk from each voxel until the tree is met, and join the path without its loops."""
     neighbours, size = graph.neighbours, graph.degree.size
     limits = _step_thresholds(graph, weights, floor)
-    is_joined = parents == u32(size)
+    roots = np.flatnonzero(parents[:-1] == u32(size))
+    is_joined = np.zeros(size, np.bool_)
+    for hub in _hubs(graph, limits[5]):
+        is_joined[hub], parents[hub] = True, size
     uniforms, used = np.empty(BLOCK, f32), BLOCK
     for start in range(size):
         voxel = u32(start)
@@ -120,3 +120,28 @@ def _wilson(stream: Stream, graph: Graph, weights: Float32s, floor: float, paren
         while not is_joined[voxel]:
             is_joined[voxel] = True
             voxel = parents[voxel]
+    for root in roots:
+        _reroot(parents, root)
+
+
+@kernel
+def _hubs(graph: Graph, total_weights: Float32s) -> Array:
+    """Each component's best connected voxel. The walks may aim anywhere, and they find these soonest."""
+    hubs, best = np.zeros(graph.component_count, u32), np.full(graph.component_count, -1, f32)
+    for segment in range(graph.segment_components.size):
+        component = graph.segment_components[segment]
+        for voxel in range(graph.segment_starts[segment], graph.segment_starts[segment + 1]):
+            if total_weights[voxel] > best[component]:
+                hubs[component], best[component] = voxel, total_weights[voxel]
+    return hubs
+
+
+@kernel
+def _reroot(parents: Array, root: int) -> None:
+    """Reverse the path from `root` to the present root."""
+    sentinel = u32(parents.size - 1)
+    previous, voxel = sentinel, u32(root)
+    while voxel != sentinel:
+        following = parents[voxel]
+        parents[voxel] = previous
+        previous, voxel = voxel, following
