@@ -51,12 +51,12 @@ class AdaptiveField(GaussField):
         super().__init__(stream, lattice, estimate, standard_error, options)
         self.nu = options.nu
         self.floor = FIRST_FLOOR
-        self.parents = new_spanning_tree(stream, lattice)
+        self.tree = new_spanning_tree(stream, lattice)
         self.auxiliary = lattice.new_field()
         self.trees_offered = self.trees_accepted = 0
         self._auxiliary_mean = np.zeros(lattice.size, f32)
         # A standard normal prior on each root fixes the level of u, and leaves its differences alone.
-        self._auxiliary_precision = (self.parents[:-1] == lattice.size).astype(f32)
+        self._auxiliary_precision = (self.tree.parents[:-1] == lattice.size).astype(f32)
         self._affinities = np.zeros_like(self.edges)
 
     def update_weights(self, data_mean: Float32s, data_precision: Float32s) -> None:
@@ -74,14 +74,14 @@ class AdaptiveField(GaussField):
         )
         fields = (self.values, self.auxiliary)
         rehang_leaves(
-            stream, graph, self.parents, fields, (data_mean, data_precision), self.precision, self.nu
+            stream, graph, self.tree.parents, fields, (data_mean, data_precision), self.precision, self.nu
         )
         edge_differences(graph, self.values, self.rises)
         edge_differences(graph, self.auxiliary, affinities)
         to_affinities(self.edges, self.rises, self.precision, self.nu, affinities)
         self.trees_offered += 1
-        self.trees_accepted += update_spanning_tree(stream, graph, affinities, self.floor, self.parents)
-        mark_tree_edges(graph, self.parents, self.weights)
+        self.trees_accepted += update_spanning_tree(stream, graph, affinities, self.floor, self.tree)
+        mark_tree_edges(graph, self.tree.parents, self.weights)
         draw_weights(stream, affinities.ravel(), self.nu, self.weights.ravel())
 
     def tune(self, data_precision: Float32s) -> None:

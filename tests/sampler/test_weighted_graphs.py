@@ -37,9 +37,9 @@ def incidence(lattice):
     return np.eye(lattice.size)[lattice.edges[:, 1]] - np.eye(lattice.size)[lattice.edges[:, 0]]
 
 
-def tree_edges(lattice, parents):
+def tree_edges(lattice, tree):
     marks = unit_edges(lattice.graph)
-    mark_tree_edges(lattice.graph, parents, marks)
+    mark_tree_edges(lattice.graph, tree.parents, marks)
     return np.flatnonzero(marks[unit_edges(lattice.graph) > 0])
 
 
@@ -47,9 +47,9 @@ def tree_edges(lattice, parents):
 def test_a_tree_spans_every_component_whatever_the_weights(lattice, seed):
     stream = new_stream(seed)
     weights = edge_array(lattice, 10 ** np.random.default_rng(seed).uniform(-30, 0, len(lattice.edges)))
-    parents = new_spanning_tree(stream, lattice)
-    update_spanning_tree(stream, lattice.graph, weights, 1e-3, parents)
-    chosen = incidence(lattice)[tree_edges(lattice, parents)]
+    tree = new_spanning_tree(stream, lattice)
+    update_spanning_tree(stream, lattice.graph, weights, 1e-3, tree)
+    chosen = incidence(lattice)[tree_edges(lattice, tree)]
     assert len(chosen) == lattice.rank == np.linalg.matrix_rank(chosen.T @ chosen)
 
 
@@ -63,12 +63,12 @@ def test_trees_come_in_proportion_to_their_weight(floor):
         if np.linalg.matrix_rank(incidence(lattice)[list(edges)]) == 5
     ]
     chances = np.array([values[list(edges)].prod() for edges in trees])
-    parents, weights, seen = new_spanning_tree(stream, lattice), edge_array(lattice, values), Counter()
+    tree, weights, seen = new_spanning_tree(stream, lattice), edge_array(lattice, values), Counter()
     for _ in range(4000):
         # Refusals repeat a tree, so the draws are thinned.
         for _ in range(10):
-            update_spanning_tree(stream, lattice.graph, weights, floor, parents)
-        seen[tuple(tree_edges(lattice, parents))] += 1
+            update_spanning_tree(stream, lattice.graph, weights, floor, tree)
+        seen[tuple(tree_edges(lattice, tree))] += 1
     assert (
         stats.chisquare([seen[edges] for edges in trees], 4000 * chances / chances.sum()).pvalue > FALSE_ALARM
     )
@@ -109,9 +109,34 @@ def test_inverse_gaussian_distribution(inverse_mean):
 def test_a_root_fenced_by_weak_edges_is_kept_and_need_not_be_found():
     """With no floor, a walk that had to reach this root would never end."""
     lattice, stream = Lattice(np.ones((4, 4, 4), bool)), new_stream(0)
-    parents = new_spanning_tree(stream, lattice)
-    (root,) = np.flatnonzero(parents[:-1] == lattice.size)
+    tree = new_spanning_tree(stream, lattice)
+    (root,) = np.flatnonzero(tree.parents[:-1] == lattice.size)
     weights = edge_array(lattice, np.where((lattice.edges == root).any(axis=1), 1e-20, 1))
-    assert update_spanning_tree(stream, lattice.graph, weights, 0.0, parents)
-    assert np.flatnonzero(parents[:-1] == lattice.size).tolist() == [root]
-    assert (parents == root).sum() == 1
+    assert update_spanning_tree(stream, lattice.graph, weights, 0.0, tree)
+    assert np.flatnonzero(tree.parents[:-1] == lattice.size).tolist() == [root]
+    assert (tree.parents == root).sum() == 1
+
+
+def test_an_edge_is_in_the_tree_with_its_weight_times_its_resistance():
+    """Weights this uneven send walks through a voxel more often than it has exits drawn ahead."""
+    lattice, stream = lattice_in_pieces(), new_stream(0)
+    values, differences = (
+        10 ** np.random.default_rng(0).uniform(-2, 0, len(lattice.edges)),
+        incidence(lattice),
+    )
+    chances = (
+        values
+        * (differences @ np.linalg.pinv(differences.T * values @ differences) @ differences.T).diagonal()
+    )
+    tree, weights, counts = (
+        new_spanning_tree(stream, lattice),
+        edge_array(lattice, values),
+        np.zeros(len(values), int),
+    )
+    for _ in range(10_000):
+        update_spanning_tree(stream, lattice.graph, weights, 0.0, tree)
+        counts[tree_edges(lattice, tree)] += 1
+    tests = [
+        stats.binomtest(count, 10_000, min(chance, 1)) for count, chance in zip(counts, chances, strict=True)
+    ]
+    assert min(test.pvalue for test in tests) > FALSE_ALARM / len(tests)

@@ -20,7 +20,8 @@ from bayesbold.sampler.likelihood import Likelihood, update_data_precision
 from bayesbold.sampler.philox import Stream, new_stream
 from bayesbold.sampler.posterior import Posterior
 from bayesbold.sampler.runner import TUNING_INTERVAL, Sampler
-from bayesbold.sampler.tree import mark_tree_edges, new_spanning_tree, update_spanning_tree
+from bayesbold.sampler.smoother import Smoother
+from bayesbold.sampler.tree import SpanningTree, mark_tree_edges, new_spanning_tree, update_spanning_tree
 from bayesbold.sampler.weighted_field import edge_differences, unit_edges, update_weighted_field
 
 __all__ = [
@@ -38,6 +39,8 @@ __all__ = [
     "Likelihood",
     "Posterior",
     "Sampler",
+    "Smoother",
+    "SpanningTree",
     "StepSizes",
     "Stream",
     "best_relaxation",

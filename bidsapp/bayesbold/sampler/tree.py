@@ -1,15 +1,15 @@
 """Random spanning trees, with probability proportional to the product of their edges' weights.
 
-A tree is a uint32 array of voxels + 1 parents, and spans every component. A root's parent is the sentinel.
 Weights are an edge array (see `weighted_field`), positive on every edge.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s
-from bayesbold.sampler.compile import kernel
+from bayesbold.sampler.compile import inline, kernel
 from bayesbold.sampler.draws import BLOCK, draw_uniform, fill_uniform
 from bayesbold.sampler.lattice import Graph, Lattice
 from bayesbold.sampler.philox import Stream
@@ -17,28 +17,53 @@ from bayesbold.sampler.weighted_field import unit_edges
 
 f32 = np.float32
 u32 = np.uint32
+# A cell's word holds its last exit in bits 0 to 2, then the exits that are drawn ahead, then _SPENT.
+_AHEAD = 8
+_SPENT = 7
+_JOINED = 1 << 31
 
 
-def new_spanning_tree(stream: Stream, lattice: Lattice) -> Array:
+class SpanningTree(NamedTuple):
+    """A tree over every component, and the box of cells in which its walks run."""
+
+    parents: Array
+    """uint32 (voxels + 1,). A root's parent is the sentinel."""
+    cells: Array
+    """Each voxel's cell."""
+    voxels: Array
+    """Each cell's voxel."""
+    strides: Array
+    """What a step to each of the six neighbours adds to a cell."""
+
+
+def new_spanning_tree(stream: Stream, lattice: Lattice) -> SpanningTree:
     """A uniform tree, rooted at each component's first voxel."""
-    roots = np.unique(lattice.components, return_index=True)[1]
     parents = np.zeros(lattice.size + 1, u32)
-    parents[roots] = parents[-1] = lattice.size
-    _wilson(stream, lattice.graph, unit_edges(lattice.graph), 0.0, parents)
-    return parents
+    parents[np.unique(lattice.components, return_index=True)[1]] = parents[-1] = lattice.size
+    _, rows, columns = lattice.mask.shape
+    strides = np.array([rows * columns, columns, 1])
+    voxels = lattice.to_volume(np.arange(lattice.size, dtype=u32)).ravel()
+    tree = SpanningTree(
+        parents, (lattice.coordinates @ strides).astype(u32), voxels, np.kron(strides, [-1, 1])
+    )
+    update_spanning_tree(stream, lattice.graph, unit_edges(lattice.graph), 0.0, tree)
+    return tree
 
 
 @kernel
 def update_spanning_tree(
-    stream: Stream, graph: Graph, weights: Float32s, floor: float, parents: Array
+    stream: Stream, graph: Graph, weights: Float32s, floor: float, tree: SpanningTree
 ) -> bool:
     """Replace the tree, keeping its roots. Returns whether it was replaced.
 
     A walk takes about 1 / weight steps to leave a region fenced by weak edges. So the walk sees no weight
     below `floor`, and a Metropolis-Hastings test makes up for that. With no such weight it is an exact draw.
     """
-    proposal = parents.copy()
-    _wilson(stream, graph, weights, floor, proposal)
+    parents = tree.parents
+    proposal = _wilson(stream, graph, _step_thresholds(graph, weights, floor), tree)
+    for voxel in range(parents.size - 1):
+        if parents[voxel] == parents.size - 1:
+            _reroot(proposal, voxel)
     if math.log(draw_uniform(stream)) > _log_ratio(graph, weights, floor, parents, proposal):
         return False
     for i in range(parents.size):
@@ -92,36 +117,60 @@ def _step_thresholds(graph: Graph, weights: Float32s, floor: float) -> Float32s:
     return sums
 
 
+@inline
+def _direction(limits: Float32s, voxel: np.unsignedinteger[Any], chance: np.float32) -> np.uint32:
+    direction = u32(chance > limits[0, voxel]) + u32(chance > limits[1, voxel])
+    direction += u32(chance > limits[2, voxel]) + u32(chance > limits[3, voxel])
+    return u32(direction + u32(chance > limits[4, voxel]))
+
+
 @kernel
-def _wilson(stream: Stream, graph: Graph, weights: Float32s, floor: float, parents: Array) -> None:
+def _draw_exits(stream: Stream, limits: Float32s, tree: SpanningTree) -> Array:
+    """Each cell's word. With its next exits at hand, a walk reads so little that it stays in the cache."""
+    words = np.empty(tree.voxels.size, u32)
+    packed, uniforms = np.empty(BLOCK, u32), np.empty(BLOCK, f32)
+    for start in range(0, tree.cells.size, BLOCK):
+        cells = tree.cells[start : start + BLOCK]
+        packed[:] = _SPENT
+        for _ in range(_AHEAD):
+            fill_uniform(stream, uniforms[: cells.size])
+            for i in range(cells.size):
+                packed[i] = (packed[i] << u32(3)) | _direction(limits, np.uint64(start + i), uniforms[i])
+        for i in range(cells.size):
+            words[cells[i]] = packed[i] << u32(3)
+    return words
+
+
+@kernel
+def _wilson(stream: Stream, graph: Graph, limits: Float32s, tree: SpanningTree) -> Array:
     """Wilson (1996): walk from each voxel until the tree is met, and join the path without its loops."""
-    neighbours, size = graph.neighbours, graph.degree.size
-    limits = _step_thresholds(graph, weights, floor)
-    roots = np.flatnonzero(parents[:-1] == u32(size))
-    is_joined = np.zeros(size, np.bool_)
-    for hub in _hubs(graph, limits[5]):
-        is_joined[hub], parents[hub] = True, size
+    words, strides, hubs = _draw_exits(stream, limits, tree), tree.strides, _hubs(graph, limits[5])
+    for hub in hubs:
+        words[tree.cells[hub]] = _JOINED
     uniforms, used = np.empty(BLOCK, f32), BLOCK
-    for start in range(size):
-        voxel = u32(start)
-        while not is_joined[voxel]:
-            if used == BLOCK:
-                fill_uniform(stream, uniforms)
-                used = 0
-            chance = uniforms[u32(used)]
-            used += 1
-            direction = u32(chance > limits[0, voxel]) + u32(chance > limits[1, voxel])
-            direction += u32(chance > limits[2, voxel]) + u32(chance > limits[3, voxel])
-            following = neighbours[direction + u32(chance > limits[4, voxel]), voxel]
-            # Only the last exit from a voxel is kept, which erases the loops.
-            parents[voxel] = following
-            voxel = following
-        voxel = u32(start)
-        while not is_joined[voxel]:
-            is_joined[voxel] = True
-            voxel = parents[voxel]
-    for root in roots:
-        _reroot(parents, root)
+    for start in tree.cells:
+        cell = start
+        while words[cell] < _JOINED:
+            word = u32(words[cell] >> u32(3))
+            if word == _SPENT:
+                if used == BLOCK:
+                    fill_uniform(stream, uniforms)
+                    used = 0
+                word = u32((_SPENT << 3) | _direction(limits, tree.voxels[cell], uniforms[used]))
+                used += 1
+            # Only the last exit from a cell is kept, which erases the loops.
+            words[cell] = word
+            cell = u32(cell + strides[word & u32(7)])
+        cell = start
+        while words[cell] < _JOINED:
+            words[cell] |= u32(_JOINED)
+            cell = u32(cell + strides[words[cell] & u32(7)])
+    parents = np.full(tree.parents.size, tree.cells.size, u32)
+    for voxel in range(tree.cells.size):
+        parents[voxel] = graph.neighbours[words[tree.cells[voxel]] & u32(7), voxel]
+    for hub in hubs:
+        parents[hub] = tree.cells.size
+    return parents
 
 
 @kernel
