@@ -1,0 +1,131 @@
+"""Every setting, with its default and its limits. Unknown keys are errors."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+DEFAULT_MODEL = "spatial"
+Rule = Literal["calibrated", "ppm", "fdr", "loss", "excursion"]
+Response = Literal["spm", "glover", "gamma", "poisson", "gaussian"]
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class DesignConfig(Section):
+    condition_column: str = Field("trial_type", description="The events column that names the conditions.")
+    modulators: Names = Field([], description="Events columns to add as parametric modulators.")
+    hrf: Response = Field("spm", description="The haemodynamic response.")
+    hrf_derivative: bool = Field(False, description="Add each regressor's time derivative.")
+    hrf_pilot: bool = Field(
+        False, description="Choose each voxel's shape and lag by least squares; needs a gamma or poisson hrf."
+    )
+    high_pass_seconds: float | None = Field(
+        128.0, gt=0, description="Cosines model the drift slower than this period; null models none."
+    )
+    confounds: Names = Field(
+        ["motion"],
+        description="Columns, patterns with *, or motion, motion24, wm_csf, compcor and scrub.",
+    )
+    spike_mm: float | None = Field(
+        0.9,
+        gt=0,
+        description="A volume with a larger framewise displacement gets a regressor; null for none.",
+    )
+    dummy_scans: int | None = Field(None, ge=0, description="Volumes to leave out first; null detects them.")
+    ar_order: int | None = Field(
+        None, ge=0, le=12, description="Order of the noise's autoregression; null spans 3 s, 0 is white."
+    )
+
+
+class SamplerConfig(Section):
+    chains: int = Field(4, ge=1, le=64, description="Chains, each from its own dispersed start.")
+    warmup: int | None = Field(None, ge=0, description="Sweeps to discard; null leaves it to the model.")
+    draws: int | None = Field(None, ge=4, description="A fixed number per chain; null runs to convergence.")
+    max_draws: int | None = Field(None, ge=4, description="The cap per chain; null leaves it to the model.")
+    random_seed: int = Field(0, ge=0, description="One seed gives the same maps on any number of threads.")
+
+
+class DecisionConfig(Section):
+    rule: Rule | None = Field(None, description="Null takes each model's own default.")
+    threshold: float = Field(0.0, ge=0, description="The effect size that counts, in the effect's units.")
+    probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
+    error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for calibrated and fdr.")
+    surrogates: int = Field(199, ge=99, le=9999, description="Null maps for calibrated.")
+    false_negative_loss: float = Field(11.0, ge=0, description="Liu's k₁, for loss.")
+    false_positive_loss: float = Field(1.0, ge=0, description="Liu's k₂, for loss.")
+    discovery_loss: float = Field(1.0, ge=0, description="Liu's t, for loss.")
+    loss_quantile: float = Field(
+        0.0, ge=0, lt=0.5, description="Liu's α: the share of voxels above the |z| that sets the loss scale."
+    )
+
+
+class GroupConfig(Section):
+    covariates: Names = Field([], description="Columns of participants.tsv to add to the group's design.")
+    min_coverage: float = Field(0.5, gt=0, le=1, description="The share of subjects that must cover a voxel.")
+
+
+class ExecutionConfig(Section):
+    """Nothing here changes a result."""
+
+    nprocs: int | None = Field(None, ge=1, description="Threads; null takes every core that the job may use.")
+    mem_mb: int | None = Field(None, ge=1, description="Memory limit; null takes what the job may use.")
+    work_dir: Path | None = Field(None, description="Where temporary files go.")
+    skip_bids_validation: bool = Field(False, description="Do not run the BIDS validator.")
+    dry_run: bool = Field(False, description="Print the runs, the designs and the memory needed, and stop.")
+    reports_only: bool = Field(False, description="Rebuild the reports from existing derivatives.")
+    no_report: bool = Field(False, description="Write no report.")
+    overwrite: bool = Field(False, description="Replace results that came from other inputs or options.")
+    scheduler: str | None = Field(None, description="A Dask scheduler's address or file, or slurm.")
+    workers: int = Field(4, ge=1, description="The most Slurm jobs at a time.")
+    slurm: dict[str, Any] = Field({}, description="Arguments for dask-jobqueue's SLURMCluster.")
+
+
+class Config(Section):
+    """The settings of BayesBOLD."""
+
+    format_version: Literal[1] = Field(1, description="The version of this format.")
+    participant_label: Names = Field([], description="Subjects to analyse; empty takes all.")
+    session_label: Names = Field([], description="Sessions to analyse; empty takes all.")
+    task: Names = Field([], description="Tasks to analyse; empty takes all.")
+    bids_filter_file: Path | None = Field(None, description="JSON with pybids filters under bold and t1w.")
+    derivatives: Path | None = Field(None, description="fMRIPrep's output, to use in place of the raw BOLD.")
+    stats_model: Path | None = Field(None, description="A BIDS Stats Model, whose run level sets the design.")
+    model: Names = Field([DEFAULT_MODEL], min_length=1, description="The models to fit.")
+    contrasts: dict[str, str] = Field({}, description="Name to expression; empty takes each condition alone.")
+    per_run: bool = Field(False, description="One result per run, in place of a task's runs combined.")
+    joint: Literal["auto", "runs", "tasks"] = Field(
+        "auto", description="What a model of several Z maps joins; auto takes runs where a task has several."
+    )
+    space: str = Field(
+        "native",
+        pattern=r"^[A-Za-z0-9+]+(:(res|cohort)-[A-Za-z0-9]+)*$",
+        description="The output space: native, T1w or a template's name.",
+    )
+    mask: Path | None = Field(None, description="The voxels to analyse, in place of the computed brain mask.")
+    lesion_mask: Path | None = Field(
+        None, description="Outlined in figures; clusters get their distance to it."
+    )
+    atlas: Path | None = Field(None, description="A label image: names for clusters, and parcels for models.")
+    prior_map: Literal["gm"] | Path | None = Field(
+        None, union_mode="left_to_right", description="Prior probabilities of activation: an image, or gm."
+    )
+    ignore: Annotated[list[Literal["motion", "slicetiming", "t1w"]], BeforeValidator(_as_list)] = Field(
+        [], description="Steps to skip."
+    )
+    allow_smoothed: bool = Field(False, description="Fit Z-map models even to maps that look smoothed.")
+    design: DesignConfig = DesignConfig()
+    sampler: SamplerConfig = SamplerConfig()
+    decision: DecisionConfig = DecisionConfig()
+    group: GroupConfig = GroupConfig()
+    execution: ExecutionConfig = ExecutionConfig()
+    models: dict[str, dict[str, Any]] = Field({}, description="Each model's own options, under its name.")

@@ -1,0 +1,1 @@
+"""BIDS and fMRIPrep in: runs, events, confounds and images."""

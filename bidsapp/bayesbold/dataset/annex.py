@@ -1,0 +1,64 @@
+"""DataLad: fetches the files that an analysis needs, and identifies the dataset."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from bayesbold.errors import MissingInputError
+from bayesbold.text import listed
+
+_POINTER = b"/annex/objects/"
+_LONGEST_POINTER = 1024
+
+
+def is_unfetched(path: Path) -> bool:
+    """A locked annexed file is a broken link until it is fetched; an unlocked one is a short pointer."""
+    if not path.exists():
+        return path.is_symlink() and "annex/objects" in path.readlink().as_posix()
+    return (
+        path.is_file() and path.stat().st_size < _LONGEST_POINTER and path.read_bytes().startswith(_POINTER)
+    )
+
+
+def fetch(root: Path, paths: Iterable[Path]) -> None:
+    missing = [path for path in dict.fromkeys(paths) if is_unfetched(path)]
+    if not missing:
+        return
+    # The extra installs datalad and git-annex beside this Python, which need not be on the PATH.
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+    datalad = shutil.which("datalad", path=search_path)
+    cause = "install the `datalad` extra, or `datalad get` them yourself"
+    if datalad:
+        result = subprocess.run(
+            [datalad, "get", "--", *map(str, missing)],
+            cwd=root,
+            env={**os.environ, "PATH": search_path},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        said = [line for line in (result.stdout + result.stderr).splitlines() if "error" in line.lower()]
+        cause = f"`datalad get` failed: {said[0][:300] if said else f'exit code {result.returncode}'}"
+    if still := [path.name for path in missing if is_unfetched(path)]:
+        raise MissingInputError(f"{root}: the annexed files {listed(still)} are not here; {cause}")
+
+
+def identity(root: Path) -> dict[str, str]:
+    """The dataset's DataLad id and its commit, where it has them."""
+    if not (root / ".git").exists() or not shutil.which("git"):
+        return {}
+    questions = {
+        "DataladID": ["config", "--file", ".datalad/config", "--get", "datalad.dataset.id"],
+        "Version": ["rev-parse", "--verify", "--quiet", "HEAD"],
+    }
+    # In a container the dataset often belongs to another user; neither question runs any of its hooks.
+    git = ["git", "-c", f"safe.directory={root.resolve()}"]
+    answers = {
+        key: subprocess.run([*git, *question], cwd=root, capture_output=True, text=True, check=False).stdout
+        for key, question in questions.items()
+    }
+    return {key: answer.strip() for key, answer in answers.items() if answer.strip()}

@@ -1,0 +1,78 @@
+"""Chooses nuisance regressors from a table of confounds, our own or fMRIPrep's."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.dataset.tables import column_key, read_table
+from bayesbold.errors import DataError
+
+Confounds = Mapping[str, Floats]
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+HEAD_RADIUS_MM = 50.0
+_EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
+_STRATEGIES = {
+    "motion": MOTION,
+    "motion24": tuple(name + expansion for expansion in _EXPANSIONS for name in MOTION),
+    "wm_csf": ("white_matter", "csf"),
+    # fMRIPrep high-pass filters before CompCor, so its cosines belong with the components.
+    "compcor": (*(f"a_comp_cor_{number:02}" for number in range(6)), "cosine*"),
+    "scrub": ("motion_outlier*",),
+}
+_MAY_BE_ABSENT = ("cosine*", "motion_outlier*", "non_steady*", "non_steady_state_outlier*")
+
+
+def read_confounds(path: Path, volumes: int, warnings: list[str]) -> dict[str, Floats]:
+    table = read_table(path, warnings)
+    if len(table.lines) != volumes:
+        raise DataError(f"{path}: it has {len(table.lines)} rows for {volumes} volumes")
+    return {column_key(name): np.array(table.numbers(name)) for name in table.columns}
+
+
+def framewise_displacement(motion: Floats) -> Floats:
+    """Power et al. (2012), in millimetres, from (volumes, 6). The first volume has none."""
+    steps = np.abs(np.diff(motion, axis=0, prepend=np.nan))
+    displacement: Floats = steps[:, :3].sum(axis=1) + HEAD_RADIUS_MM * steps[:, 3:].sum(axis=1)
+    return displacement
+
+
+def choose_confounds(
+    table: Confounds, wanted: Sequence[str], source: str, warnings: list[str]
+) -> dict[str, Floats]:
+    chosen = {}
+    for pattern in (each for name in wanted for each in _STRATEGIES.get(name, (column_key(name),))):
+        found = {name: values for name, values in table.items() if fnmatchcase(name, pattern)}
+        if not found and (expanded := _expand(table, pattern)) is not None:
+            found = {pattern: expanded}
+        if not found and pattern not in _MAY_BE_ABSENT:
+            close = difflib.get_close_matches(pattern, [*table, *_STRATEGIES], n=1)
+            raise DataError(
+                f"{source}: there is no confound '{pattern}'" + "".join(f"; is it '{c}'?" for c in close)
+            )
+        chosen |= found
+    return {name: _filled(name, values, source, warnings) for name, values in chosen.items()}
+
+
+def _expand(table: Confounds, name: str) -> Floats | None:
+    """fMRIPrep's derivatives and squares, for tables that lack them."""
+    if name in table:
+        return table[name]
+    stem, _, expansion = name.rpartition("_")
+    base = _expand(table, stem) if expansion in ("power2", "derivative1") else None
+    if base is None:
+        return None
+    return base**2 if expansion == "power2" else np.diff(base, prepend=np.nan)
+
+
+def _filled(name: str, values: Floats, source: str, warnings: list[str]) -> Floats:
+    """A missing value becomes the column's mean. Only the first row's is expected."""
+    missing = np.isnan(values)
+    if missing.all():
+        raise DataError(f"{source}: the confound '{name}' has no values")
+    if missing[1:].any():
+        warnings.append(f"{source}: {missing.sum()} missing values of '{name}' are replaced by its mean.")
+    return np.where(missing, values[~missing].mean(), values)

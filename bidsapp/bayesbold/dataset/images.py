@@ -1,0 +1,138 @@
+"""NIfTI in. Every fault of an image file is caught here, and named."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
+
+from bayesbold.arrays import Float32s, Floats
+from bayesbold.errors import DataError, InputOutputError
+from bayesbold.text import require_file
+
+MOST_VOXELS = 2**29
+_BEST_GZIP_RATIO = 1100
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, int, int]
+    affine: Floats
+    """From voxel indices to world millimetres (RAS)."""
+    code: int = 1
+    """NIfTI's code for that world; 0 if the file states no orientation."""
+
+    @property
+    def voxel_size(self) -> tuple[float, float, float]:
+        x, y, z = np.linalg.norm(self.affine[:3, :3], axis=0)
+        return float(x), float(y), float(z)
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def matches(self, other: "Grid") -> bool:
+        """The same grid, but for rounding: no corner moves by a twentieth of a voxel."""
+        corners = np.array([[*(np.array(self.shape) * corner), 1] for corner in np.ndindex(2, 2, 2)])
+        shift = np.abs(corners @ (self.affine - other.affine).T).max()
+        return self.shape == other.shape and bool(shift < 0.05 * min(self.voxel_size))
+
+
+@dataclass(frozen=True)
+class Volume:
+    values: Float32s
+    grid: Grid
+
+
+@contextmanager
+def _reading(name: object) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError as error:
+        raise InputOutputError(f"{name}: {error.strerror}") from None
+    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
+        raise DataError(f"{name}: the image is truncated or damaged ({error})") from None
+
+
+def open_image(path: Path) -> Any:
+    """Read the header alone."""
+    require_file(path)
+    with _reading(path):
+        image: Any = nib.load(path)
+    if not isinstance(image, nib.Nifti1Pair):
+        raise DataError(f"{path}: it is not a NIfTI image")
+    if image.get_data_dtype().kind not in "iuf":
+        raise DataError(f"{path}: its voxels are {image.get_data_dtype()}, not real numbers")
+    claimed = np.prod(image.shape, dtype=float) * image.get_data_dtype().itemsize
+    stored = Path(image.file_map["image"].filename or path).stat().st_size
+    if claimed > stored * (_BEST_GZIP_RATIO if path.suffix == ".gz" else 1):
+        raise DataError(
+            f"{path}: the image is truncated or damaged (its header claims {claimed / 2**20:,.0f} MB of data)"
+        )
+    return image
+
+
+def grid_of(image: Any, name: str, warnings: list[str]) -> Grid:
+    shape = (*image.shape, 1, 1)[:3]
+    affine = np.array(image.affine, float)
+    if not 0 < np.prod(shape, dtype=float) <= MOST_VOXELS:
+        raise DataError(f"{name}: a grid of {shape} voxels is empty or past the limit of {MOST_VOXELS:,}")
+    if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-15:
+        raise DataError(f"{name}: its affine cannot be inverted")
+    header = nib.Nifti1Header.from_header(image.header) if not hasattr(image, "get_sform") else image.header
+    (sform, sform_code), (qform, qform_code) = header.get_sform(coded=True), header.get_qform(coded=True)
+    if sform_code and qform_code and not _agree(sform, qform, same_world=sform_code == qform_code):
+        warnings.append(f"{name}: its qform and sform disagree. The sform is used; check left and right.")
+    if not sform_code and not qform_code:
+        warnings.append(f"{name} states no orientation, so left and right are unknown.")
+    affine[:3] *= {1: 1000.0, 3: 0.001}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
+    return Grid(shape, affine, int(sform_code or qform_code))
+
+
+def _agree(sform: Floats, qform: Floats, same_world: bool) -> bool:
+    if same_world:
+        return bool(
+            np.allclose(sform[:3, :3], qform[:3, :3], atol=0.05) and np.allclose(sform, qform, atol=1)
+        )
+    return bool(np.linalg.det(sform) * np.linalg.det(qform) > 0)
+
+
+def volume_of(image: Any, name: str, warnings: list[str]) -> Volume:
+    if any(length != 1 for length in image.shape[3:]):
+        raise DataError(f"{name}: one 3-D volume is needed, but its shape is {image.shape}")
+    grid = grid_of(image, name, warnings)
+    with _reading(name):
+        return Volume(np.asarray(image.dataobj, np.float32).reshape(grid.shape), grid)
+
+
+def read_volume(path: Path, warnings: list[str]) -> Volume:
+    return volume_of(open_image(path), str(path), warnings)
+
+
+def volume_count(image: Any, path: Path) -> int:
+    if len(image.shape) < 4 or any(length != 1 for length in image.shape[4:]):
+        raise DataError(f"{path}: a BOLD image must be 4-D, but its shape is {image.shape}")
+    return int(image.shape[3])
+
+
+def stream_volumes(path: Path) -> Iterator[Float32s]:
+    """A 4-D image's volumes, scaled, with only one in memory at a time."""
+    image = open_image(path)
+    proxy, shape = image.dataobj, image.shape[:3]
+    size = int(np.prod(shape)) * proxy.dtype.itemsize
+    with _reading(path), ImageOpener(str(path)) as file:
+        file.seek(proxy.offset)
+        for index in range(image.shape[3]):
+            if len(raw := file.read(size)) < size:
+                raise EOFError(f"it ends in volume {index + 1} of {image.shape[3]}")
+            stored = np.frombuffer(raw, proxy.dtype).reshape(shape, order="F").astype(np.float32)
+            is_scaled = (proxy.slope, proxy.inter) != (1, 0)
+            yield stored * np.float32(proxy.slope) + np.float32(proxy.inter) if is_scaled else stored
+        file.read(1)  # gzip checks its checksum at the end

@@ -1,0 +1,103 @@
+"""A run's files, and the naming and inheritance rules of BIDS."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesbold.errors import InvalidBidsError
+from bayesbold.text import listed, read_json
+
+Entities = Mapping[str, str]
+_INDICES = ("run", "echo")
+
+
+@dataclass(frozen=True)
+class BoldFile:
+    path: Path
+    sidecars: tuple[Path, ...]
+    """From the top of the dataset down."""
+
+    def metadata(self) -> dict[str, Any]:
+        return {key: value for sidecar in self.sidecars for key, value in read_json(sidecar).items()}
+
+
+@dataclass(frozen=True)
+class Preprocessed:
+    """What fMRIPrep made of a run, beside its BOLD."""
+
+    space: Entities
+    """`space`, `cohort` and `res`; empty for the run's own space."""
+    mask: Path | None
+    confounds: Path | None
+    grey_matter: Path | None
+
+
+@dataclass(frozen=True)
+class Run:
+    entities: Entities
+    echoes: tuple[BoldFile, ...]
+    events: Path | None
+    anatomy: Path | None
+    """A T1w image; fMRIPrep's, in the BOLD's space, if the run is preprocessed."""
+    preprocessed: Preprocessed | None = None
+
+    @property
+    def name(self) -> str:
+        return join_entities(self.entities)
+
+    @property
+    def path(self) -> Path:
+        return self.echoes[0].path
+
+    @property
+    def files(self) -> list[Path]:
+        """All that its fit reads."""
+        extra = [self.preprocessed.mask, self.preprocessed.confounds] if self.preprocessed else []
+        own = [path for echo in self.echoes for path in (echo.path, *echo.sidecars)]
+        return list(dict.fromkeys(path for path in (*own, self.events, *extra) if path))
+
+
+def parse_entities(path: Path) -> dict[str, str]:
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", path.name))
+
+
+def join_entities(entities: Entities) -> str:
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def without(entities: Entities, *keys: str) -> dict[str, str]:
+    return {key: value for key, value in entities.items() if key not in keys}
+
+
+def comparable(entities: Entities) -> dict[str, str]:
+    """`run-01` and `run-1` are one run."""
+    return {
+        key: str(int(value)) if key in _INDICES and value.isdecimal() else value
+        for key, value in entities.items()
+    }
+
+
+def natural_order(name: object) -> list[str]:
+    """A sort key that puts run 10 after run 9."""
+    return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name))]
+
+
+def inherited(root: Path, path: Path, ending: str) -> tuple[Path, ...]:
+    """The files named `*_<ending>` that apply to `path`, from the least specific to the most."""
+    own = comparable(parse_entities(path)).items()
+    found: list[Path] = []
+    for folder in reversed(path.relative_to(root).parents):
+        candidates = visible([*(root / folder).glob(f"*_{ending}"), *(root / folder).glob(ending)])
+        level = [each for each in candidates if comparable(parse_entities(each)).items() <= own]
+        level.sort(key=lambda each: len(parse_entities(each)))
+        if len({len(parse_entities(each)) for each in level}) < len(level):
+            raise InvalidBidsError(f"{path}: {listed(each.name for each in level)} apply to it equally")
+        found += level
+    return tuple(found)
+
+
+def visible(paths: Iterable[Path]) -> list[Path]:
+    """Without clutter such as `._*`, in natural order."""
+    return sorted((path for path in paths if not path.name.startswith(".")), key=natural_order)

@@ -1,0 +1,86 @@
+"""The one place where text files are decoded."""
+
+import codecs
+import json
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from bayesbold.errors import DataError, InputOutputError, MissingInputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path) -> None:
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(f"{path}: the link is broken; if the file is annexed, `datalad get` it")
+    if not path.is_file():
+        raise MissingInputError(f"{path}: no such file")
+
+
+def read_text(path: Path, oddities: list[str]) -> str:
+    """The file's text, with Unix line ends. `oddities` gains each way in which it was not plain UTF-8."""
+    require_file(path)
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputOutputError(f"{path}: {error.strerror}") from None
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise DataError(f"{path}: its encoding is unknown; save it as UTF-8") from None
+    if "\0" in text:
+        raise DataError(f"{path}: it is not a text file; save it as UTF-8 text")
+    if encoding != "utf-8":
+        names = {"utf-8-sig": "a byte-order mark", "cp1252": "a legacy code page, taken as Windows-1252"}
+        oddities.append(names.get(encoding, encoding.upper()))
+    if "\r" in text:
+        oddities.append("carriage returns")
+    return unicodedata.normalize("NFC", re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw.count(0) > len(raw) / 4:
+        return "utf-16-le" if raw[1::2].count(0) > raw[0::2].count(0) else "utf-16-be"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path, []))
+    except ValueError as error:
+        raise DataError(f"{path}: it is not valid JSON ({error})") from None
+    if not isinstance(content, dict):
+        raise DataError(f"{path}: it must hold a JSON object")
+    return content
+
+
+def without_duplicates(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    mapping: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in mapping:
+            raise ValueError(f"the key '{key}' is given twice")
+        mapping[key] = value
+    return mapping
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Items for a message, cut short if there are many."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
