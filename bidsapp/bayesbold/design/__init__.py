@@ -1,0 +1,1 @@
+"""Regressors, contrasts, whitening and the classical fit."""

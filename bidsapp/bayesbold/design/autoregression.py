@@ -1,0 +1,139 @@
+"""AR(p) noise: its coefficients from residuals, and the exact whitening that they imply.
+
+Coefficients are (order, voxels), with e[t] = Σₖ φ[k]·e[t − 1 − k] + white noise.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from bayesbold.arrays import Floats
+from bayesbold.sampler import Lattice
+
+MEMORY_SECONDS = 3.0
+SMOOTHING_VOXELS = 2.0
+_TAIL_LAGS = 16
+_MOST_REFLECTION = 0.97
+
+
+def default_order(repetition_time: float, degrees_of_freedom: int) -> int:
+    return max(1, min(8, math.ceil(MEMORY_SECONDS / repetition_time - 1e-9), degrees_of_freedom // 15))
+
+
+def autocorrelations(residuals: Floats, order: int) -> Floats:
+    """Lags 1 to `order` of (time, voxels)."""
+    sums = np.array(
+        [
+            np.einsum("tv,tv->v", residuals[lag:], residuals[: len(residuals) - lag])
+            for lag in range(order + 1)
+        ]
+    )
+    ratios: Floats = sums[1:] / np.maximum(sums[0], 1e-30)
+    return ratios
+
+
+def estimate_coefficients(lattice: Lattice, observed: Floats, basis: Floats) -> Floats:
+    """From residual autocorrelations, smoothed over space and freed of the bias of fitting `basis`.
+
+    The bias is that of Worsley et al. (2002). Their correction takes later lags as 0; here those follow
+    the fitted model, by a few fixed-point steps.
+    """
+    order, (volumes, columns) = len(observed), basis.shape
+    if order == 0:
+        return observed
+    # A ratio of sums falls short of the ratio of their expectations by about 2ρ/n.
+    observed = _smoothed(lattice, observed) * (1 + 2 / (volumes - columns))
+    lags = min(order + _TAIL_LAGS, volumes - 1)
+    mixing = _expected_products(basis, order, lags)
+    correlations = observed
+    for _ in range(8):
+        extended = _extended(correlations, lags)
+        expected = mixing @ extended
+        correlations = extended[1 : order + 1] + observed - expected[1:] / expected[0]
+    return _levinson(correlations)[0][-1]
+
+
+def _smoothed(lattice: Lattice, maps: Floats) -> Floats:
+    def blur(values: Floats) -> Floats:
+        return lattice.from_volume(
+            ndimage.gaussian_filter(lattice.to_volume(values), SMOOTHING_VOXELS, mode="constant")
+        )
+
+    averages: Floats = np.array([blur(each) for each in maps]) / blur(np.ones(lattice.size))
+    return averages
+
+
+def _neighbour_sum(values: Floats, lag: int) -> Floats:
+    """Dₖ·values, where Dₖ has ones on the diagonals ±k."""
+    if lag == 0:
+        return values
+    total = np.zeros_like(values)
+    total[lag:] += values[:-lag]
+    total[:-lag] += values[lag:]
+    return total
+
+
+def _expected_products(basis: Floats, order: int, lags: int) -> Floats:
+    """M with E[Σ r[t]·r[t − j]] = Σₖ M[j, k]·γ[k]: tr(R Dⱼ R Dₖ), without forming R = I − basis·basis'."""
+    shifted = np.array([_neighbour_sum(basis, lag) for lag in range(lags + 1)])
+    flat, inner = shifted.reshape(lags + 1, -1), (basis.T @ shifted).reshape(lags + 1, -1)
+    traces = np.diag([len(basis), *(2 * (len(basis) - lag) for lag in range(1, lags + 1))])
+    mixing: Floats = (traces - 2 * flat @ flat.T + inner @ inner.T)[: order + 1]
+    mixing[1:] /= 2
+    return mixing
+
+
+def _levinson(correlations: Floats) -> tuple[list[Floats], Floats]:
+    """The predictors of every order from 0, and the autocorrelations, clipped to a stationary model's."""
+    voxels = correlations.shape[1]
+    predictors, variance, clipped = [np.zeros((0, voxels))], np.ones(voxels), correlations.astype(float)
+    for lag in range(len(correlations)):
+        previous = predictors[-1]
+        predicted = (previous * clipped[:lag][::-1]).sum(axis=0)
+        reflection = np.clip((clipped[lag] - predicted) / variance, -_MOST_REFLECTION, _MOST_REFLECTION)
+        clipped[lag] = predicted + reflection * variance
+        predictors.append(np.vstack([previous - reflection * previous[::-1], reflection]))
+        variance = variance * (1 - reflection**2)
+    return list(predictors), clipped
+
+
+def _extended(correlations: Floats, lags: int) -> Floats:
+    """Lags 0 to `lags` of the AR model with these first autocorrelations."""
+    predictors, clipped = _levinson(correlations)
+    extended, order = np.ones((lags + 1, clipped.shape[1])), len(clipped)
+    extended[1 : order + 1] = clipped
+    for lag in range(order + 1, lags + 1):
+        extended[lag] = np.einsum("kv,kv->v", predictors[-1][::-1], extended[lag - order : lag])
+    return extended
+
+
+def filter_products(coefficients: Floats) -> Floats:
+    """(voxels, (order + 1)²): aⱼ·aₖ for the whitening filter a = (1, −φ)."""
+    taps = np.vstack([np.ones(coefficients.shape[1]), -coefficients]).T
+    products: Floats = (taps[:, :, None] * taps[:, None, :]).reshape(len(taps), -1)
+    return products
+
+
+def lagged_pairs(left: Floats, right: Floats, order: int) -> list[tuple[Floats, Floats]]:
+    """Pairs (l, r) such that left'·W'W·right = Σ filter_products·l'r exactly (Box and Jenkins, appendix 7)."""
+    end = len(left)
+    return [(left[j : end - k], right[k : end - j]) for j in range(order + 1) for k in range(order + 1)]
+
+
+def times_precision(values: Floats, coefficients: Floats) -> Floats:
+    """W'W·values for (time, voxels), where W whitens each voxel's noise."""
+    out = np.zeros_like(values)
+    products = filter_products(coefficients).T.astype(values.dtype, order="C")
+    for product, (target, source) in zip(products, lagged_pairs(out, values, len(coefficients)), strict=True):
+        target += product * source
+    return out
+
+
+def whitened(values: Floats, coefficients: Floats) -> Floats:
+    """The innovations of (time, voxels), from the first volume that has a full past."""
+    order = len(coefficients)
+    innovations = values[order:].copy()
+    for lag, coefficient in enumerate(coefficients, 1):
+        innovations -= coefficient * values[order - lag : len(values) - lag]
+    return innovations

@@ -1,0 +1,103 @@
+"""The classical fit: generalised least squares, with each voxel's own AR(p) noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.design.autoregression import (
+    autocorrelations,
+    estimate_coefficients,
+    filter_products,
+    lagged_pairs,
+    times_precision,
+)
+from bayesbold.sampler import Lattice
+
+BLOCK_VALUES = 2**18
+"""Voxels are fitted in blocks of about this many numbers, which bounds memory and suits the cache."""
+
+
+@dataclass(frozen=True)
+class RunModel:
+    signal: Float32s
+    """(time, voxels), in percent."""
+    designs: Floats
+    """(designs, time, columns)."""
+    design_of_voxel: Ints
+
+    def blocks(self) -> Iterator[tuple[int, list[Ints]]]:
+        """Each design's number, with its voxels in blocks."""
+        _, volumes, columns = self.designs.shape
+        size = max(64, BLOCK_VALUES // max(volumes, columns**2))
+        order = np.argsort(self.design_of_voxel, kind="stable")
+        numbers, starts = np.unique(self.design_of_voxel[order], return_index=True)
+        for number, voxels in zip(numbers, np.split(order, starts[1:]), strict=True):
+            yield int(number), [voxels[start : start + size] for start in range(0, len(voxels), size)]
+
+
+@dataclass(frozen=True)
+class RunFit:
+    model: RunModel
+    autoregression: Floats
+    effects: Floats
+    """(contrasts, voxels)."""
+    unscaled_variances: Floats
+    residual_squares: Floats
+    degrees_of_freedom: int
+    coefficients: Float32s
+    """(columns, voxels)."""
+
+    def residuals(self, design: int, voxels: Ints) -> Float32s:
+        """Not whitened, for voxels that share a design."""
+        fitted = self.model.designs[design] @ self.coefficients[:, voxels]
+        return (self.model.signal[:, voxels] - fitted).astype(np.float32)
+
+
+def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, order: int) -> RunFit:
+    """`contrasts` is (contrasts, columns)."""
+    _, volumes, columns = model.designs.shape
+    autoregression = _fit_noise(lattice, model, order)
+    effects, unscaled = np.empty((2, len(contrasts), lattice.size))
+    squares, coefficients = np.empty(lattice.size), np.empty((columns, lattice.size), np.float32)
+    for number, blocks in model.blocks():
+        # In an orthonormal basis the normal equations are as well conditioned as the noise.
+        basis, triangle = np.linalg.qr(model.designs[number])
+        to_columns = np.linalg.inv(triangle)
+        directions = contrasts @ to_columns
+        grams = np.array([(left.T @ right).ravel() for left, right in lagged_pairs(basis, basis, order)])
+        for voxels in blocks:
+            signal, noise = model.signal[:, voxels].astype(float), autoregression[:, voxels]
+            weighted = times_precision(signal, noise)
+            projected = basis.T @ weighted
+            sides = np.empty((len(voxels), columns, 1 + len(contrasts)))
+            sides[:, :, 0], sides[:, :, 1:] = projected.T, directions.T
+            solved = np.linalg.solve((filter_products(noise) @ grams).reshape(-1, columns, columns), sides)
+            fitted = solved[:, :, 0].T
+            effects[:, voxels], coefficients[:, voxels] = directions @ fitted, to_columns @ fitted
+            unscaled[:, voxels] = np.einsum("ck,vkc->cv", directions, solved[:, :, 1:])
+            total = np.einsum("tv,tv->v", signal, weighted)
+            squares[voxels] = np.maximum(total - (projected * fitted).sum(axis=0), 1e-12 * total)
+    return RunFit(model, autoregression, effects, unscaled, squares, volumes - columns, coefficients)
+
+
+def _fit_noise(lattice: Lattice, model: RunModel, order: int) -> Floats:
+    observed = np.empty((order, lattice.size))
+    for number, blocks in model.blocks():
+        basis = np.linalg.qr(model.designs[number])[0].astype(np.float32)
+        for voxels in blocks:
+            signal = model.signal[:, voxels]
+            observed[:, voxels] = autocorrelations(signal - basis @ (basis.T @ signal), order)
+    commonest = model.designs[np.bincount(model.design_of_voxel).argmax()]
+    return estimate_coefficients(lattice, observed, np.linalg.qr(commonest)[0])
+
+
+def t_to_z(t: Floats, degrees_of_freedom: Floats | float) -> Floats:
+    """The normal deviate with the same tail probability."""
+    tail = special.stdtr(degrees_of_freedom, -np.abs(t.astype(float)))
+    # Where the tail underflows, Wallace's (1959) approximation is close and keeps the order.
+    far = np.sqrt(degrees_of_freedom * np.log1p(t.astype(float) ** 2 / degrees_of_freedom))
+    z: Floats = np.sign(t) * np.where(tail > 1e-300, -special.ndtri(np.maximum(tail, 1e-300)), far)
+    return z

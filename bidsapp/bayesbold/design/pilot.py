@@ -1,0 +1,37 @@
+"""Gössl's pilot: each voxel's response shape and lag by least squares, equation (2)."""
+
+import numpy as np
+
+from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.design.glm import RunModel
+from bayesbold.design.matrix import Design
+from bayesbold.design.response import Hrf
+
+MEANS = (3.0, 4.5, 6.0, 7.5)
+LAGS = (0.0, 1.0, 2.0, 3.0)
+WARNING = (
+    "Each voxel's response was chosen on the same data that it is fitted to, which inflates effects where "
+    "there are none. No error rate holds for these maps."
+)
+
+
+def pilot_model(
+    signal: Float32s, design: Design, shifts: Floats, shift_of_voxel: Ints
+) -> tuple[RunModel, Floats]:
+    """The model with each voxel's best response, and that response's delay in seconds."""
+    candidates = [Hrf(design.hrf.family, mean, lag) for mean in MEANS for lag in LAGS]
+    explained = np.empty((len(candidates), signal.shape[1]))
+    for row, hrf in zip(explained, candidates, strict=True):
+        model = RunModel(signal, design.matrices(shifts, hrf), shift_of_voxel)
+        for number, blocks in model.blocks():
+            basis = np.linalg.qr(model.designs[number])[0]
+            for voxels in blocks:
+                row[voxels] = ((basis.T @ signal[:, voxels]) ** 2).sum(axis=0)
+    best = explained.argmax(axis=0)
+    pairs, design_of_voxel = np.unique(best * len(shifts) + shift_of_voxel, return_inverse=True)
+    chosen, slices = np.divmod(pairs, len(shifts))
+    designs = [
+        design.matrices(shifts[slices[chosen == each]], candidates[each]) for each in np.unique(chosen)
+    ]
+    delays = np.array([hrf.delay for hrf in candidates])[best]
+    return RunModel(signal, np.concatenate(designs), design_of_voxel), delays

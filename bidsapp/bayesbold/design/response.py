@@ -1,0 +1,71 @@
+"""Haemodynamic responses, and their convolution with a stimulus."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesbold.arrays import Floats
+from bayesbold.config.schema import Response
+from bayesbold.dataset.events import Stimulus
+
+IMPULSE_SECONDS = 1.0
+"""An event of duration 0 has the area of one this long."""
+_SECONDS = np.linspace(0, 40, 2001)
+_STEP = _SECONDS[1]
+
+
+def _gamma_density(mean: float, scale: float) -> Floats:
+    shape = mean / scale
+    log_density = special.xlogy(shape - 1, _SECONDS / scale) - _SECONDS / scale - special.gammaln(shape)
+    density: Floats = np.exp(log_density) / scale
+    return density
+
+
+@dataclass(frozen=True)
+class Hrf:
+    """A response of unit area, so that a sustained block's regressor settles at 1."""
+
+    family: Response
+    mean: float = 6.0
+    """Seconds, for the gamma, Poisson and Gaussian families."""
+    lag: float = 0.0
+
+    def curve(self) -> Floats:
+        match self.family:
+            case "spm":
+                curve = _gamma_density(6, 1) - _gamma_density(16, 1) / 6
+            case "glover":  # Glover (1999), auditory cortex: each term scaled to its own peak
+                peak, undershoot = _gamma_density(7 * 0.9, 0.9), _gamma_density(13 * 0.9, 0.9)
+                curve = peak / peak.max() - 0.35 * undershoot / undershoot.max()
+            case "gamma":
+                curve = _gamma_density(self.mean, 1.5)
+            case "poisson":
+                curve = np.exp(_SECONDS * np.log(self.mean) - special.gammaln(_SECONDS + 1))
+            case "gaussian":
+                curve = np.exp(-0.5 * ((_SECONDS - self.mean) / 3) ** 2)
+        normalised: Floats = curve / np.trapezoid(curve, _SECONDS)
+        return normalised
+
+    @property
+    def delay(self) -> float:
+        """Seconds from an impulse to the response's peak."""
+        return float(self.lag + _SECONDS[np.argmax(self.curve())])
+
+    def convolve(self, stimulus: Stimulus, times: Floats) -> Floats:
+        """The response at any array of times, from the integral of the curve. Overlapping events add."""
+        curve = self.curve()
+        integral = (np.cumsum(curve) - (curve + curve[0]) / 2) * _STEP
+        order = np.argsort(times, axis=None)
+        ordered, response = times.ravel()[order] - self.lag, np.zeros(times.size)
+        for onset, duration, amplitude in zip(
+            stimulus.onsets, stimulus.durations, stimulus.amplitudes, strict=True
+        ):
+            first, last = np.searchsorted(ordered, [onset, onset + duration + _SECONDS[-1]])
+            since = ordered[first:last] - onset
+            if duration == 0:
+                event = IMPULSE_SECONDS * np.interp(since, _SECONDS, curve)
+            else:
+                event = np.interp(since, _SECONDS, integral) - np.interp(since - duration, _SECONDS, integral)
+            response[order[first:last]] += amplitude * event
+        return response.reshape(times.shape)

@@ -1,0 +1,1 @@
+"""Mask, motion correction, registration and templates. Nothing here smooths the data."""

@@ -1,0 +1,80 @@
+"""Samples a volume at points moved by a matrix. Volumes are in Fortran order, as NIfTI stores them."""
+
+import numpy as np
+from scipy import ndimage
+
+from bayesbold.arrays import Float32s, Floats
+from bayesbold.sampler import inline, kernel
+
+f32 = np.float32
+
+
+@inline
+def _moved(matrix: Floats, axis: int, points: Float32s, i: int) -> float:
+    row = matrix[axis]
+    return float(row[0] * points[i, 0] + row[1] * points[i, 1] + row[2] * points[i, 2] + row[3])
+
+
+@kernel
+def sample_linear(
+    volume: Float32s, matrix: Floats, points: Float32s, values: Floats, weights: Floats
+) -> None:
+    """Trilinear values, and weights that fade to 0 over the outermost voxel of the field of view."""
+    nx, ny, nz = volume.shape
+    for i in range(points.shape[0]):
+        x, y, z = _moved(matrix, 0, points, i), _moved(matrix, 1, points, i), _moved(matrix, 2, points, i)
+        margin = min(x, nx - 1 - x, y, ny - 1 - y, z, nz - 1 - z)
+        if not margin > 0:
+            values[i] = weights[i] = 0.0
+            continue
+        a, b, c = np.uint32(x), np.uint32(y), np.uint32(z)
+        x, y, z = x - a, y - b, z - c
+        a1, b1, c1 = np.uint32(a + 1), np.uint32(b + 1), np.uint32(c + 1)
+        lower = (1 - y) * ((1 - x) * volume[a, b, c] + x * volume[a1, b, c])
+        lower += y * ((1 - x) * volume[a, b1, c] + x * volume[a1, b1, c])
+        upper = (1 - y) * ((1 - x) * volume[a, b, c1] + x * volume[a1, b, c1])
+        upper += y * ((1 - x) * volume[a, b1, c1] + x * volume[a1, b1, c1])
+        values[i], weights[i] = (1 - z) * lower + z * upper, min(margin, 1.0)
+
+
+def sample_spline(volume: Float32s, matrix: Floats, points: Float32s) -> Float32s:
+    """Cubic B-spline values; NaN more than half a voxel outside the field of view."""
+    coefficients = ndimage.spline_filter(volume.T, output=f32, mode="mirror")
+    values = np.empty(len(points), f32)
+    _evaluate_spline(np.pad(coefficients, 2, mode="reflect"), matrix, points, values)
+    return values
+
+
+@inline
+def _basis(position: float) -> tuple[np.uint32, tuple[f32, f32, f32, f32]]:
+    """The first of the four padded coefficients that reach a position, and their weights."""
+    first = np.uint32(position + 1.0)
+    t = f32(position + 1.0 - first)
+    s = f32(1) - t
+    sixth, middle, half = f32(1 / 6), f32(2 / 3), f32(0.5)
+    return first, (
+        sixth * s * s * s,
+        middle - t * t * (f32(1) - half * t),
+        middle - s * s * (f32(1) - half * s),
+        sixth * t * t * t,
+    )
+
+
+@kernel
+def _evaluate_spline(padded: Float32s, matrix: Floats, points: Float32s, values: Float32s) -> None:
+    nz, ny, nx = padded.shape
+    flat = padded.ravel()
+    for i in range(points.shape[0]):
+        x, y, z = _moved(matrix, 0, points, i), _moved(matrix, 1, points, i), _moved(matrix, 2, points, i)
+        if not min(x, nx - 5 - x, y, ny - 5 - y, z, nz - 5 - z) >= -0.5:
+            values[i] = np.nan
+            continue
+        (a, along_x), (b, along_y), (c, along_z) = _basis(x), _basis(y), _basis(z)
+        total = f32(0)
+        for k in range(4):
+            for j in range(4):
+                at = ((c + k) * ny + b + j) * nx + a
+                row = along_x[0] * flat[np.uint64(at)] + along_x[1] * flat[np.uint64(at + 1)]
+                row += along_x[2] * flat[np.uint64(at + 2)] + along_x[3] * flat[np.uint64(at + 3)]
+                total += along_z[k] * along_y[j] * row
+        values[i] = total

@@ -1,0 +1,93 @@
+"""Reads a run onto a common grid. Motion and the alignment of runs share one interpolation."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.dataset.images import Grid, Volume
+from bayesbold.dataset.runs import Run
+from bayesbold.preprocess.interpolation import sample_spline
+from bayesbold.preprocess.reference import Reference, bold_volumes
+from bayesbold.preprocess.rigid import Aligner, rigid_parameters
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Sampled:
+    signal: Float32s
+    """(steady volumes, voxels). A voxel holds a NaN if it left the field of view, or its source is unusable."""
+    motion: Floats | None
+    """(steady volumes, 6), about the brain's centre and along the world's axes."""
+    source_voxels: Ints
+    """(voxels, 3): the nearest voxel of the run's own grid."""
+
+
+def sample_run(
+    run: Run,
+    volumes: int,
+    reference: Reference,
+    grid: Grid,
+    voxels: Ints,
+    to_run: Floats | None,
+    *,
+    correct_motion: bool,
+    threads: int,
+) -> Sampled:
+    """The run at `voxels` of `grid`. `to_run` takes that grid's world to the run's; None if they are the same."""
+    own = reference.volume.grid
+    aligner = Aligner(reference.volume, reference.brain) if correct_motion else None
+    to_voxels, to_world = np.linalg.inv(own.affine), grid.affine if to_run is None else to_run @ grid.affine
+    nearest = np.rint(apply_affine(to_voxels @ to_world, voxels)).astype(int).clip(0, np.array(own.shape) - 1)
+    points, at = np.ascontiguousarray(voxels, np.float32), tuple(nearest.T)
+    must_interpolate = correct_motion or to_run is not None or not own.matches(grid)
+
+    def process(volume: Float32s) -> tuple[Float32s, Float32s, Floats]:
+        if not must_interpolate:
+            return volume[at], volume[at], np.eye(4)
+        whole = _without_gaps(volume)
+        moved = aligner.align(Volume(whole, own)) if aligner else np.eye(4)
+        return sample_spline(whole, to_voxels @ moved @ to_world, points), volume[at], moved
+
+    signal, matrices = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32), []
+    lowest, highest = np.full((2, len(voxels)), [[np.inf], [-np.inf]], np.float32)
+    steady = islice(bold_volumes(run), reference.dummy_scans, None)
+    for index, (values, raw, moved) in enumerate(_in_order(process, steady, threads)):
+        signal[index] = values
+        lowest, highest = np.minimum(lowest, raw), np.maximum(highest, raw)
+        matrices.append(moved)
+    # Interpolation would dress a constant or missing voxel in its neighbours' signal.
+    signal[0, ~((highest > lowest) & np.isfinite(highest) & np.isfinite(lowest))] = np.nan
+    motion = np.array([rigid_parameters(each, aligner.centre) for each in matrices]) if aligner else None
+    return Sampled(signal, motion, nearest)
+
+
+def _without_gaps(volume: Float32s) -> Float32s:
+    """A spline would spread one NaN over the volume, so each takes its nearest finite value."""
+    gaps = ~np.isfinite(volume)
+    if not gaps.any():
+        return volume
+    if gaps.all():
+        return np.zeros_like(volume)
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return np.asfortranarray(volume[tuple(nearest)])
+
+
+def _in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """Like a pool's `map`, but it reads only a few items ahead."""
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)

@@ -1,0 +1,83 @@
+"""A first look at a run: its unsteady first volumes, a reference volume and a brain mask."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy import ndimage
+
+from bayesbold.arrays import Bools, Float32s
+from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, stream_volumes
+from bayesbold.dataset.runs import Run
+from bayesbold.errors import DataError
+from bayesbold.preprocess.mask import brain_mask, tissue_level
+
+FIRST_VOLUMES = 40
+REFERENCE_VOLUMES = 9
+BRIGHTER = 0.015
+"""An unsteady volume is at least this much brighter than the later ones."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    volume: Volume
+    brain: Bools
+    dummy_scans: int
+
+
+def bold_volumes(run: Run) -> Iterator[Float32s]:
+    """A run's volumes. Echoes are weighted by echo time times signal, which is TE·exp(−TE/T2*) (Posse 1999)."""
+    if len(run.echoes) == 1:
+        yield from stream_volumes(run.path)
+        return
+    weights = _echo_weights(run)
+    for echoes in zip(*(stream_volumes(echo.path) for echo in run.echoes), strict=True):
+        yield np.asfortranarray(np.sum(weights * np.array(echoes), axis=0))
+
+
+def _echo_weights(run: Run) -> Float32s:
+    first, weights = open_image(run.path), []
+    for echo in run.echoes:
+        image, echo_time = open_image(echo.path), echo.metadata().get("EchoTime")
+        if image.shape != first.shape or not grid_of(image, "", []).matches(grid_of(first, "", [])):
+            raise DataError(f"{echo.path}: its grid or length differs from that of {run.path.name}")
+        if not isinstance(echo_time, int | float) or echo_time <= 0:
+            raise DataError(f"{echo.path}: no sidecar gives its EchoTime")
+        signal = np.mean(list(islice(stream_volumes(echo.path), FIRST_VOLUMES)), axis=0)
+        # Smooth weights, so that a head that moves does not move through a pattern of them.
+        weights.append(echo_time * ndimage.gaussian_filter(np.fmax(signal, 1e-9), 1))
+    normalised: Float32s = (weights / np.sum(weights, axis=0)).astype(np.float32)
+    return normalised
+
+
+def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
+    first = [
+        np.nan_to_num(each, posinf=0, neginf=0)
+        for each in islice(bold_volumes(run), (dummy_scans or 0) + FIRST_VOLUMES)
+    ]
+    if (first[-1] < 0).sum() > 0.2 * (first[-1] != 0).sum() and first[-1].mean() < 0.2 * np.abs(
+        first[-1]
+    ).mean():
+        raise DataError(f"{run.path}: its values are centred on 0, so percent signal change is undefined")
+    if dummy_scans is None:
+        dummy_scans = count_unsteady(first)
+    if dummy_scans >= len(first):
+        raise DataError(f"{run.path}: leaving out {dummy_scans} dummy scans leaves no volume")
+    values = np.median(first[dummy_scans : dummy_scans + REFERENCE_VOLUMES], axis=0)
+    volume = Volume(np.asfortranarray(values), grid)
+    if not (brain := brain_mask(volume)).any():
+        raise DataError(f"{run.path}: the image is empty")
+    return Reference(volume, brain, dummy_scans)
+
+
+def count_unsteady(volumes: list[Float32s]) -> int:
+    """How many leading volumes are brighter than the later ones can explain."""
+    tissue = volumes[-1] > tissue_level(volumes[-1])
+    if not tissue.any():
+        return 0
+    brightness = np.array([volume[tissue].mean() for volume in volumes])
+    later = brightness[len(volumes) // 2 :]
+    level = np.median(later)
+    is_bright = brightness - level > max(BRIGHTER * level, 7 * np.median(np.abs(later - level)))
+    return int(np.argmin(is_bright[: len(volumes) // 2 + 1]))
