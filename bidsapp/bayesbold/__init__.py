@@ -1,5 +1,20 @@
 """Bayesian analysis of task fMRI with spatial priors."""
 
-from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
 
-__version__ = version("bayesbold")
+from bayesbold.errors import BayesBoldError
+
+if TYPE_CHECKING:
+    from bayesbold.api import MapResult, fit_maps
+
+__version__ = "0.1.0"
+__all__ = ["BayesBoldError", "MapResult", "__version__", "fit_maps"]
+
+
+def __getattr__(name: str) -> Any:
+    """The API is imported on first use, so that `--help` answers at once."""
+    if name not in __all__:
+        raise AttributeError(f"module 'bayesbold' has no attribute '{name}'")
+    from bayesbold import api
+
+    return getattr(api, name)

@@ -19,6 +19,7 @@ from bayesbold.sampler import (
     Lattice,
     Likelihood,
     Sampler,
+    Smoother,
     Stream,
     best_relaxation,
     draw_gamma,
@@ -99,6 +100,7 @@ class Spatial(Model[Estimate, SpatialOptions]):
     summary = "A Gaussian field whose smoothness is learned from the data"
     citation = CITATION
     options = SpatialOptions
+    default_decision = "calibrated"
 
     def needs(self, options: SpatialOptions) -> NeedsEstimate:
         return NeedsEstimate()
@@ -106,4 +108,6 @@ class Spatial(Model[Estimate, SpatialOptions]):
     def fit(self, data: Estimate, options: SpatialOptions, sampler: Sampler) -> Fit:
         lattice = data.lattice.within_slices() if options.slicewise else data.lattice
         posterior = sampler.run(lambda stream: SpatialChain(data, lattice, options, stream))
-        return Fit(posterior, details={"LoneVoxels": lattice.lone_voxels})
+        precision = math.exp(posterior.scalars["log_precision"].mean)
+        smoother = Smoother(lattice, 1 / data.variance, precision)
+        return Fit(posterior, details={"LoneVoxels": lattice.lone_voxels}, smoother=smoother)

@@ -60,9 +60,12 @@ class Voxelwise(Model[Estimate, VoxelwiseOptions]):
     summary = "Each voxel alone, with no smoothing"
     citation = CITATION
     options = VoxelwiseOptions
+    default_decision = "calibrated"
 
     def needs(self, options: VoxelwiseOptions) -> NeedsEstimate:
         return NeedsEstimate()
 
     def fit(self, data: Estimate, options: VoxelwiseOptions, sampler: Sampler) -> Fit:
-        return Fit(sampler.run(lambda stream: VoxelwiseChain(data, options, stream), warmup=25))
+        posterior = sampler.run(lambda stream: VoxelwiseChain(data, options, stream), warmup=25)
+        shrinkage = (1 / (1 + options.prior_precision * data.variance)).astype(np.float32)
+        return Fit(posterior, smoother=lambda maps: shrinkage[:, None] * maps)

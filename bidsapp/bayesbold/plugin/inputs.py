@@ -25,6 +25,8 @@ class Estimate:
     """True for a Z map: the noise variance is 1, and the two arrays above say nothing."""
     residuals: Float32s | None = None
     """Whitened, (time, voxels), runs one after another. Given when asked for, unless the input is a Z map."""
+    prior_map: Floats | None = None
+    """Where activation is plausible, from 0 to 1. Given when the model takes one and the user has one."""
 
     @property
     def variance(self) -> Floats:
@@ -71,6 +73,10 @@ class Series:
     lattice: Lattice
     runs: tuple[RunSeries, ...]
     contrast_names: tuple[str, ...]
+    prior_map: Floats | None = None
+    """As in `Estimate`."""
+    parcels: Ints | None = None
+    """The user's atlas, 0 where it has no label. Given when the model takes one and the user has one."""
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class NeedsEstimate:
     """`fit` is called with an `Estimate` for each contrast."""
 
     residuals: bool = False
+    prior_map: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class NeedsSeries:
     """One fit for each run; otherwise a task's runs come together."""
     per_contrast: bool = True
     """One fit for each contrast; otherwise all contrasts are targets of one fit."""
+    prior_map: bool = False
+    parcels: bool = False
 
 
 @dataclass(frozen=True)

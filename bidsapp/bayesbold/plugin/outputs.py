@@ -1,6 +1,6 @@
 """What a model returns. The application writes all of it, and shows it in the report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,3 +49,5 @@ class Fit:
     """Whole sentences. The application adds its own about convergence."""
     activation_probability: Floats | None = None
     """Shaped like the effect: P(active), if that is not P(|effect| > threshold). Decisions use it."""
+    smoother: Callable[[Floats], Floats] | None = None
+    """For `calibrated`: the fitted linear map from estimates to posterior means, both (voxels, maps)."""

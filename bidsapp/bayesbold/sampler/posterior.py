@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Array, Floats
 from bayesbold.sampler.moments import Moments
 
 VOXEL_RHAT = 1.01
@@ -45,6 +45,8 @@ class Posterior:
     warmup: int
     draws: int
     """Per chain."""
+    joint: Array | None = None
+    """If asked for: (thinned draws, 2, bytes), `above` and `below` of single draws as packed bits."""
 
     @property
     def z(self) -> Floats:

@@ -43,6 +43,8 @@ class Sampler:
     threads: int = 1
     threshold: float = 0.0
     """The effect size for `Posterior.above` and `below`."""
+    keep_joint: bool = False
+    """Whether to keep `Posterior.joint`."""
     on_progress: Callable[[Progress], None] | None = None
 
     def run(
@@ -59,12 +61,12 @@ class Sampler:
             chains = [start(new_stream(self.seed, number)) for number in range(self.chains)]
             team = _Team(chains, pool, self.on_progress)
             team.warm_up(warmup)
-            tally = Tally([chain.draw() for chain in chains], self.threshold)
+            tally = Tally([chain.draw() for chain in chains], self.threshold, self.keep_joint)
             if self.draws or cap < FIRST_CHECK:
                 team.sample(tally, _even_batches(cap), "sampling")
             else:
                 _sample_until_converged(team, tally, warmup, cap)
-        return tally.posterior(warmup, with_maps=True)
+        return tally.posterior(warmup, final=True)
 
 
 def _even_batches(draws: int) -> list[int]:
@@ -77,7 +79,7 @@ def _even_batches(draws: int) -> list[int]:
 
 def _sample_until_converged(team: "_Team", tally: Tally, warmup: int, cap: int) -> None:
     team.sample(tally, _even_batches(FIRST_CHECK), "sampling")
-    while not (posterior := tally.posterior(warmup, with_maps=False)).converged:
+    while not (posterior := tally.posterior(warmup, final=False)).converged:
         batches = [tally.make_room()] * BATCHES_PER_CHECK
         if posterior.draws + sum(batches) > cap:
             return

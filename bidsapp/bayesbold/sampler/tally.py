@@ -1,9 +1,11 @@
 """Everything that is kept of a set of chains."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from bayesbold.arrays import Array
 from bayesbold.errors import DataError
 from bayesbold.sampler.chain import Draw
 from bayesbold.sampler.diagnostics import diagnose
@@ -11,28 +13,31 @@ from bayesbold.sampler.moments import MAX_BATCHES, BatchedMoments, RunningMoment
 from bayesbold.sampler.posterior import Posterior, ScalarSummary
 
 TRACE_POINTS = 256
+JOINT_DRAWS = 512
 
 
 class _Trace:
     """Every `stride`-th draw; the stride doubles whenever the trace is full."""
 
-    def __init__(self) -> None:
-        self.points: list[list[float]] = []
+    def __init__(self, capacity: int) -> None:
+        self.points: list[Any] = []
+        self._capacity = capacity
         self._stride = 1
         self._seen = 0
 
-    def add(self, values: list[float]) -> None:
+    def add(self, make_point: Callable[[], Any]) -> None:
         if self._seen % self._stride == 0:
-            if len(self.points) == TRACE_POINTS:
+            if len(self.points) == self._capacity:
                 self.points, self._stride = self.points[::2], 2 * self._stride
-            self.points.append(values)
+            self.points.append(make_point())
         self._seen += 1
 
 
 class Tally:
     """Chains may add draws at the same time: none touches another's sums."""
 
-    def __init__(self, starts: Sequence[Draw], threshold: float) -> None:
+    def __init__(self, starts: Sequence[Draw], threshold: float, keep_joint: bool) -> None:
+        self._threshold = threshold
         self._shape = starts[0].effect.shape
         self._names = list(starts[0].scalars)
         # Sums are taken about a point near the posterior, so that they lose no digits.
@@ -40,7 +45,8 @@ class Tally:
         scalar_centre = np.mean([self._scalars_of(draw) for draw in starts], axis=0)
         self._effects = [BatchedMoments(effect_centre, threshold) for _ in starts]
         self._scalars = [BatchedMoments(scalar_centre) for _ in starts]
-        self._traces = [_Trace() for _ in starts]
+        self._traces = [_Trace(TRACE_POINTS) for _ in starts]
+        self._joint = [_Trace(JOINT_DRAWS) for _ in starts if keep_joint]
         self._maps = {name: RunningMoments(values, len(starts)) for name, values in starts[0].maps.items()}
 
     def add(self, chain: int, draw: Draw) -> None:
@@ -49,7 +55,9 @@ class Tally:
         scalars = self._scalars_of(draw)
         self._effects[chain].add(draw.effect)
         self._scalars[chain].add(np.array(scalars))
-        self._traces[chain].add(scalars)
+        self._traces[chain].add(lambda: scalars)
+        if self._joint:
+            self._joint[chain].add(lambda: self._exceedances(draw))
         for name, moments in self._maps.items():
             moments.add(chain, draw.maps[name])
 
@@ -64,7 +72,7 @@ class Tally:
                 moments.merge_pairs()
         return self._effects[0].sizes[-1]
 
-    def posterior(self, warmup: int, *, with_maps: bool) -> Posterior:
+    def posterior(self, warmup: int, *, final: bool) -> Posterior:
         if not all(np.isfinite(moments.powers[1]).all() for moments in self._effects + self._scalars):
             raise DataError("the sampler drew values that are not finite; the model does not suit these data")
         effect, scalars = diagnose(self._effects), diagnose(self._scalars)
@@ -89,11 +97,16 @@ class Tally:
                 )
                 for i, name in enumerate(self._names)
             },
-            maps={name: moments.summary(chains * draws) for name, moments in self._maps.items() if with_maps},
+            maps={name: moments.summary(chains * draws) for name, moments in self._maps.items() if final},
             chains=chains,
             warmup=warmup,
             draws=draws,
+            joint=np.concatenate([trace.points for trace in self._joint]) if final and self._joint else None,
         )
+
+    def _exceedances(self, draw: Draw) -> Array:
+        effect = draw.effect.ravel()
+        return np.packbits([effect > self._threshold, effect < -self._threshold], axis=1)
 
     def _scalars_of(self, draw: Draw) -> list[float]:
         return [float(draw.scalars[name]) for name in self._names]

@@ -1,0 +1,113 @@
+"""The commands `bayesbold` and `bayesbold-map`."""
+
+import json
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, map_parser
+from bayesbold.cli.terminal import one_line, terminal
+from bayesbold.errors import BayesBoldError, InputOutputError, UnknownLevelError, UsageError
+from bayesbold.resources import cap_library_threads
+
+if TYPE_CHECKING:
+    from bayesbold.config.schema import Config
+
+INTERRUPTED = 130
+Failures = Sequence[BayesBoldError]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return _guarded(lambda: _bids_command(vars(bids_parser().parse_args(argv))))
+
+
+def map_main(argv: Sequence[str] | None = None) -> int:
+    return _guarded(lambda: _map_command(vars(map_parser().parse_args(argv))))
+
+
+def _guarded(command: Callable[[], Failures]) -> int:
+    """Each failure is one line. The exit code is the first one's."""
+    # The work runs on our own threads, each of which must keep BLAS to itself.
+    cap_library_threads(1)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(
+            signal.SIGTERM, signal.default_int_handler
+        )  # a scheduler's stop cleans up as Ctrl-C does
+    try:
+        failures = command()
+    except BayesBoldError as error:
+        failures = [error]
+    except OSError as error:
+        failures = [
+            InputOutputError(f"{error.filename or 'input or output failed'}: {error.strerror or error}")
+        ]
+    except KeyboardInterrupt:
+        print(
+            "interrupted; finished results are kept, and the same command goes on from them", file=sys.stderr
+        )
+        return INTERRUPTED
+    for line in dict.fromkeys(map(one_line, failures)):
+        print(f"error: {line}", file=sys.stderr)
+    return failures[0].exit_code if failures else 0
+
+
+def _config(arguments: dict[str, Any]) -> "Config":
+    from bayesbold.config.loading import load_config
+
+    return load_config(arguments.get("config"), arguments.get("set", []), config_flags(arguments))
+
+
+def _bids_command(arguments: dict[str, Any]) -> Failures:
+    if arguments.get("list_models"):
+        return _list_models()
+    if arguments.get("bids_exec_spec"):
+        from bayesbold.cli.boutiques import descriptor
+
+        print(json.dumps(descriptor(), indent=2))
+        return []
+    if "demo" in arguments:
+        from bayesbold.demo import run_demo
+
+        with terminal() as on_progress:
+            return run_demo(arguments["demo"].absolute(), _config(arguments), on_progress)
+    if arguments["level"] is None:
+        raise UsageError("BIDS_DIR, OUT_DIR and the level are needed (see bayesbold --help)")
+    if arguments["level"] not in LEVELS:
+        raise UnknownLevelError(f"unknown level '{arguments['level']}'; use participant or group")
+    from bayesbold.workflow.levels import run_level
+
+    with terminal() as on_progress:
+        return run_level(
+            arguments["bids_dir"],
+            arguments["out_dir"],
+            LEVELS[arguments["level"]],
+            _config(arguments),
+            on_progress,
+        )
+
+
+def _map_command(arguments: dict[str, Any]) -> Failures:
+    if arguments.get("list_models"):
+        return _list_models()
+    if not arguments["zmaps"] or "out_dir" not in arguments:
+        raise UsageError("at least one ZMAP and --out are needed (see bayesbold-map --help)")
+    config = _config(arguments)
+    from bayesbold.workflow.map_files import run_maps
+
+    with terminal() as on_progress:
+        run_maps(arguments["zmaps"], arguments["out_dir"], arguments.get("dof"), config, on_progress)
+    return []
+
+
+def _list_models() -> Failures:
+    from bayesbold.plugin.registry import installed
+
+    for name, model in installed().models.items():
+        print(f"{name:14}{model.summary}")
+    for failure in installed().failures:
+        print(f"warning: {one_line(failure)}", file=sys.stderr)
+    return []

@@ -1,0 +1,1 @@
+"""From a posterior to active, null or deactivated voxels, and their clusters."""

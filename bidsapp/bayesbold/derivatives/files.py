@@ -1,0 +1,104 @@
+"""Encodes files, and writes them so that a final name never holds half a file."""
+
+import csv
+import errno
+import gzip
+import io
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bayesbold.arrays import Array
+from bayesbold.dataset.images import Grid
+from bayesbold.errors import InputOutputError, OutputError
+
+_NOT_WRITABLE = (
+    errno.EACCES,
+    errno.EPERM,
+    errno.EROFS,
+    errno.ENOTDIR,
+    errno.EEXIST,
+    errno.EISDIR,
+    errno.ENOENT,
+)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        kind = OutputError if error.errno in _NOT_WRITABLE else InputOutputError
+        raise kind(f"{path}: cannot write it ({error.strerror})") from None
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with temporary.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
+
+
+def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> Any:
+    data = values.astype(np.float32) if values.dtype.kind == "f" else values
+    image = nib.Nifti1Image(data.astype(np.int32) if data.dtype == np.int64 else data, grid.affine)
+    image.set_sform(grid.affine, grid.code or 2)
+    image.set_qform(grid.affine, grid.code or 2)
+    image.header.set_xyzt_units("mm", "sec")
+    if frame_times is not None and len(frame_times) > 1:
+        image.header["pixdim"][4], image.header["toffset"] = frame_times[1] - frame_times[0], frame_times[0]
+    return image
+
+
+def nifti_bytes(values: Array, grid: Grid, frame_times: Array | None = None) -> bytes:
+    return gzip.compress(nifti_image(values, grid, frame_times).to_bytes(), compresslevel=1, mtime=0)
+
+
+def plain(value: Any) -> Any:
+    """Python's own types, with null for the numbers that JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_bytes(content: Mapping[str, Any]) -> bytes:
+    return (json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
+
+
+def tsv_bytes(columns: Mapping[str, Sequence[Any] | Array]) -> bytes:
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            # A spreadsheet would run such text as a formula.
+            return (
+                f"'{value}"
+                if value.startswith(("=", "+", "-", "@"))
+                else " ".join(value.split("\n")) or "n/a"
+            )
+        return "n/a" if value is None or not math.isfinite(value) else f"{value:.8g}"
+
+    text = io.StringIO()
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        [cell(value) for value in row] for row in rows
+    )
+    return text.getvalue().encode(errors="replace")

@@ -1,0 +1,15 @@
+"""One self-contained HTML page, made from the derivatives alone."""
+
+from pathlib import Path
+
+
+def write_report(folder: Path, path: Path, title: str, pattern: str = "**/*") -> bool:
+    """Report on the finished results in `folder`. False, and nothing is written, if there are none."""
+    from bayesbold.derivatives.files import write_atomically
+    from bayesbold.report.page import render
+    from bayesbold.report.reading import read_sections
+
+    sections = read_sections(folder, pattern)
+    if sections:
+        write_atomically(path, render(title, sections).encode(errors="replace"))
+    return bool(sections)

@@ -1,0 +1,140 @@
+"""Fills the page's template."""
+
+import base64
+import hashlib
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+
+from bayesbold.dataset.confounds import MOTION
+from bayesbold.report import charts
+from bayesbold.report.methods import methods
+from bayesbold.report.mosaic import registration_figure
+from bayesbold.report.panels import MOST_ROWS, Panel, panels_of
+from bayesbold.report.reading import Preparation, Result, Section, as_numbers, read_columns
+
+_HERE = Path(__file__).parent
+
+
+def render(title: str, sections: list[Section]) -> str:
+    shown = [(section, panels_of(section)) for section in sections]
+    by_preparation: dict[str, list[Result]] = defaultdict(list)
+    for result in (each for section in sections for each in section.results):
+        by_preparation[result.preparation.name].append(result)
+    scripts = [
+        (_HERE / name).read_text(encoding="utf-8")
+        for name in ("third_party/niivue/niivue.umd.js", "templates/viewer.js")
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_HERE / "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": _number, "count": "{:,}".format}
+    return environment.get_template("report.html").render(
+        title=title,
+        sections=shown,
+        warnings=_warnings(sections),
+        preparations=[_preparation(results) for results in by_preparation.values()],
+        viewer=_viewer(shown),
+        scripts=[Markup(script) for script in scripts],
+        licence=(_HERE / "third_party/niivue/LICENSE").read_text(encoding="utf-8"),
+        most_rows=MOST_ROWS,
+    )
+
+
+def _number(value: Any, digits: int = 3) -> str:
+    """A number, or a cell that may hold one, for reading."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return "n/a" if value is None else str(value)
+    return f"{number:,.0f}" if abs(number) >= 10**digits else f"{number:.{digits}g}"
+
+
+def _warnings(sections: list[Section]) -> list[tuple[str, str]]:
+    """Each once, with the contrasts that it concerns unless it concerns all."""
+    concerned: dict[str, list[str]] = defaultdict(list)
+    for section in sections:
+        for warning in dict.fromkeys(each for result in section.results for each in result.warnings):
+            concerned[warning].append(f"{section.contrast['Name']} ({section.where})")
+    return [
+        ("" if len(names) == len(sections) else ", ".join(names), text) for text, names in concerned.items()
+    ]
+
+
+def _preparation(results: list[Result]) -> dict[str, Any]:
+    preparation = results[0].preparation
+    paragraph, references = methods(preparation, results)
+    registrations = [
+        (
+            each["Description"],
+            registration_figure(preparation.volume(each["Moved"]), preparation.volume(each["Fixed"])),
+        )
+        for each in preparation.sidecar["Registrations"]
+    ]
+    return {
+        "name": preparation.name,
+        "sidecar": preparation.sidecar,
+        "runs": _runs(preparation),
+        "registrations": registrations,
+        "methods": paragraph,
+        "references": references,
+    }
+
+
+def _runs(preparation: Preparation) -> list[dict[str, Any]]:
+    runs = []
+    for path, sidecar in preparation.designs.items():
+        design = {name: as_numbers(cells) for name, cells in read_columns(path).items()}
+        table = read_columns(path.with_name(path.name.replace("_design.", "_desc-confounds_timeseries.")))
+        wanted = (*MOTION, "framewise_displacement")
+        motion = {name: as_numbers(table[name]) for name in wanted} if set(wanted) <= set(table) else None
+        times = sidecar["StartTime"] + sidecar["RepetitionTime"] * np.arange(
+            sidecar["Volumes"] - sidecar["DummyScans"]
+        )
+        runs.append(
+            {
+                "sidecar": sidecar,
+                "design": charts.design_figure(design, times),
+                "motion": motion and charts.motion_figure(motion, sidecar["Options"]["spike_mm"]),
+                "displacement": motion and float(np.nanmean(motion["framewise_displacement"])),
+            }
+        )
+    return runs
+
+
+def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
+    """The derivative files themselves go into the page, so that the viewer cannot differ from them."""
+    files: dict[str, str] = {}
+
+    def embed(path: Path | None) -> str | None:
+        if path is None:
+            return None
+        content = path.read_bytes()
+        key = hashlib.sha256(content).hexdigest()[:12]
+        files[key] = base64.b64encode(content).decode()
+        return key
+
+    def entry(panel: Panel) -> dict[str, Any]:
+        result, preparation = panel.result, panel.result.preparation
+        return {
+            "model": result.model,
+            "underlay": embed(preparation.folder / preparation.sidecar["Underlay"]),
+            "lesion": embed(
+                preparation.folder / name if (name := preparation.sidecar.get("LesionMask")) else None
+            ),
+            "z": embed(result.path("z")),
+            "decision": embed(result.path("decision")),
+            "limit": panel.limit,
+            "sidesKnown": preparation.sidecar["SidesKnown"],
+            "start": [float(panel.clusters[0][axis]) for axis in "xyz"] if panel.clusters else None,
+        }
+
+    return {"sections": [[entry(panel) for panel in panels] for _, panels in shown], "files": files}

@@ -1,0 +1,125 @@
+// The interactive viewer. It shows the marked voxels until the slider sets a threshold on |z|.
+(async () => {
+  const data = JSON.parse(document.getElementById("viewer-data").textContent);
+  const [box, contrast, model, slider, status, cursor] = [
+    "viewer", "contrast", "model", "threshold", "status", "cursor",
+  ].map((id) => document.getElementById(id));
+
+  if (!document.createElement("canvas").getContext("webgl2")) {
+    box.replaceChildren("The viewer needs WebGL 2, which this browser lacks. The figures below show the same maps.");
+    return;
+  }
+
+  let shown = null;
+  const viewer = new niivue.Niivue({
+    logLevel: "error",
+    isNearestInterpolation: true,
+    isRadiologicalConvention: false,
+    dragAndDropEnabled: false,
+    scrollRequiresFocus: true,
+    multiplanarShowRender: niivue.SHOW_RENDER.NEVER,
+    crosshairColor: [1, 1, 1, 0.6],
+    crosshairWidth: 0.4,
+    fontColor: [1, 1, 1, 1],
+    loadingText: "",
+  });
+  viewer.onLocationChange = ({ mm }) => describeCursor(mm);
+  await viewer.attachToCanvas(document.getElementById("canvas"));
+
+  const load = (key, options = {}) =>
+    niivue.NVImage.loadFromBase64({ base64: data.files[key], name: `${key}.nii.gz`, ...options });
+
+  function describeCursor(mm) {
+    if (!shown) return;
+    const { overlay, z } = shown;
+    const [i, j, k] = overlay.mm2vox(mm);
+    const inside = [i, j, k].every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
+    const value = inside ? z.getValue(i, j, k) : 0;
+    const place = [0, 1, 2].map((axis) => mm[axis].toFixed(0)).join(", ");
+    cursor.textContent = `${place} mm: ${value ? `z = ${value.toFixed(2)}` : "no data"}`;
+  }
+
+  function moveTo(mm) {
+    viewer.scene.crosshairPos = viewer.mm2frac(mm);
+    viewer.drawScene();
+    describeCursor(viewer.frac2mm(viewer.scene.crosshairPos));
+  }
+
+  function paint(threshold) {
+    const { overlay, z, decision, entry } = shown;
+    const limit = threshold ?? entry.limit;
+    let count = 0;
+    let lowest = Infinity;
+    z.img.forEach((value, index) => {
+      const keep = threshold === null && decision ? decision.img[index] !== 0 : Math.abs(value) > limit;
+      overlay.img[index] = keep ? value : 0;
+      if (keep) [count, lowest] = [count + 1, Math.min(lowest, Math.abs(value))];
+    });
+    overlay.cal_min = Math.max(count ? 0.99 * lowest : limit, 1e-6);
+    overlay.cal_max = Math.max(Number(slider.max), 1.1 * overlay.cal_min);
+    viewer.updateGLVolume();
+    if (threshold === null) slider.value = count ? lowest : slider.max;
+    const rule = threshold !== null
+      ? `have |z| above ${limit.toFixed(1)}. This threshold is yours, and has no error rate.`
+      : decision ? "are marked by the decision." : `pass Bonferroni's |z| of ${limit.toFixed(2)}.`;
+    status.textContent = `${count.toLocaleString("en")} voxels ${rule}`;
+  }
+
+  async function show(place) {
+    const entry = data.sections[contrast.value][model.value];
+    const signed = { colormap: "warm", colormapNegative: "winter" };
+    const [underlay, overlay, z, decision, lesion] = await Promise.all([
+      load(entry.underlay, { colormap: "gray", cal_min: 0, cal_max: 300 }),
+      load(entry.z, signed),
+      load(entry.z),
+      entry.decision && load(entry.decision),
+      entry.lesion && load(entry.lesion, { colormap: "green", opacity: 0.4 }),
+    ]);
+    const sameGround = shown?.entry.underlay === entry.underlay;
+    const before = sameGround && viewer.frac2mm(viewer.scene.crosshairPos).slice(0, 3);
+    shown = null;
+    while (viewer.volumes.length) viewer.removeVolumeByIndex(viewer.volumes.length - 1);
+    Object.assign(overlay, signed, { colormapType: 1 });
+    if (lesion) Object.assign(lesion, { cal_min: 0.5, cal_max: 1, colormapType: 1 });
+    [underlay, lesion, overlay].filter(Boolean).forEach((volume) => viewer.addVolume(volume));
+    viewer.opts.isOrientationTextVisible = entry.sidesKnown;
+    shown = { entry, overlay, z, decision };
+    slider.max = Math.ceil(z.img.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
+    paint(null);
+    moveTo(place || before || entry.start || viewer.frac2mm([0.5, 0.5, 0.5]).slice(0, 3));
+  }
+
+  function listModels(chosen) {
+    const label = (name) => (name === "glm" ? "classical (unsmoothed)" : name);
+    model.replaceChildren(...data.sections[contrast.value].map((each, index) => new Option(label(each.model), index)));
+    model.value = chosen;
+  }
+
+  // Loads take turns, so that a slow one cannot leave its map under another's name.
+  let queue = Promise.resolve();
+  let waiting = 0;
+  function update(place) {
+    box.dataset.ready = "no";
+    waiting += 1;
+    queue = queue.then(() => show(place)).then(() => (box.dataset.ready = --waiting ? "no" : "yes"));
+  }
+
+  contrast.addEventListener("change", () => {
+    listModels(0);
+    update(data.sections[contrast.value][0].start);
+  });
+  model.addEventListener("change", () => update());
+  slider.addEventListener("input", () => shown && paint(Number(slider.value)));
+  document.getElementById("reset").addEventListener("click", () => shown && paint(null));
+  for (const row of document.querySelectorAll("tr[data-place]")) {
+    row.addEventListener("click", () => {
+      contrast.value = row.dataset.section;
+      listModels(row.dataset.model);
+      update(row.dataset.place.split(" ").map(Number));
+      box.scrollIntoView({ block: "nearest" });
+    });
+  }
+  contrast.value = 0;
+  listModels(0);
+  update();
+})();

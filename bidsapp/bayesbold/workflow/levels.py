@@ -1,0 +1,67 @@
+"""Starts a level of analysis. The validator starts first, and runs while the rest is imported."""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bayesbold.config.schema import Config
+from bayesbold.dataset.index import labels, select_subjects
+from bayesbold.dataset.runs import visible
+from bayesbold.dataset.validation import start_validation
+from bayesbold.errors import BayesBoldError, MissingInputError, OutputError
+
+if TYPE_CHECKING:
+    from bayesbold.workflow.solve import OnProgress
+
+log = logging.getLogger("bayesbold")
+
+
+def run_level(
+    bids_dir: Path, out_dir: Path, level: str, config: Config, on_progress: "OnProgress" = None
+) -> list[BayesBoldError]:
+    """Returns the failures of single subjects and tasks. Whatever stops them all is raised."""
+    bids_dir, out_dir, config = bids_dir.resolve(), out_dir.resolve(), _with_absolute_paths(config)
+    if config.execution.reports_only:
+        _rebuild_reports(out_dir, level, config)
+        return []
+    subjects = select_subjects(bids_dir, config)
+    if level == "group":
+        from bayesbold.workflow.group import run_group
+
+        return run_group(bids_dir, out_dir, subjects, config, on_progress)
+    with ExitStack() as stack:
+        validation = None
+        if not config.execution.skip_bids_validation:
+            validation = stack.enter_context(start_validation(bids_dir, subjects, _work_dir(config)))
+        from bayesbold.workflow.participant import run_participants
+
+        return run_participants(bids_dir, out_dir, subjects, config, validation, on_progress)
+
+
+def _with_absolute_paths(config: Config) -> Config:
+    """A worker on another machine has another working folder. A link keeps its name, which may state a space."""
+    paths = {key: value.absolute() for key, value in config if isinstance(value, Path)}
+    return config.model_copy(
+        update=paths | ({"derivatives": config.derivatives.resolve()} if config.derivatives else {})
+    )
+
+
+def _work_dir(config: Config) -> Path | None:
+    if folder := config.execution.work_dir:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OutputError(f"{folder}: cannot make the working folder ({error.strerror})") from None
+    return folder
+
+
+def _rebuild_reports(out_dir: Path, level: str, config: Config) -> None:
+    from bayesbold.report import write_report
+
+    named = [out_dir / f"sub-{label}" for label in labels(config.participant_label, "sub")]
+    subjects = named or [path for path in visible(out_dir.glob("sub-*")) if path.is_dir()]
+    for folder in [out_dir / "group"] if level == "group" else subjects or [out_dir / "sub-*"]:
+        if not write_report(folder, out_dir / f"{folder.name}.html", folder.name):
+            raise MissingInputError(f"{folder}: there are no results to report")
+        log.info("report: %s.html", folder)

@@ -1,0 +1,42 @@
+"""What `--dry-run` prints."""
+
+from collections.abc import Sequence
+
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.schema import Config
+from bayesbold.text import listed
+from bayesbold.workflow.memory import estimate_mb
+from bayesbold.workflow.plan import RunPlan, TaskPlan
+from bayesbold.workflow.prepare import run_design, stated_dummy_scans
+
+
+def preview(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> str:
+    lines = [
+        f"{task.stem()}: {listed(each.name for each in models)}; about {estimate_mb(task, models, config):,} MB of memory"
+    ]
+    lines += [f"  contrast {contrast.name} = {contrast.expression}" for contrast in task.contrasts]
+    warnings = list(task.warnings)
+    for run in task.runs:
+        warnings += run.warnings
+        lines += _run_lines(task, run, warnings)
+    return "\n".join([*lines, *(f"  warning: {warning}" for warning in dict.fromkeys(warnings))])
+
+
+def _run_lines(task: TaskPlan, run: RunPlan, warnings: list[str]) -> list[str]:
+    later = ""
+    if run.confounds is None:  # a raw run's confounds come from its voxels
+        later = f"; {listed(run.design.confounds)} to come" if run.design.confounds else ""
+        run = RunPlan(**{**vars(run), "design": run.design.model_copy(update={"confounds": []})})
+    design = run_design(run, stated_dummy_scans(run) or 0, run.confounds or {}, warnings)
+    vectors = {contrast.name: design.vector(contrast.weights) for contrast in task.contrasts}
+    inflations = [
+        f"{name} {design.variance_inflation(vector):.1f}"
+        for name, vector in vectors.items()
+        if vector is not None
+    ]
+    return [
+        f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} volumes, TR {run.timing.repetition_time:g} s",
+        f"    events: {', '.join(f'{name} ({len(each.onsets)})' for name, each in run.stimuli.items())}",
+        f"    design: {', '.join(design.columns)} ({design.degrees_of_freedom} degrees of freedom{later})",
+        f"    collinearity, as variance inflation: {', '.join(inflations)}",
+    ]

@@ -1,0 +1,261 @@
+"""Fits one model to one problem, and decides. Every kind of input passes through here."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+
+from bayesbold.config.models import ChosenModel, choose_model
+from bayesbold.config.schema import DEFAULT_MODEL, Config, Rule
+from bayesbold.decide import rules
+from bayesbold.decide.calibration import calibrate
+from bayesbold.decide.loss import loss_scale
+from bayesbold.errors import BayesBoldError, DataError, UsageError
+from bayesbold.plugin import Estimate, Fit, Map, NeedsEstimate, NeedsZMaps, Series, Table, ZMaps
+from bayesbold.preprocess.smoothness import REFUSE_FWHM
+from bayesbold.resources import usable_cores
+from bayesbold.sampler import Posterior, Sampler
+from bayesbold.sampler.runner import Progress
+from bayesbold.workflow.question import Question
+
+Data = Estimate | Series | ZMaps
+OnProgress = Callable[[Progress], None] | None
+NOISE_DRAWS = 128
+
+
+@dataclass(frozen=True)
+class Problem:
+    data: Data
+    questions: Sequence[Question]
+    """One for each target."""
+    units: str
+    make_noise: Callable[[], Data] | None = None
+    """Data like these, with no signal."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One target's results, on the lattice of the data."""
+
+    maps: Sequence[Map]
+    tables: Sequence[Table]
+    sidecar: dict[str, Any]
+    warnings: list[str]
+
+
+def make_sampler(config: Config, on_progress: OnProgress = None) -> Sampler:
+    settings = config.sampler
+    return Sampler(
+        chains=settings.chains,
+        warmup=settings.warmup,
+        draws=settings.draws,
+        max_draws=settings.max_draws,
+        seed=settings.random_seed,
+        threads=config.execution.nprocs or usable_cores(),
+        threshold=config.decision.threshold,
+        on_progress=on_progress,
+    )
+
+
+def rule_of(chosen: ChosenModel, config: Config) -> str:
+    """Raises for a choice that cannot work, so that it can be called before any work is done."""
+    rule = config.decision.rule or chosen.model.default_decision or rules.DEFAULT_RULE
+    if rule not in get_args(Rule):
+        raise UsageError(f"the model {chosen.name} asks for an unknown decision '{rule}'")
+    if rule == "calibrated" and not isinstance(chosen.needs, NeedsEstimate):
+        raise _cannot_calibrate(chosen)
+    if rule == "calibrated" and config.decision.error_rate * (config.decision.surrogates + 1) < 1:
+        raise UsageError(f"an error rate of {config.decision.error_rate:g} needs more decision.surrogates")
+    return rule
+
+
+def check_unsmoothed(chosen: ChosenModel, questions: Sequence[Question], config: Config) -> None:
+    needs = chosen.needs
+    for question in questions if isinstance(needs, NeedsZMaps) and needs.learns_noise else ():
+        if question.fwhm_voxels > REFUSE_FWHM and not config.allow_smoothed:
+            raise DataError(
+                f"{question.name}: it looks already smoothed (FWHM {question.fwhm_voxels:.1f} voxels; the limit is "
+                f"{REFUSE_FWHM}), and {chosen.name} would take its noise for signal; use unsmoothed data, or "
+                "insist with --allow-smoothed"
+            )
+
+
+def solve(
+    chosen: ChosenModel, problem: Problem, config: Config, on_progress: OnProgress = None
+) -> list[Outcome]:
+    rule = rule_of(chosen, config)
+    sampler = replace(make_sampler(config, on_progress), keep_joint=rule == "excursion")
+    fit = _fit(chosen, problem, problem.data, sampler)
+    noise = None
+    if rule == "loss" and problem.make_noise:
+        short = replace(sampler, chains=2, draws=min(fit.posterior.draws, NOISE_DRAWS))
+        noise = _fit(chosen, problem, problem.make_noise(), short)
+    return [
+        _outcome(chosen, problem, fit, noise, target, rule, config)
+        for target in range(len(problem.questions))
+    ]
+
+
+def _fit(chosen: ChosenModel, problem: Problem, data: Data, sampler: Sampler) -> Fit:
+    where = f"{problem.questions[0].name}, model {chosen.name}"
+    try:
+        fit = chosen.model.fit(data, chosen.options, sampler)
+    except BayesBoldError as error:
+        raise type(error)(f"{where}: {error}") from None
+    if np.atleast_2d(fit.posterior.mean).shape != (len(problem.questions), data.lattice.size):
+        raise BayesBoldError(f"{where}: the model returned an effect of shape {fit.posterior.mean.shape}")
+    return fit
+
+
+def _marginals(fit: Fit, target: int) -> rules.Marginals:
+    posterior, activation = fit.posterior, fit.activation_probability
+    arrays = (posterior.mean, posterior.variance, posterior.z, posterior.above, posterior.below)
+    mean, variance, z, above, below = (np.atleast_2d(each)[target] for each in arrays)
+    return rules.Marginals(
+        mean, variance, z, above, below, None if activation is None else np.atleast_2d(activation)[target]
+    )
+
+
+def _cannot_calibrate(chosen: ChosenModel) -> UsageError:
+    return UsageError(
+        f"the model {chosen.name} has no linear smoother, so it cannot take --decision calibrated"
+    )
+
+
+def _decide(
+    chosen: ChosenModel, fit: Fit, target: int, rule: str, question: Question, config: Config
+) -> tuple[rules.Decision, float]:
+    """The decision, and the calibrated p-value for there being any signal at all."""
+    posterior, joint = _marginals(fit, target), fit.posterior.joint
+    if rule == "calibrated":
+        if fit.smoother is None:
+            raise _cannot_calibrate(chosen)
+        calibration = calibrate(
+            fit.smoother, question.nulls, posterior.variance, make_sampler(config).threads
+        )
+        decision = rules.by_calibration(posterior, calibration, question.null_source, config.decision)
+        return decision, calibration.p_value(np.abs(posterior.z).max())
+    if rule == "excursion":
+        assert joint is not None
+        positions = target * posterior.z.size + np.arange(posterior.z.size)
+        return rules.by_excursion(posterior, joint, positions, config.decision), _evidence(question, config)
+    by_rule = {"ppm": rules.by_ppm, "fdr": rules.by_fdr, "loss": rules.by_loss}[rule]
+    return by_rule(posterior, config.decision), _evidence(question, config)
+
+
+def _evidence(question: Question, config: Config) -> float:
+    """The default model answers for those that cannot be calibrated."""
+    if question.p_value is None:
+        default = choose_model(DEFAULT_MODEL, Config())
+        sampler = Sampler(
+            draws=NOISE_DRAWS, seed=config.sampler.random_seed, threads=make_sampler(config).threads
+        )
+        fit = default.model.fit(question.estimate, default.options, sampler)
+        question.p_value = _decide(default, fit, 0, "calibrated", question, config)[1]
+    return question.p_value
+
+
+def _outcome(
+    chosen: ChosenModel, problem: Problem, fit: Fit, noise: Fit | None, target: int, rule: str, config: Config
+) -> Outcome:
+    question, posterior = problem.questions[target], _marginals(fit, target)
+    decision, p_value = _decide(chosen, fit, target, rule, question, config)
+    has_signal = p_value <= config.decision.error_rate
+    maps = _standard_maps(fit, target, decision, problem.units, config)
+    details, warnings = dict(decision.details), [*fit.warnings, *question.calibration_warnings]
+    if rule == "loss":
+        scale = loss_scale(posterior.z, config.decision.loss_quantile)
+        maps.append(Map("lossscale", scale, "z over the map's peak |z|, the scale of Liu's loss rule."))
+        details["NoiseVoxels"] = _marked_in_noise(noise, target, posterior, config)
+    if not has_signal and (decision.labels.any() or rule == "loss"):
+        warnings.insert(
+            0,
+            f"The map shows no evidence of any signal (calibrated p = {p_value:.2g}). The "
+            f"{np.count_nonzero(decision.labels):,} voxels that {chosen.name} marks may all be noise.",
+        )
+    if not fit.posterior.converged:
+        warnings.insert(
+            0,
+            f"The chains of {chosen.name} did not converge in {fit.posterior.draws:,} draws each: "
+            f"{'; '.join(fit.posterior.shortfalls)}. Do not rely on these maps; allow more draws.",
+        )
+    sidecar = {
+        "Model": {"Name": chosen.name, "Summary": chosen.model.summary, "Citation": chosen.model.citation},
+        "ModelOptions": chosen.options.model_dump(mode="json"),
+        "ModelDetails": fit.details,
+        "Seed": config.sampler.random_seed,
+        "EffectUnits": problem.units,
+        "Converged": fit.posterior.converged,
+        "Diagnostics": _diagnostics(fit.posterior, target),
+        "Decision": {"Rule": rule, "Description": decision.description, **details},
+        "Evidence": {
+            "PValue": p_value,
+            "HasSignal": has_signal,
+            "Approximate": question.is_approximate,
+            "NullMaps": question.null_source,
+        },
+    }
+    # A condition's map belongs to no target, so the first carries it.
+    maps += [each for each in fit.maps if (target == 0 if each.condition else each.target in (None, target))]
+    return Outcome(maps, [*fit.tables, *_traces(fit.posterior)], sidecar, warnings)
+
+
+def _marked_in_noise(noise: Fit | None, target: int, posterior: rules.Marginals, config: Config) -> int:
+    """Where the model cannot be refitted to noise, its z there is taken as standard normal."""
+    white = np.random.default_rng(config.sampler.random_seed).standard_normal(posterior.z.size)
+    null = _marginals(noise, target) if noise else replace(posterior, z=white)
+    return int(np.count_nonzero(rules.by_loss(null, config.decision).labels))
+
+
+def _standard_maps(fit: Fit, target: int, decision: rules.Decision, units: str, config: Config) -> list[Map]:
+    posterior = _marginals(fit, target)
+    return [
+        Map("effect", posterior.mean, f"Posterior mean of the effect, in {units}."),
+        Map("variance", posterior.variance, f"Posterior variance of the effect, in squared {units}."),
+        Map("z", posterior.z, "Posterior mean over posterior standard deviation."),
+        Map(
+            "ppm",
+            posterior.above,
+            f"Posterior probability that the effect exceeds {config.decision.threshold:g}.",
+        ),
+        Map("decision", decision.labels, f"+1 active, 0 null, -1 deactivated. {decision.description}"),
+        Map("rhat", np.atleast_2d(fit.posterior.rhat)[target], "Split R-hat."),
+        Map(
+            "ess",
+            np.atleast_2d(fit.posterior.ess)[target],
+            "Effective sample size, of the effect or of its squared deviation, whichever is smaller.",
+        ),
+    ]
+
+
+def _diagnostics(posterior: Posterior, target: int) -> dict[str, Any]:
+    rhat, ess, error = (
+        np.atleast_2d(each)[target] for each in (posterior.rhat, posterior.ess, posterior.monte_carlo_error)
+    )
+    return {
+        "Chains": posterior.chains,
+        "Warmup": posterior.warmup,
+        "Draws": posterior.draws,
+        "ConvergedShare": posterior.converged_share,
+        "Rhat99thPercentile": np.quantile(rhat, 0.99),
+        "Ess1stPercentile": np.quantile(ess, 0.01),
+        "MedianEss": np.median(ess),
+        "MedianMonteCarloError": np.median(error),
+        "Scalars": {
+            name: {"Mean": each.mean, "Sd": each.sd, "Rhat": each.rhat, "Ess": each.ess}
+            for name, each in posterior.scalars.items()
+        },
+    }
+
+
+def _traces(posterior: Posterior) -> list[Table]:
+    if not posterior.scalars:
+        return []
+    traces = {name: each.trace.ravel().tolist() for name, each in posterior.scalars.items()}
+    chains = np.repeat(1 + np.arange(posterior.chains), len(next(iter(traces.values()))) // posterior.chains)
+    return [
+        Table(
+            "traces", "Evenly thinned draws of the scalar parameters.", {"chain": chains.tolist(), **traces}
+        )
+    ]
