@@ -8,7 +8,7 @@ where θᵢ comes from the roughness around voxel i of a first fit, with one smo
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy import sparse
@@ -52,7 +52,7 @@ class BrewerNolanChain(WeightedChain):
     adds_scales = True
 
     def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream, rates: Float32s) -> None:
-        super().__init__(data, stream)
+        super().__init__(data, stream, pseudo_likelihood=True)
         self.shapes, self.rates = np.full_like(rates, 2), rates
         self.log_scales = np.log(rates * dispersed(stream, 1.0))
         self.noise = NoiseVariance(options, stream)
@@ -78,8 +78,10 @@ class BrewerNolan(ZMapModel[NoiseOptions]):
     name = "bn"
     summary = "Brewer and Nolan's adaptive smoothing of a Z map, with a scale for each voxel"
     options = NoiseOptions
-    colours = 7
     own_maps: ClassVar = {"logscale": SCALE_MAP}
+
+    def colours(self, options: NoiseOptions) -> Literal[2, 7]:
+        return 7
 
     def starter(self, data: ZMaps, options: NoiseOptions, sampler: Sampler) -> Callable[[Stream], Chain]:
         checkerboard = data.lattice.recoloured(2)

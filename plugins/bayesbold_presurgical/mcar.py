@@ -158,6 +158,6 @@ class Mcar(ZMapModel[NoiseOptions]):
         correlation = Map(
             "correlation",
             np.outer(pairs, np.ones(data.lattice.size)).squeeze(),
-            "The correlation in Λ, which all voxels share; a frame for each pair of maps (1-2, 1-3, …, 2-3, …).",
+            "The correlation in Λ, the same in all voxels; a frame a pair of maps (1-2, 1-3, …, 2-3, …).",
         )
         return replace(fit, maps=[*fit.maps, correlation], details={**fit.details, "Correlations": pairs})

@@ -27,8 +27,8 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
     )
     default_decision = "loss"
     takes: ClassVar[NeedsZMaps] = NeedsZMaps()
-    chain_type: ClassVar[Callable[[ZMaps, Any, Stream], Chain]]
-    colours: ClassVar[Literal[2, 7]] = 2
+    chain_type: ClassVar[type[Any]]
+    """A `Chain` made from the data, the options and a stream."""
     warmup: ClassVar[int] = 400
     max_draws: ClassVar[int] = 8192
     own_maps: ClassVar[Mapping[str, str]] = {}
@@ -40,7 +40,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
     def fit(self, data: ZMaps, options: ModelOptions, sampler: Sampler) -> Fit:
         self._check(data)
         whole = data.lattice.within_slices() if options.slicewise else data.lattice
-        lattice = self._lattice_of(whole, self.smoothable(whole, data))
+        lattice = self._lattice_of(whole, self.smoothable(whole, data), self.colours(options))
         positions = lattice.positions_in(whole)
         inner = ZMaps(lattice, np.ascontiguousarray(data.values[:, positions], np.float32))
         start = self.starter(inner, options, sampler)
@@ -66,13 +66,16 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
             ],
         )
 
+    def colours(self, options: ModelOptions) -> Literal[2, 7]:
+        return 7 if getattr(options, "pseudo_likelihood", False) else 2
+
     def smoothable(self, lattice: Lattice, data: ZMaps) -> Bools:
         """The voxels that the model can fit. The others keep their Z."""
         return lattice.graph.degree > 0
 
     def starter(self, data: ZMaps, options: ModelOptions, sampler: Sampler) -> Callable[[Stream], Chain]:
         """What makes each chain."""
-        return lambda stream: type(self).chain_type(data, options, stream)
+        return lambda stream: self.chain_type(data, options, stream)
 
     def unsmoothed(self, values: Floats) -> Floats:
         """The Z values that the effect is a smoothed version of, in the effect's shape."""
@@ -90,7 +93,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
             if data.lattice.size > 1 and np.ptp(values) == 0:
                 raise DataError(f"Z map {number} has the same value in every voxel of the mask")
 
-    def _lattice_of(self, whole: Lattice, kept: Bools) -> Lattice:
+    def _lattice_of(self, whole: Lattice, kept: Bools, colours: Literal[2, 7]) -> Lattice:
         if not kept.any():
             raise DataError(f"{self.name} has nothing to smooth: no two voxels of the mask share a face")
         return Lattice(
@@ -98,7 +101,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
             whole.voxel_size,
             slice_axis=whole.slice_axis,
             slicewise=whole.slicewise,
-            colours=self.colours,
+            colours=colours,
         )
 
     def _noise_variance(self, posterior: Posterior, options: ModelOptions) -> float:
@@ -112,10 +115,15 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
         if noise < COLLAPSED_NOISE and self.needs(options).learns_noise:
             can_fix = hasattr(options, "noise_variance")
             warnings.append(
-                f"The noise variance of {self.name} collapsed to {noise:.2g}, where a Z map's is 1. The model "
+                f"The noise variance of {self.name} collapsed to {noise:.2g}, where a Z map's is 1. It "
                 "has taken noise for signal: its map is hardly smoothed and far too certain. "
                 + (f"Set models.{self.name}.noise_variance=1, or use" if can_fix else "Use")
                 + " another model, and check that the input was not smoothed."
+            )
+        if getattr(options, "pseudo_likelihood", False):
+            warnings.append(
+                f"Under the pseudo-likelihood the scales of {self.name} drift down whatever the data, which "
+                "flattens real activation. Use this map only to compare with the thesis."
             )
         unsmoothed = self.unsmoothed(data.values)
         strong = np.abs(unsmoothed) > STRONG_Z * max(noise, 1) ** 0.5
@@ -126,7 +134,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
             )
         if (zeros := (data.values == 0).mean(axis=1).max()) > 0.01:
             warnings.append(
-                f"{zeros:.0%} of a Z map's voxels in the mask are exactly 0, which {self.name} takes for data. "
+                f"{zeros:.0%} of a Z map's voxels are exactly 0, which {self.name} takes for data. "
                 "Give unthresholded maps, and a mask that all of them cover."
             )
         return warnings

@@ -17,6 +17,12 @@ class NoiseOptions(MapOptions):
     )
 
 
+class EdgeOptions(MapOptions):
+    pseudo_likelihood: bool = Field(
+        False, description="Use the thesis's approximation, which flattens the map, and not the exact prior."
+    )
+
+
 class WeightOptions(MapOptions):
     alpha: float = Field(
         2.0, ge=0.5, le=1000, description="First shape of the weight p's beta prior. Larger smooths less."

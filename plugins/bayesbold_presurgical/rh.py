@@ -11,16 +11,15 @@ import numpy as np
 from bayesbold.plugin import ZMaps
 from bayesbold.sampler import Draw, Float32s, Stream
 from bayesbold_presurgical.model import ZMapModel
-from bayesbold_presurgical.options import MapOptions
+from bayesbold_presurgical.options import EdgeOptions
 from bayesbold_presurgical.smooth import LogVariances, exponential
 from bayesbold_presurgical.weighted import SCALE_MAP, SmoothScaleChain
 from bayesbold_presurgical.weights import NOISE_MAP
 
 
 class ReichHodgesChain(SmoothScaleChain):
-    def __init__(self, data: ZMaps, options: MapOptions, stream: Stream) -> None:
-        super().__init__(data, stream)
-        self.use_scale_field(LogVariances(self.lattice, options, stream, 0.2))
+    def __init__(self, data: ZMaps, options: EdgeOptions, stream: Stream) -> None:
+        super().__init__(data, options, stream)
         self.log_variances = LogVariances(self.lattice, options, stream, 1.0)
 
     def noise_precision(self) -> Float32s:
@@ -46,12 +45,11 @@ class ReichHodgesChain(SmoothScaleChain):
         )
 
 
-class ReichHodges(ZMapModel[MapOptions]):
+class ReichHodges(ZMapModel[EdgeOptions]):
     name = "rh"
     summary = "Reich and Hodges's adaptive smoothing of a Z map, with smooth fields of scale and noise"
-    options = MapOptions
+    options = EdgeOptions
     chain_type = ReichHodgesChain
-    colours = 7
-    warmup = 1000
-    max_draws = 4096
+    warmup = 1500
+    max_draws = 5120
     own_maps: ClassVar = {"logscale": SCALE_MAP, "noisevariance": NOISE_MAP}

@@ -14,17 +14,20 @@ from bayesbold.plugin import NeedsZMaps, ZMaps
 from bayesbold.sampler import Draw, Float32s, Stream
 from bayesbold_presurgical.common import SUM_AND_DIFFERENCE, NoiseVariance, neighbour_means
 from bayesbold_presurgical.model import ZMapModel
-from bayesbold_presurgical.options import NoiseOptions
-from bayesbold_presurgical.smooth import Correlations, LogVariances
+from bayesbold_presurgical.options import EdgeOptions, NoiseOptions
+from bayesbold_presurgical.smooth import Correlations
 from bayesbold_presurgical.weighted import SCALE_MAP, SmoothScaleChain
 
 
+class Samcar3Options(EdgeOptions, NoiseOptions):
+    pass
+
+
 class Samcar3Chain(SmoothScaleChain):
-    def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream) -> None:
-        super().__init__(ZMaps(data.lattice, SUM_AND_DIFFERENCE @ data.values), stream)
-        self.use_scale_field(LogVariances(self.lattice, options, stream, 0.2))
+    def __init__(self, data: ZMaps, options: Samcar3Options, stream: Stream) -> None:
+        super().__init__(ZMaps(data.lattice, SUM_AND_DIFFERENCE @ data.values), options, stream)
         self.correlations = Correlations(self.lattice, options, stream)
-        self.correlation_field = self.correlations.field
+        self.correlation_field, self.correlations.is_costly = self.correlations.field, True
         self.noise = NoiseVariance(options, stream)
 
     def noise_precision(self) -> float:
@@ -63,15 +66,14 @@ class Samcar3Chain(SmoothScaleChain):
         )
 
 
-class Samcar3(ZMapModel[NoiseOptions]):
+class Samcar3(ZMapModel[Samcar3Options]):
     name = "samcar3"
     summary = "rh for two Z maps, with a correlation between them that varies over the brain"
-    options = NoiseOptions
+    options = Samcar3Options
     takes = NeedsZMaps(fewest=2, most=2)
     chain_type = Samcar3Chain
-    colours = 7
-    warmup = 1000
-    max_draws = 4096
+    warmup = 1500
+    max_draws = 5120
     own_maps: ClassVar = {
         "logscale": SCALE_MAP,
         "correlation": "The correlation ρᵢρⱼ between the two smoothed maps, averaged over a voxel's edges.",

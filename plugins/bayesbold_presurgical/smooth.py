@@ -44,6 +44,8 @@ class SmoothField:
         self.values = self.field[:-1]
         self.colours = colour_slices(lattice)
         self.steps = StepSizes(2, 2 / lattice.size**0.5)
+        self.is_costly = False
+        """Set it where the likelihood is slow to evaluate: stretches and shifts then take turns."""
         self._walks = False
 
     def update(self, cost: Cost) -> None:
@@ -73,7 +75,7 @@ class SmoothField:
         self._walks = not self._walks
         roughness = cross_roughness(lattice.graph, self.field, self.field)
         self.variance = draw_variance(self.stream, options, lattice.rank, roughness)
-        for move in range(2):
+        for move in [int(self._walks)] if self.is_costly else range(2):
             step = float(self.steps.values[move]) * draw_normal(self.stream)
             stretch, shift = (math.exp(step), 0.0) if move == 0 else (1.0, step)
             proposal = _stretched(self.values, stretch, shift)
@@ -88,7 +90,7 @@ class SmoothField:
         return cost
 
     def tune(self) -> None:
-        self.steps.tune(TUNING_INTERVAL)
+        self.steps.tune(TUNING_INTERVAL // 2 if self.is_costly else TUNING_INTERVAL)
 
 
 class LogVariances(SmoothField):
@@ -97,8 +99,10 @@ class LogVariances(SmoothField):
     So a component's voxels share one inverse-gamma prior: each has `shapes` and `rates` of it.
     """
 
-    def __init__(self, lattice: Lattice, options: MapOptions, stream: Stream, typical: float) -> None:
-        super().__init__(lattice, options, stream, math.log(dispersed(stream, typical)), 0.2)
+    def __init__(
+        self, lattice: Lattice, options: MapOptions, stream: Stream, typical: float, variance: float = 0.2
+    ) -> None:
+        super().__init__(lattice, options, stream, math.log(dispersed(stream, typical)), variance)
         share = (1 / np.bincount(lattice.components)[lattice.components]).astype(f32)
         self.shapes, self.rates = options.variance_shape * share, options.variance_rate * share
 
