@@ -27,7 +27,7 @@ class _TextLoader(yaml.BaseLoader):
         return None if is_null else node.value
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        return without_duplicates(self.construct_pairs(node, deep))  # type: ignore[no-untyped-call]
+        return without_duplicates(self.construct_pairs(node, deep))
 
 
 def load_config(

@@ -43,7 +43,7 @@ def framewise_displacement(motion: Floats) -> Floats:
 def choose_confounds(
     table: Confounds, wanted: Sequence[str], source: str, warnings: list[str]
 ) -> dict[str, Floats]:
-    chosen = {}
+    chosen: dict[str, Floats] = {}
     for pattern in (each for name in wanted for each in _STRATEGIES.get(name, (column_key(name),))):
         found = {name: values for name, values in table.items() if fnmatchcase(name, pattern)}
         if not found and (expanded := _expand(table, pattern)) is not None:

@@ -80,7 +80,8 @@ def open_image(path: Path) -> Any:
 
 
 def grid_of(image: Any, name: str, warnings: list[str]) -> Grid:
-    shape = (*image.shape, 1, 1)[:3]
+    x, y, z = (*image.shape, 1, 1)[:3]
+    shape = (x, y, z)
     affine = np.array(image.affine, float)
     if not 0 < np.prod(shape, dtype=float) <= MOST_VOXELS:
         raise DataError(f"{name}: a grid of {shape} voxels is empty or past the limit of {MOST_VOXELS:,}")

@@ -44,7 +44,8 @@ def _compare(folder: Path, condition: str, model: str) -> None:
     brain, marked = classical.values != 0, decision.values != 0
     errors = [np.sqrt(np.mean((each.values - truth)[brain] ** 2)) for each in (effect, classical)]
     print(
-        f"{condition}: {model} marks {(marked & (truth > 0)).sum()} of the {(truth > 0).sum()} truly active voxels, and "
+        f"{condition}: {model} marks {(marked & (truth > 0)).sum()} of the {(truth > 0).sum()} truly "
+        "active voxels, and "
         f"{(marked & (truth == 0)).sum()} of the {(brain & (truth == 0)).sum()} others. "
         f"Its RMS error is {errors[0]:.2f}; the classical fit's is {errors[1]:.2f}."
     )

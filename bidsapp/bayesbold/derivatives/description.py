@@ -49,7 +49,8 @@ class Output:
             inside = self.root.resolve().is_relative_to(source.resolve())
             if inside and self.root.resolve().relative_to(source.resolve()).parts[:1] != ("derivatives",):
                 raise OutputError(
-                    f"{self.root}: it lies within the input {source}, which is never written to; use {source / 'derivatives' / 'bayesbold'}"
+                    f"{self.root}: it lies within the input {source}, which is never written to; use "
+                    f"{source / 'derivatives' / 'bayesbold'}"
                 )
         check_writable(self.root)
         description = self.root / "dataset_description.json"

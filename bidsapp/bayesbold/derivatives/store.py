@@ -55,6 +55,12 @@ def stamped(sidecar: Mapping[str, Any]) -> dict[str, Any]:
     return {**sidecar, "Versions": versions(), "FormatVersion": FORMAT_VERSION}
 
 
+def all_finished(file_sets: Iterable["FileSet"], overwrite: bool) -> bool:
+    """Looks at every set, so that a conflict is found even behind one that is missing."""
+    verdicts = [each.is_finished(overwrite) for each in file_sets]
+    return all(verdicts)
+
+
 @dataclass(frozen=True)
 class FileSet:
     marker: Path

@@ -53,7 +53,7 @@ class RunFit:
     def residuals(self, design: int, voxels: Ints) -> Float32s:
         """Not whitened, for voxels that share a design."""
         fitted = self.model.designs[design] @ self.coefficients[:, voxels]
-        return (self.model.signal[:, voxels] - fitted).astype(np.float32)
+        return np.asarray(self.model.signal[:, voxels] - fitted, np.float32)
 
 
 def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, order: int) -> RunFit:

@@ -32,6 +32,7 @@ class Hrf:
     lag: float = 0.0
 
     def curve(self) -> Floats:
+        curve: Floats
         match self.family:
             case "spm":
                 curve = _gamma_density(6, 1) - _gamma_density(16, 1) / 6

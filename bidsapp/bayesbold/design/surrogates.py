@@ -35,7 +35,7 @@ def null_estimates(runs: Sequence[RunContrast], count: int, rng: np.random.Gener
 def _surrogates(regressor: Floats, count: int, rng: np.random.Generator) -> Floats:
     """(time, count): stretched in time, and shifted circularly."""
     volumes = len(regressor)
-    stretches = np.exp(rng.uniform(*np.log(STRETCH), count))
+    stretches = np.exp(rng.uniform(np.log(STRETCH[0]), np.log(STRETCH[1]), count))
     times = np.arange(volumes)[:, None] * stretches + rng.uniform(0, volumes, count)
     # Linear interpolation would damp the fast swings of an event design, so first upsample exactly.
     fine = np.fft.irfft(np.fft.rfft(regressor), 8 * volumes)

@@ -66,7 +66,7 @@ class Aligner:
         at = tuple(voxels.T)
         self._points = np.ascontiguousarray(apply_affine(grid.affine, voxels), np.float32)
         self.centre: Floats = apply_affine(grid.affine, np.argwhere(brain).mean(axis=0))
-        slopes = np.column_stack([slope[at] for slope in np.gradient(blurred)]) @ np.linalg.inv(
+        slopes = np.column_stack([slope[at] for slope in np.array(np.gradient(blurred))]) @ np.linalg.inv(
             grid.affine[:3, :3]
         )
         self._target = blurred[at].astype(float)

@@ -14,7 +14,7 @@ from bayesbold.errors import DataError
 from bayesbold.preprocess import registration
 from bayesbold.preprocess.rigid import can_align
 from bayesbold.preprocess.templates import Template, find_template
-from bayesbold.preprocess.warp import Warp, box_around, coarsened, values_at
+from bayesbold.preprocess.warp import Warp, box_around, coarsened, values_at, world_points
 from bayesbold.sampler import Lattice
 
 NATIVE, T1W = "native", "T1w"
@@ -115,6 +115,12 @@ class Spaces:
         return values_at(
             np.nan_to_num(volume.values), volume.grid, self.from_space(space).inverse(points), order=order
         )
+
+    def pull_mask(self, path: Path, space: str | None = None) -> Bools:
+        volume, grid = read_volume(path, self.warnings), self.reference.grid
+        values = self.pull(volume, space or self.space_of(path, volume.grid), world_points(grid), order=0)
+        inside: Bools = values.reshape(grid.shape) != 0
+        return inside
 
     def _normalise(self, template: Template) -> Warp:
         if not can_align(self.reference.grid):

@@ -13,17 +13,29 @@ _RESPONSES = {
     "gaussian": "a Gaussian response",
 }
 _REFERENCES = {
-    "Glover's (1999)": "Glover GH (1999). Deconvolution of impulse response in event-related BOLD fMRI. NeuroImage 9, 416–429.",
-    "Power et al. 2012": "Power JD et al. (2012). Spurious but systematic correlations in functional connectivity MRI networks arise from subject motion. NeuroImage 59, 2142–2154.",  # noqa: E501
-    "Worsley et al. 2002": "Worsley KJ et al. (2002). A general statistical analysis for fMRI data. NeuroImage 15, 1–15.",
-    "Esteban et al. 2019": "Esteban O et al. (2019). fMRIPrep: a robust preprocessing pipeline for functional MRI. Nature Methods 16, 111–116.",  # noqa: E501
+    "Glover's (1999)": (
+        "Glover GH (1999). Deconvolution of impulse response in event-related BOLD fMRI. NeuroImage 9, "
+        "416–429."
+    ),
+    "Power et al. 2012": (
+        "Power JD et al. (2012). Spurious but systematic correlations in functional connectivity MRI "
+        "networks arise from subject motion. NeuroImage 59, 2142–2154."
+    ),
+    "Worsley et al. 2002": (
+        "Worsley KJ et al. (2002). A general statistical analysis for fMRI data. NeuroImage 15, 1–15."
+    ),
+    "Esteban et al. 2019": (
+        "Esteban O et al. (2019). fMRIPrep: a robust preprocessing pipeline for functional MRI. Nature "
+        "Methods 16, 111–116."
+    ),
 }
 
 
 def methods(preparation: Preparation, results: Sequence[Result]) -> tuple[str, list[str]]:
     """The paragraph for the results that share a preparation, and its references."""
     sentences = [
-        f"The data were analysed with BayesBOLD {results[0].sidecar['Versions']['bayesbold']}, which did not smooth them."
+        f"The data were analysed with BayesBOLD {results[0].sidecar['Versions']['bayesbold']}, which "
+        "did not smooth them."
     ]
     runs = list(preparation.designs.values())
     if runs:
@@ -38,7 +50,8 @@ def methods(preparation: Preparation, results: Sequence[Result]) -> tuple[str, l
     ]
     if preparation.sidecar.get("Resampled"):
         sentences.append(
-            f"Maps were fitted on the native grid, and moved to {preparation.sidecar['Space']} space by nearest neighbour."
+            f"Maps were fitted on the native grid, and moved to {preparation.sidecar['Space']} space "
+            "by nearest neighbour."
         )
     fitted = [each for each in results if "Decision" in each.sidecar]
     sentences += dict.fromkeys(
@@ -110,7 +123,8 @@ def _model(sidecar: dict[str, Any], is_one_of_several: bool) -> list[str]:
         else "did not converge"
     )
     return [
-        f"The model {model['Name']} ({model['Summary'][0].lower()}{model['Summary'][1:]}; {options or 'no options'}) was fitted by Markov chain Monte Carlo.",
+        f"The model {model['Name']} ({model['Summary'][0].lower()}{model['Summary'][1:]}; "
+        f"{options or 'no options'}) was fitted by Markov chain Monte Carlo.",
         f"For {name}, {chains['Chains']} chains of {chains['Draws']:,} draws after "
         f"{chains['Warmup']:,} of warm-up (seed {sidecar['Seed']}) {verdict}. {sidecar['Decision']['Description']}",
     ]

@@ -70,7 +70,10 @@ def choose_cuts(brain: Volume, peaks: Sequence[Floats], sides_known: bool) -> Cu
 
 
 def _spread(wanted: list[int], low: int, high: int) -> list[int]:
-    planes = list(dict.fromkeys(wanted))[: SLICES - 2]
+    planes: list[int] = []
+    for plane in wanted:
+        if len(planes) < SLICES - 2 and all(abs(plane - other) > (high - low) // 25 for other in planes):
+            planes.append(plane)
     margin = (high - low) // 12
     candidates = range(low + margin, high - margin + 1)
     while len(planes) < SLICES and set(candidates) - set(planes):

@@ -59,7 +59,7 @@ def panels_of(section: Section) -> list[Panel]:
 
 def _panel(result: Result, cuts: Cuts, largest: dict[str, float]) -> Panel:
     effect, variance, z = (result.volume(stat) for stat in ("effect", "variance", "z"))
-    limit = float(-special.ndtri(CLASSICAL_ERROR_RATE / 2 / max(np.count_nonzero(variance.values), 1)))
+    limit = float(-special.ndtri(CLASSICAL_ERROR_RATE / 2 / result.preparation.sidecar["FittedVoxels"]))
     marked = result.volume("decision").values != 0 if result.path("decision") else np.abs(z.values) > limit
     has_data = Volume(
         ((variance.values != 0) | (result.volume("ess").values != 0 if result.path("ess") else False)).astype(

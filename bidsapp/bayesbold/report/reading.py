@@ -64,7 +64,10 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         is_stale = self.sidecar["Preparation"]["Fingerprint"] != self.preparation.sidecar["Fingerprint"]
-        stale = f"The {self.model} maps come from an earlier run with other inputs or options than the design and mask shown here."
+        stale = (
+            f"The {self.model} maps come from an earlier run with other inputs or options than the design "
+            "and mask shown here."
+        )
         return [*([stale] if is_stale else []), *self.sidecar["Warnings"]]
 
     def path(self, stat: str) -> Path | None:

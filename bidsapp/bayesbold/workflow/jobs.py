@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from bayesbold.arrays import Floats
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.dataset.runs import Entities, join_entities, without
@@ -165,7 +166,8 @@ def _fine_first(chosen: ChosenModel, targets: list[Target]) -> list[Target]:
     volumes = [each.task.plan.runs[0].grid.voxel_volume for each in ordered]
     if volumes[-1] < LEAST_RESOLUTION_RATIO * volumes[0]:
         raise UsageError(
-            f"{listed(each.task.plan.name for each in targets)}: the model {chosen.name} needs two acquisitions of a task at different resolutions"
+            f"{listed(each.task.plan.name for each in targets)}: the model {chosen.name} needs two "
+            "acquisitions of a task at different resolutions"
         )
     return ordered
 
@@ -192,7 +194,8 @@ def _pose_maps(
 ) -> Posed:
     first, maps = inputs[0].task, []
     for each in inputs:
-        spaces, matrix = each.task.prepared.spaces, np.eye(4)
+        spaces = each.task.prepared.spaces
+        matrix: Floats = np.eye(4)
         if each.task is not first and corrects_motion(each.task.plan.runs[0], config):
             matrix, agreement = align_acquisitions(
                 first.prepared.spaces.reference, first.prepared.spaces.brain, spaces.reference

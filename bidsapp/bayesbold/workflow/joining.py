@@ -55,7 +55,7 @@ def joint_problem(maps: Sequence[Placed], targets: Sequence[Question]) -> tuple[
     sources = np.array(
         [_nearest(first.lattice, first.grid, each.from_first, each.lattice, each.grid) for each in maps]
     )
-    shared = (sources >= 0).all(axis=0)
+    shared = sources.min(axis=0) >= 0
     if (
         shared.sum()
         < LEAST_OVERLAP

@@ -25,7 +25,7 @@ def run_level(
     if config.execution.reports_only:
         _rebuild_reports(out_dir, level, config)
         return []
-    subjects = select_subjects(bids_dir, config)
+    subjects, work_dir = select_subjects(bids_dir, config), _work_dir(config)
     if level == "group":
         from bayesbold.workflow.group import run_group
 
@@ -33,7 +33,7 @@ def run_level(
     with ExitStack() as stack:
         validation = None
         if not config.execution.skip_bids_validation:
-            validation = stack.enter_context(start_validation(bids_dir, subjects, _work_dir(config)))
+            validation = stack.enter_context(start_validation(bids_dir, subjects, work_dir))
         from bayesbold.workflow.participant import run_participants
 
         return run_participants(bids_dir, out_dir, subjects, config, validation, on_progress)

@@ -69,14 +69,13 @@ def run_participants(
         for number, unit in enumerate(units):
             failures += run_unit(unit, on_progress)
             if number + 1 == len(units) or units[number + 1].subject != unit.subject:
-                failures += report_subject(out_dir, unit.subject, config)
+                failures += report_on(out_dir / f"sub-{unit.subject}", config)
     return failures
 
 
-def report_subject(out_dir: Path, subject: str, config: Config) -> Failures:
+def report_on(folder: Path, config: Config) -> Failures:
     failures: Failures = []
     with noting(failures):
-        folder = out_dir / f"sub-{subject}"
         if not config.execution.no_report and write_report(
             folder, folder.with_name(f"{folder.name}.html"), folder.name
         ):

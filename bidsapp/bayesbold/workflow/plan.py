@@ -175,7 +175,7 @@ def _output_space(run: Run, config: Config) -> Entities:
         return {} if config.space == NATIVE else {"space": T1W}
     template, warning = find_template(config.space)
     modifiers = [] if warning else config.space.split(":")[1:]
-    return {"space": template.name, **dict(sorted(tuple(each.split("-")) for each in modifiers))}  # type: ignore[arg-type]
+    return {"space": template.name, **dict(each.split("-") for each in sorted(modifiers))}
 
 
 def check_contrasts(tasks: Sequence[TaskPlan], config: Config) -> None:
@@ -190,7 +190,8 @@ def check_contrasts(tasks: Sequence[TaskPlan], config: Config) -> None:
                 else "mixes the conditions of several tasks"
             )
             raise UsageError(
-                f"{tasks[0].runs[0].run.events}: the contrast '{name}' {cause}; the conditions are {listed(conditions, 30)}"
+                f"{tasks[0].runs[0].run.events}: the contrast '{name}' {cause}; the conditions are "
+                f"{listed(conditions, 30)}"
             )
     for task in tasks:
         for name in config.contrasts:

@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Bools, Floats, Ints
 from bayesbold.config.schema import Config
 from bayesbold.dataset.confounds import MOTION, choose_confounds, framewise_displacement
-from bayesbold.dataset.images import read_volume
 from bayesbold.design import pilot
 from bayesbold.design.autoregression import default_order
 from bayesbold.design.combine import RunContrast
@@ -122,13 +120,9 @@ def _analysis_mask(plan: TaskPlan, spaces: Spaces, config: Config) -> Bools:
     paths = [config.mask] if config.mask else theirs
     if not paths:
         return spaces.brain
-    grid = spaces.reference.grid
-    points = apply_affine(grid.affine, np.indices(grid.shape).reshape(3, -1).T)
-    mask = np.ones(grid.shape, bool)
-    for path in paths:
-        volume = read_volume(path, spaces.warnings)
-        space = spaces.space_of(path, volume.grid) if config.mask else NATIVE
-        mask &= spaces.pull(volume, space, points, order=0).reshape(grid.shape) != 0
+    mask: Bools = np.logical_and.reduce(
+        [spaces.pull_mask(path, None if config.mask else NATIVE) for path in paths]
+    )
     if not mask.any():
         raise DataError(f"{paths[0]}: the mask is empty, or lies outside the field of view")
     return mask
@@ -184,7 +178,8 @@ def run_design(
         }
         if len(spikes) > MANY_SPIKES * len(displacement):
             warnings.append(
-                f"{plan.run.name}: the head moved more than {plan.design.spike_mm:g} mm in {len(spikes)} of {len(displacement)} volumes."
+                f"{plan.run.name}: the head moved more than {plan.design.spike_mm:g} mm in "
+                f"{len(spikes)} of {len(displacement)} volumes."
             )
     return build_design(
         plan.stimuli, chosen, plan.timing.frame_times[dummy_scans:], plan.design, plan.run.name, warnings
@@ -253,7 +248,8 @@ def _contrast_vectors(
         if (inflation := design.variance_inflation(vector)) > HIGH_INFLATION:
             warnings.append(
                 f"{plan.run.name}: other columns of the design inflate the variance of '{contrast.name}' "
-                f"{inflation:.0f}-fold, so true effects may be missed. Check the drift, the confounds, and whether rest is a condition."
+                f"{inflation:.0f}-fold, so true effects may be missed. Check the drift, the "
+                "confounds, and whether rest is a condition."
             )
         vectors[contrast.name] = vector
     return vectors

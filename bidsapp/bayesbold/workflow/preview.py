@@ -12,7 +12,8 @@ from bayesbold.workflow.prepare import run_design, stated_dummy_scans
 
 def preview(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> str:
     lines = [
-        f"{task.stem()}: {listed(each.name for each in models)}; about {estimate_mb(task, models, config):,} MB of memory"
+        f"{task.stem()}: {listed(each.name for each in models)}; about "
+        f"{estimate_mb(task, models, config):,} MB of memory"
     ]
     lines += [f"  contrast {contrast.name} = {contrast.expression}" for contrast in task.contrasts]
     warnings = list(task.warnings)
@@ -35,7 +36,8 @@ def _run_lines(task: TaskPlan, run: RunPlan, warnings: list[str]) -> list[str]:
         if vector is not None
     ]
     return [
-        f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} volumes, TR {run.timing.repetition_time:g} s",
+        f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} "
+        f"volumes, TR {run.timing.repetition_time:g} s",
         f"    events: {', '.join(f'{name} ({len(each.onsets)})' for name, each in run.stimuli.items())}",
         f"    design: {', '.join(design.columns)} ({design.degrees_of_freedom} degrees of freedom{later})",
         f"    collinearity, as variance inflation: {', '.join(inflations)}",

@@ -196,7 +196,10 @@ class Task:
         runs = [run.contrasts[contrast.name] for run in prepared]
         count, seed = self.config.decision.surrogates, self.config.sampler.random_seed
         swings = sum(surrogates.cycles(run) for run in runs)
-        few = f"The contrast '{contrast.name}' swings only about {swings:.0f} time(s) in the data, too few to calibrate well: false alarms may be more frequent than stated."
+        few = (
+            f"The contrast '{contrast.name}' swings only about {swings:.0f} time(s) in the data, too few "
+            "to calibrate well: false alarms may be more frequent than stated."
+        )
         return Question(
             name=f"{prepared[0].plan.run.name if len(runs) == 1 else self.plan.name}, contrast {contrast.name}",
             estimate=combine(self.prepared.lattice, runs),

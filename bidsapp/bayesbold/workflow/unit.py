@@ -12,6 +12,7 @@ from bayesbold.config.models import choose_models
 from bayesbold.config.schema import Config
 from bayesbold.dataset.runs import join_entities
 from bayesbold.derivatives.description import Output
+from bayesbold.derivatives.store import all_finished
 from bayesbold.errors import BayesBoldError, DataError
 from bayesbold.plugin import Map
 from bayesbold.workflow.jobs import PERCENT, Job, Target, jobs_for, whole
@@ -71,12 +72,9 @@ def _prepare(unit: Unit) -> list[Job]:
         if not each.classical.files.is_finished(overwrite)
     }
     pending = [
-        job
-        for job in jobs
-        if not all([each.files.is_finished(overwrite) for each in job.destinations(config)])
-    ]  # noqa: C419
-    for file_set in (each for task in tasks for each in task.file_sets()):
-        file_set.is_finished(overwrite)
+        job for job in jobs if not all_finished((each.files for each in job.destinations(config)), overwrite)
+    ]
+    all_finished((each for task in tasks for each in task.file_sets()), overwrite)
     if len(pending) < len(jobs):
         log.info(
             "%s: %d of %d fits are finished already", tasks[0].plan.name, len(jobs) - len(pending), len(jobs)

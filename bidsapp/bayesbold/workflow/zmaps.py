@@ -61,7 +61,8 @@ def load_map(
         raise DataError(f"{name}: the map has one value only, so it is no Z map")
     if np.abs(z).min() > 1 or z.min() > 0:
         warnings.append(
-            f"{Path(name).name} has no negative values, or none near 0. If it is thresholded, or no Z map, these results mean nothing."
+            f"{Path(name).name} has no negative values, or none near 0. If it is thresholded, or no Z "
+            "map, these results mean nothing."
         )
     smoothness = fwhm_voxels(neighbour_correlations(lattice, z[None]))
     question = Question(
@@ -100,7 +101,8 @@ def check_maps(chosen: ChosenModel, maps: Sequence[ZMap], config: Config) -> Non
     needs, first = chosen.needs, maps[0]
     if isinstance(needs, NeedsSeries):
         raise UsageError(
-            f"the model {chosen.name} needs time series with these options, and a Z map has none; run it on a BIDS dataset"
+            f"the model {chosen.name} needs time series with these options, and a Z map has none; run "
+            "it on a BIDS dataset"
         )
     check_unsmoothed(chosen, [each.question for each in maps], config)
     if not isinstance(needs, NeedsZMaps) or needs.most == 1:

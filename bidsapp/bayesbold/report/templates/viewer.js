@@ -23,11 +23,14 @@
     fontColor: [1, 1, 1, 1],
     loadingText: "",
   });
-  viewer.onLocationChange = ({ mm }) => describeCursor(mm);
+  viewer.onLocationChange = () => describeCursor(worldOf(viewer.scene.crosshairPos));
   await viewer.attachToCanvas(document.getElementById("canvas"));
 
   const load = (key, options = {}) =>
     niivue.NVImage.loadFromBase64({ base64: data.files[key], name: `${key}.nii.gz`, ...options });
+
+  // Without the last argument NiiVue ignores an oblique image's rotation.
+  const worldOf = (fraction) => viewer.frac2mm(fraction, 0, true).slice(0, 3);
 
   function describeCursor(mm) {
     if (!shown) return;
@@ -40,9 +43,9 @@
   }
 
   function moveTo(mm) {
-    viewer.scene.crosshairPos = viewer.mm2frac(mm);
+    viewer.scene.crosshairPos = viewer.mm2frac(mm, 0, true);
     viewer.drawScene();
-    describeCursor(viewer.frac2mm(viewer.scene.crosshairPos));
+    describeCursor(worldOf(viewer.scene.crosshairPos));
   }
 
   function paint(threshold) {
@@ -76,7 +79,7 @@
       entry.lesion && load(entry.lesion, { colormap: "green", opacity: 0.4 }),
     ]);
     const sameGround = shown?.entry.underlay === entry.underlay;
-    const before = sameGround && viewer.frac2mm(viewer.scene.crosshairPos).slice(0, 3);
+    const before = sameGround && worldOf(viewer.scene.crosshairPos);
     shown = null;
     while (viewer.volumes.length) viewer.removeVolumeByIndex(viewer.volumes.length - 1);
     Object.assign(overlay, signed, { colormapType: 1 });
@@ -86,7 +89,7 @@
     shown = { entry, overlay, z, decision };
     slider.max = Math.ceil(z.img.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
     paint(null);
-    moveTo(place || before || entry.start || viewer.frac2mm([0.5, 0.5, 0.5]).slice(0, 3));
+    moveTo(place || before || entry.start || worldOf([0.5, 0.5, 0.5]));
   }
 
   function listModels(chosen) {
