@@ -94,13 +94,15 @@ def total_of(values: Float32s) -> float:
 @kernel
 def cross_roughness(graph: Graph, first: Float32s, second: Float32s) -> float:
     """Σ (aᵢ − aⱼ)(bᵢ − bⱼ) over neighbours."""
-    size, total = graph.degree.size, 0.0
+    size, total = np.uint32(graph.degree.size), 0.0
+    steps = np.empty(size, np.float32)
     for axis in range(3):
         above = graph.neighbours[2 * axis + 1]
-        for i in range(size):
-            j = min(above[i], np.uint32(size))
-            step = (first[i] - first[j]) * (second[i] - second[j])
-            total += np.float64(step if j < size else np.float32(0))
+        for i in range(steps.size):
+            steps[i] = (first[i] - first[above[i]]) * (second[i] - second[above[i]])
+        # Apart from the gathers, this loop vectorises.
+        for i in range(steps.size):
+            total += np.float64(steps[i] * np.float32(above[i] != size))
     return total
 
 

@@ -21,6 +21,7 @@ from bayesbold.sampler import (
     Stream,
     best_relaxation,
     draw_gamma,
+    draw_normal,
     draw_uniform,
     kernel,
     update_field,
@@ -97,7 +98,26 @@ class McarChain(ZMapChain):
         self.data_precision[:] = 1 / self.noise.value
         for field, mean, variance, relaxation in zip(fields, data, variances, self.relaxations, strict=True):
             update_field(self.stream, self.graph, field, 1 / variance, mean, self.data_precision, relaxation)
+        if self.noise.options.noise_variance is None:
+            self.stretch_noise(np.pad(data, [(0, 0), (0, 1)]), fields, variances)
         self.effects = rotation @ fields
+
+    def stretch_noise(self, data: Float32s, fields: Float32s, variances: Floats) -> None:
+        """Multiply the residuals y − μ by s, and τ² by s². A small τ² is otherwise pinned by them.
+
+        The fields' prior makes s Gaussian, which leaves τ²'s prior to accept on.
+        """
+        errors, information, agreement = data - fields, 0.0, 0.0
+        for row, variance in enumerate(variances):
+            information += cross_roughness(self.graph, errors[row], errors[row]) / variance
+            agreement += cross_roughness(self.graph, errors[row], data[row]) / variance
+        stretch = float(agreement / information + draw_normal(self.stream) / math.sqrt(information))
+        options = self.noise.options
+        log_ratio = -(2 * options.variance_shape + 1) * math.log(abs(stretch))
+        log_ratio -= options.variance_rate / self.noise.value * (stretch**-2 - 1)
+        if math.log(draw_uniform(self.stream)) < log_ratio:
+            fields[:] = data - stretch * errors
+            self.noise.value *= stretch**2
 
     def update_covariance(self) -> None:
         """Λ ~ IW(I + Σ (μᵢ − μⱼ)(μᵢ − μⱼ)', K + rank), by Bartlett's decomposition."""

@@ -62,7 +62,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
             details={"LoneVoxels": whole.size - lattice.size, "NoiseVariance": noise},
             warnings=[
                 *self._degeneracies(inner, found, noise, options),
-                *self.own_warnings(inner, found),
+                *self.own_warnings(found, options),
             ],
         )
 
@@ -81,7 +81,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
         """The Z values that the effect is a smoothed version of, in the effect's shape."""
         return values[0] if self.takes.most == 1 or self.takes.one_target else values
 
-    def own_warnings(self, data: ZMaps, posterior: Posterior) -> list[str]:
+    def own_warnings(self, posterior: Posterior, options: ModelOptions) -> list[str]:
         return []
 
     def _check(self, data: ZMaps) -> None:
@@ -119,11 +119,6 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
                 "has taken noise for signal: its map is hardly smoothed and far too certain. "
                 + (f"Set models.{self.name}.noise_variance=1, or use" if can_fix else "Use")
                 + " another model, and check that the input was not smoothed."
-            )
-        if getattr(options, "pseudo_likelihood", False):
-            warnings.append(
-                f"Under the pseudo-likelihood the scales of {self.name} drift down whatever the data, which "
-                "flattens real activation. Use this map only to compare with the thesis."
             )
         unsmoothed = self.unsmoothed(data.values)
         strong = np.abs(unsmoothed) > STRONG_Z * max(noise, 1) ** 0.5

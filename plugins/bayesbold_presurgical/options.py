@@ -19,7 +19,7 @@ class NoiseOptions(MapOptions):
 
 class EdgeOptions(MapOptions):
     pseudo_likelihood: bool = Field(
-        False, description="Use the thesis's approximation, which flattens the map, and not the exact prior."
+        False, description="Use the thesis's pseudo-likelihood in place of the exact prior."
     )
 
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayesbold.plugin import ZMaps
-from bayesbold.sampler import Draw, Float32s, Stream
+from bayesbold.sampler import Draw, Float32s, Posterior, Stream
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import EdgeOptions
 from bayesbold_presurgical.smooth import LogVariances, exponential
@@ -53,3 +53,11 @@ class ReichHodges(ZMapModel[EdgeOptions]):
     warmup = 1500
     max_draws = 5120
     own_maps: ClassVar = {"logscale": SCALE_MAP, "noisevariance": NOISE_MAP}
+
+    def own_warnings(self, posterior: Posterior, options: EdgeOptions) -> list[str]:
+        if not options.pseudo_likelihood:
+            return []
+        return [
+            "Under the pseudo-likelihood the scales of rh drift down until even strong activation is "
+            "flattened. Use this map only to compare with the thesis."
+        ]

@@ -107,6 +107,7 @@ class Samcar1(ZMapModel[NoiseOptions]):
     takes = NeedsZMaps(fewest=2, most=None)
     chain_type = Samcar1Chain
     warmup = 1000
+    max_draws = 4096
     own_maps: ClassVar = {
         "correlation": "The correlation in Ω between two maps, given any others; a frame for each pair of "
         "maps (1-2, 1-3, …, 2-3, …)."

@@ -72,9 +72,9 @@ class Svc(ZMapModel[SvcOptions]):
             raise DataError("svc needs more voxels: the mask has too few to fit an intercept and a slope")
         return kept
 
-    def own_warnings(self, data: ZMaps, posterior: Posterior) -> list[str]:
+    def own_warnings(self, posterior: Posterior, options: SvcOptions) -> list[str]:
         """Where X is near 0, μ is β₀, which the whole brain has measured. Its z can dwarf any real one."""
-        if "intercept" not in posterior.scalars:
+        if not options.intercept:
             return []
         intercept = posterior.scalars["intercept"]
         strength = abs(intercept.mean) / intercept.sd
