@@ -12,7 +12,6 @@ from pydantic import Field
 
 from bayesbold.plugin import Estimate, Fit, Model, NeedsEstimate
 from bayesbold.sampler import (
-    Chain,
     Draw,
     Float32s,
     Graph,
@@ -30,6 +29,7 @@ from bayesbold.sampler import (
     update_field,
 )
 from bayesbold_spatiotemporal.common import CITATION, NoiseOptions, dispersed_effect
+from bayesbold_spatiotemporal.deviance import ThinnedChain, estimate_deviance, run_thinned
 
 
 class SpatialOptions(NoiseOptions):
@@ -64,7 +64,7 @@ def sweep(
     return rescale_field(stream, graph, effect, precision, estimate, data_precision, shape, rate)
 
 
-class SpatialChain(Chain):
+class SpatialChain(ThinnedChain):
     def __init__(self, data: Estimate, lattice: Lattice, options: SpatialOptions, stream: Stream) -> None:
         self.stream = stream
         self.graph = lattice.graph
@@ -91,6 +91,7 @@ class SpatialChain(Chain):
         self.relaxation = best_relaxation(self.graph, self.precision, self.data_precision)
 
     def draw(self) -> Draw:
+        self.keep(self.effect[:-1], self.data_precision)
         # λ is skewed where there is little signal, and R-hat suits its logarithm better.
         return Draw(self.effect[:-1], scalars={"log_precision": math.log(self.precision)})
 
@@ -107,7 +108,10 @@ class Spatial(Model[Estimate, SpatialOptions]):
 
     def fit(self, data: Estimate, options: SpatialOptions, sampler: Sampler) -> Fit:
         lattice = data.lattice.within_slices() if options.slicewise else data.lattice
-        posterior = sampler.run(lambda stream: SpatialChain(data, lattice, options, stream))
+        posterior, states, _ = run_thinned(
+            sampler, lambda stream: SpatialChain(data, lattice, options, stream)
+        )
         precision = math.exp(posterior.scalars["log_precision"].mean)
         smoother = Smoother(lattice, 1 / data.variance, precision)
-        return Fit(posterior, details={"LoneVoxels": lattice.lone_voxels}, smoother=smoother)
+        deviance = estimate_deviance(data, posterior.mean, states, sampler.seed)
+        return Fit(posterior, details={"LoneVoxels": lattice.lone_voxels, **deviance}, smoother=smoother)

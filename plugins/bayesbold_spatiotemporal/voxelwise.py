@@ -10,7 +10,6 @@ from pydantic import Field
 
 from bayesbold.plugin import Estimate, Fit, Model, NeedsEstimate
 from bayesbold.sampler import (
-    Chain,
     Draw,
     Float32s,
     Sampler,
@@ -20,6 +19,7 @@ from bayesbold.sampler import (
     update_data_precision,
 )
 from bayesbold_spatiotemporal.common import CITATION, NoiseOptions, dispersed_effect
+from bayesbold_spatiotemporal.deviance import ThinnedChain, estimate_deviance, run_thinned
 
 
 class VoxelwiseOptions(NoiseOptions):
@@ -37,13 +37,13 @@ def update_effect(
         out[i] = variance * data_precision[i] * estimate[i] + np.sqrt(variance) * out[i]
 
 
-class VoxelwiseChain(Chain):
+class VoxelwiseChain(ThinnedChain):
     def __init__(self, data: Estimate, options: VoxelwiseOptions, stream: Stream) -> None:
         self.stream = stream
         self.likelihood = data.likelihood(options.noise_shape, options.noise_rate)
         self.prior_precision = np.float32(options.prior_precision)
         self.effect = dispersed_effect(data, stream)[:-1]
-        self.data_precision = np.empty_like(self.effect)
+        self.data_precision = (1 / data.variance).astype(np.float32)
 
     def sweep(self) -> None:
         update_data_precision(self.stream, self.likelihood, self.effect, self.data_precision)
@@ -52,6 +52,7 @@ class VoxelwiseChain(Chain):
         )
 
     def draw(self) -> Draw:
+        self.keep(self.effect, self.data_precision)
         return Draw(self.effect)
 
 
@@ -66,6 +67,9 @@ class Voxelwise(Model[Estimate, VoxelwiseOptions]):
         return NeedsEstimate()
 
     def fit(self, data: Estimate, options: VoxelwiseOptions, sampler: Sampler) -> Fit:
-        posterior = sampler.run(lambda stream: VoxelwiseChain(data, options, stream), warmup=25)
+        posterior, states, _ = run_thinned(
+            sampler, lambda stream: VoxelwiseChain(data, options, stream), warmup=25
+        )
         shrinkage = (1 / (1 + options.prior_precision * data.variance)).astype(np.float32)
-        return Fit(posterior, smoother=lambda maps: shrinkage[:, None] * maps)
+        deviance = estimate_deviance(data, posterior.mean, states, sampler.seed)
+        return Fit(posterior, details=deviance, smoother=lambda maps: shrinkage[:, None] * maps)

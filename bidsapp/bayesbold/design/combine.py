@@ -41,7 +41,8 @@ def combine(lattice: Lattice, runs: Sequence[RunContrast]) -> Estimate:
     degrees = variance**2 / (np.array([1 / run.fit.degrees_of_freedom for run in runs]) @ shares**2)
     unscaled = weights**2 @ np.array([run.fit.unscaled_variances[run.row] for run in runs])
     effect = weights @ np.array([run.fit.effects[run.row] for run in runs])
-    return Estimate(lattice, effect, unscaled, variance / unscaled * degrees, degrees)
+    volumes = len(runs[0].fit.model.signal) if len(runs) == 1 else None
+    return Estimate(lattice, effect, unscaled, variance / unscaled * degrees, degrees, volumes=volumes)
 
 
 def z_map(estimate: Estimate) -> Floats:

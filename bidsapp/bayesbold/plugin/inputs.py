@@ -27,6 +27,8 @@ class Estimate:
     """Whitened, (time, voxels), runs one after another. Given when asked for, unless the input is a Z map."""
     prior_map: Floats | None = None
     """Where activation is plausible, from 0 to 1. Given when the model takes one and the user has one."""
+    volumes: int | None = None
+    """The run's length, if the estimate comes from a single run. A deviance needs it."""
 
     @property
     def variance(self) -> Floats:

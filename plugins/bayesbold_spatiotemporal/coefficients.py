@@ -1,0 +1,146 @@
+"""A curve as coefficients c of a basis, with the trend and the constants integrated out:
+
+p(y, σ² | c) ∝ σ^−2(shape + 1) exp(−[rate − c'·score + c'·information·c / 2] / σ²).
+
+`fields` is (terms, voxels + 1): each coefficient as a field.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesbold.sampler import Array, Float32s, Floats, Sampler, Stream, fill_gamma, kernel
+from bayesbold_spatiotemporal import banded
+from bayesbold_spatiotemporal.common import NoiseOptions
+from bayesbold_spatiotemporal.deviance import SeriesDeviance
+from bayesbold_spatiotemporal.run import Run
+
+f32 = np.float32
+_CHUNK = 1024
+
+
+class Reduced(NamedTuple):
+    information: Float32s
+    """(terms, terms, voxels)."""
+    score: Float32s
+    rate: Float32s
+    shape: float
+
+
+def reduce(
+    run: Run, basis: Floats, trend_stiffness: Floats, options: NoiseOptions, sampler: Sampler
+) -> Reduced:
+    products = np.empty((basis.shape[1] + 1, basis.shape[1] + 1, run.lattice.size), f32)
+
+    def work(voxels: slice, _: Stream) -> None:
+        given = run.with_effect_basis(voxels, basis).given(trend_stiffness[None, voxels])
+        products[..., voxels] = given.products.transpose(1, 2, 0)
+
+    run.for_blocks(work, sampler)
+    rate = options.noise_rate + np.maximum(products[0, 0], 0) / 2
+    shape = options.noise_shape + (run.frames - 2 - run.constants) / 2
+    return Reduced(products[1:, 1:].copy(), products[0, 1:].copy(), rate, shape)
+
+
+@kernel
+def condition(
+    data: Reduced,
+    fields: Float32s,
+    noise_precision: Float32s,
+    term: int,
+    ridge: np.float32,
+    mean: Float32s,
+    precision: Float32s,
+) -> None:
+    """One coefficient's likelihood given the others, times N(0, 1/ridge)."""
+    score, own = data.score[term], data.information[term, term]
+    for i in range(mean.size):
+        mean[i] = score[i]
+    for other in range(len(fields)):
+        if other != term:
+            shared, values = data.information[max(term, other), min(term, other)], fields[other]
+            for i in range(mean.size):
+                mean[i] -= shared[i] * values[i]
+    for i in range(mean.size):
+        precision[i] = own[i] * noise_precision[i] + ridge
+        mean[i] *= noise_precision[i] / precision[i]
+
+
+@kernel
+def update_noise(
+    stream: Stream, data: Reduced, fields: Float32s, first: int, out: Float32s
+) -> tuple[float, float]:
+    """Draw each 1/σ². Returns the log-likelihood's curvature and gradient in the scale of `fields[first:]`."""
+    fill_gamma(stream, np.full(out.size, data.shape, f32), out)
+    curvature = gradient = 0.0
+    for start in range(0, out.size, _CHUNK):
+        precision = out[start : start + _CHUNK]
+        # Each voxel's exponent is a quadratic in that scale: these are its coefficients.
+        powers = np.zeros((3, precision.size), f32)
+        for term in range(len(fields)):
+            values, score, sums = fields[term, start:], data.score[term, start:], powers[int(term >= first)]
+            for i in range(precision.size):
+                sums[i] -= score[i] * values[i]
+            for other in range(term + 1):
+                shared, others = data.information[term, other, start:], fields[other, start:]
+                sums, share = (
+                    powers[int(term >= first) + int(other >= first)],
+                    f32(0.5 if other == term else 1),
+                )
+                for i in range(precision.size):
+                    sums[i] += share * shared[i] * values[i] * others[i]
+        rate = data.rate[start:]
+        for i in range(precision.size):
+            precision[i] /= max(rate[i] + powers[0, i] + powers[1, i] + powers[2, i], f32(1e-6) * rate[i])
+            curvature += 2.0 * precision[i] * powers[2, i]
+            gradient -= precision[i] * (powers[1, i] + 2.0 * powers[2, i])
+    return curvature, gradient
+
+
+@kernel
+def sum_of_squares(values: Float32s) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += np.float64(values[i]) ** 2
+    return total
+
+
+@kernel
+def add_moments(fields: Float32s, sums: Floats) -> None:
+    """The lower triangle of `sums[:-1]` gains cc', and its last row gains c."""
+    for term in range(len(fields)):
+        values, total = fields[term], sums[-1, term]
+        for i in range(total.size):
+            total[i] += values[i]
+        for other in range(term + 1):
+            others, total = fields[other], sums[term, other]
+            for i in range(total.size):
+                total[i] += np.float64(values[i]) * others[i]
+
+
+def curve_moments(basis: Floats, moments: Floats, level: Floats) -> Floats:
+    """b's mean and sd, (2, time, voxels). `level` is the mean of the first coefficient over all draws."""
+    (rows, columns), mean = np.tril_indices(basis.shape[1]), moments[-1]
+    pairs = basis[:, rows] * basis[:, columns] * np.where(rows == columns, 1, 2)
+    variance = pairs @ (moments[rows, columns] - mean[rows] * mean[columns])
+    return np.array([basis @ np.vstack([level, mean[1:]]), np.sqrt(np.maximum(variance, 0))], f32)
+
+
+def deviance(
+    run: Run, basis: Floats, trend_stiffness: Floats, states: list[Array], sampler: Sampler
+) -> dict[str, Any]:
+    """Complete each state of c and 1/σ² with a banded draw of the trend and the constants."""
+    fields, noise_variance = states[0][..., :-1], 1 / states[1]
+    found = SeriesDeviance(run.frames, noise_variance)
+
+    def work(voxels: slice, stream: Stream) -> None:
+        walks, sd = run.with_effect_basis(voxels, basis), np.sqrt(noise_variance[:, voxels])
+        # (y − z∘b)/σ has noise of unit variance.
+        mixtures = np.concatenate([np.ones_like(sd)[None], -fields[..., voxels].transpose(1, 0, 2)]) / sd
+        trend, constants = walks.given(trend_stiffness[None, voxels]).solve(stream, mixtures, len(sd))
+        weights = np.concatenate([-constants, mixtures])
+        residuals = (banded.combine_columns(walks.columns, weights) - trend) * sd
+        found.add(voxels, residuals, banded.multiply(walks.noise, residuals))
+
+    run.for_blocks(work, sampler)
+    return found.details()

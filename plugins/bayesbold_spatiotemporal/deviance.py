@@ -1,0 +1,120 @@
+"""The deviance of Table 1 and DIC (Spiegelhalter et al. 1998), from a few evenly thinned states.
+
+All five models use one likelihood: that of every volume of the whitened run, given every coefficient.
+D = Σᵢ T·ln(2πσᵢ²) + RSSᵢ/σᵢ². Table 1 prints the second term alone, the saturated deviance.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayesbold.plugin import Estimate
+from bayesbold.sampler import Array, Chain, Floats, Posterior, Sampler, Stream, draw_gamma, new_stream
+
+STATES = 32
+"""Kept over all chains."""
+_NUISANCE_STREAM = 2**31
+
+
+class ThinnedChain(Chain):
+    """Keeps every `stride`-th state after the warm-up. The stride doubles whenever the store is full."""
+
+    capacity = 0
+    """Set by `run_thinned`."""
+    kept: tuple[tuple[Array, ...], ...] = ()
+    _stride = 1
+    _seen = 0
+
+    def keep(self, *state: Array) -> None:
+        """Call from `draw`, which the sampler calls only after the warm-up."""
+        self._seen += 1
+        if self.capacity and self._seen % self._stride == 0:
+            self.kept += (tuple(each.copy() for each in state),)
+            if len(self.kept) == 2 * self.capacity:
+                self.kept, self._stride = self.kept[1::2], 2 * self._stride
+
+
+Kept = TypeVar("Kept", bound=ThinnedChain)
+
+
+def run_thinned(
+    sampler: Sampler, start: Callable[[Stream], Kept], **lengths: int
+) -> tuple[Posterior, list[Array], list[Kept]]:
+    """The posterior, each part of the kept states as (states, ...), and the chains."""
+    chains: list[Kept] = []
+    capacity = max(2, STATES // sampler.chains)
+
+    def start_and_note(stream: Stream) -> Kept:
+        chains.append(start(stream))
+        chains[-1].capacity = capacity
+        return chains[-1]
+
+    posterior = sampler.run(start_and_note, **lengths)
+    states = [state for chain in chains for state in chain.kept[-capacity:]]
+    return posterior, [np.array(part) for part in zip(*states, strict=True)], chains
+
+
+def summarise(
+    frames: int, noise_variance: Array, saturated: Floats, squares_at_mean: Array
+) -> dict[str, Any]:
+    """From σ² (states, voxels), each state's Σ RSS/σ², and each voxel's RSS at its posterior mean."""
+
+    def normaliser(variance: Array) -> Any:
+        return frames * np.log(2 * np.pi * variance).sum(axis=-1, dtype=float)
+
+    deviance, mean_variance = normaliser(noise_variance) + saturated, noise_variance.mean(axis=0, dtype=float)
+    parameters = deviance.mean() - normaliser(mean_variance) - (squares_at_mean / mean_variance).sum()
+    return {
+        "Deviance": _spread(deviance),
+        "SaturatedDeviance": _spread(saturated),
+        "EffectiveParameters": float(parameters),
+        "DIC": float(deviance.mean() + parameters),
+    }
+
+
+def _spread(draws: Floats) -> dict[str, float]:
+    return {"Median": float(np.median(draws)), "Mean": float(draws.mean()), "SD": float(draws.std(ddof=1))}
+
+
+def estimate_deviance(data: Estimate, mean: Floats, states: Sequence[Array], seed: int) -> dict[str, Any]:
+    """For a constant effect, from states of b and of the data's precision. Empty unless it is of one run."""
+    if data.volumes is None:
+        return {}
+
+    effect, data_precision = states
+    estimate, unscaled, squares = (
+        each.astype(np.float32) for each in (data.effect, data.unscaled_variance, data.residual_squares)
+    )
+    noise_variance = 1 / (data_precision * unscaled)
+    saturated = (squares / noise_variance + data_precision * (effect - estimate) ** 2).sum(
+        axis=1, dtype=float
+    )
+    # Given b and σ², each coefficient that was integrated out adds a χ² of one degree.
+    nuisance, stream = (
+        float(np.sum(data.volumes - data.degrees_of_freedom - 1)),
+        new_stream(seed, _NUISANCE_STREAM),
+    )
+    if nuisance > 0.5:
+        saturated += [2 * draw_gamma(stream, nuisance / 2) for _ in saturated]
+    at_mean = squares + (mean - estimate) ** 2 / unscaled
+    return summarise(data.volumes, noise_variance, saturated, at_mean)
+
+
+class SeriesDeviance:
+    """Gathers drawn residuals, a block of voxels at a time."""
+
+    def __init__(self, frames: int, noise_variance: Array) -> None:
+        self.frames, self.noise_variance = frames, noise_variance
+        self.squares, self.at_mean = np.empty(noise_variance.shape), np.empty(noise_variance.shape[1])
+
+    def add(self, voxels: slice, residuals: Floats, weighted: Floats) -> None:
+        """Residuals e and R·e, both (time, states, voxels)."""
+        squares = self.squares[:, voxels] = np.einsum("tsv,tsv->sv", residuals, weighted)
+        at_average = (residuals.mean(axis=1) * weighted.mean(axis=1)).sum(axis=0)
+        # The average of a few states misses the posterior mean, by a known share of their spread.
+        self.at_mean[voxels] = at_average - (squares.mean(axis=0) - at_average) / (len(squares) - 1)
+
+    def details(self) -> dict[str, Any]:
+        saturated = (self.squares / self.noise_variance).sum(axis=1)
+        return summarise(self.frames, self.noise_variance, saturated, self.at_mean)
