@@ -32,10 +32,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="the small mask only")
+    parser.add_argument("--sparse", action="store_true", help="only a mask of which 1%% is active; slow")
     arguments = parser.parse_args()
+    boxes = [(28, 28, 20)] if arguments.sparse else [(10, 10, 8), (18, 18, 14)]
     rows = [
         measure(model, box, shape, arguments.threads)
-        for box in [(10, 10, 8), (18, 18, 14)][: 1 if arguments.quick else 2]
+        for box in boxes[: 1 if arguments.quick else 2]
         for model in (Dynamic(), Separable(), Nonseparable())
         for shape in SHAPES
     ]

@@ -14,6 +14,11 @@ from bayesbold.plugin import Fit, Map
 from bayesbold.sampler import Floats, Posterior, Sampler, Stream
 from bayesbold_spatiotemporal.run import CHANGE_TERMS, CurveOptions, Run
 
+WARNING = (
+    "The test of change assumes that the noise is equally strong throughout the run. Head motion can pass for a "
+    "changing effect, so compare the changing voxels' curves with the motion."
+)
+
 
 @dataclass(frozen=True)
 class Change:
@@ -66,4 +71,5 @@ def curve_fit(
         Map("changez", z, "The evidence that the effect changes during the run, as a one-sided Z score."),
         Map("change", changes.astype(np.int8), "1 where the effect changes, allowing for all voxels tested."),
     ]
-    return Fit(posterior, maps, details={"ChangingVoxels": int(changes.sum()), **details})
+    details = {"ChangingVoxels": int(changes.sum()), **details}
+    return Fit(posterior, maps, details=details, warnings=[WARNING] if changes.any() else [])

@@ -53,11 +53,26 @@ _MOMENTS_EVERY = 4
 
 class NonseparableOptions(CurveOptions, SpatialOptions):
     bends: int = Field(12, ge=1, le=40, description="Principal components of the walk that are kept.")
+    caution: float = Field(
+        10.0,
+        ge=0,
+        description="Keeps voxels that never change from flattening the few that do; 0 turns it off.",
+    )
     smooth_line: bool = Field(True, description="Give each curve's level and slope a spatial prior too.")
     precision_update: Literal["global", "printed"] = Field(
         "global",
         description="Learn one λ, or draw each voxel's as the appendix prints it, which learns nothing.",
     )
+
+
+def change_rate(data: Reduced, options: NonseparableOptions) -> float:
+    """The rate of the gamma priors on the slope's and the bends' precisions.
+
+    The paper gives each voxel's λᵢ a prior. Tying them into one λ multiplies those priors, so their rates add:
+    here `caution` times a typical squared standard error of the average effect, for each voxel.
+    """
+    variance = np.median(data.rate / data.shape / data.information[0, 0])
+    return options.precision_rate + options.caution * data.rate.size * float(variance)
 
 
 @kernel
@@ -92,6 +107,9 @@ class NonseparableChain(ThinnedChain):
             SmoothedField(self.fields[term], lattice, options, self.precisions[term], stream)
             for term in range(LINE * options.smooth_line)
         ]
+        self.rate = change_rate(data, options)
+        if self.line:
+            self.line[1].prior = (options.precision_shape, self.rate)
         self.relaxations, self.first_stretched = np.zeros(terms), LINE
         self.sums, self.moments_count, self._draws = np.zeros((terms + 1, terms, voxels)), 0, 0
 
@@ -119,7 +137,7 @@ class NonseparableChain(ThinnedChain):
     def update_bends(self) -> None:
         """The bends, λ and σ²."""
         (terms, voxels), first = self.data.score.shape, self.first_stretched
-        shape, rate, roughness = self.options.precision_shape, self.options.precision_rate, np.zeros(terms)
+        shape, rate, roughness = self.options.precision_shape, self.rate, np.zeros(terms)
         for term in range(LINE, terms):
             field, data = self.fields[term], self.likelihood(term, self.precision)
             edges = update_field(
@@ -210,4 +228,4 @@ class Nonseparable(Model[Series, NonseparableOptions]):
         fit = curve_fit(
             run, options, posterior, curves, change, {"LoneVoxels": lattice.lone_voxels, **deviance}
         )
-        return replace(fit, warnings=[PRINTED_WARNING]) if kind is PrintedChain else fit
+        return replace(fit, warnings=[*fit.warnings, PRINTED_WARNING]) if kind is PrintedChain else fit

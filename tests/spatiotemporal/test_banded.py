@@ -12,9 +12,9 @@ from tests.support.proofs import departure
 
 def dense(band):
     matrix = np.zeros((len(band), len(band)))
-    for row, k in np.ndindex(band.shape):
-        if k <= row:
-            matrix[row, row - k] = matrix[row - k, row] = band[row, k]
+    for k in range(band.shape[1]):
+        rows = np.arange(k, len(band))
+        matrix[rows, rows - k] = matrix[rows - k, rows] = band[k:, k]
     return matrix
 
 

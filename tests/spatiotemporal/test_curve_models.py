@@ -60,6 +60,17 @@ def test_recovers_a_known_response(model, shape):
         assert error < of_a_constant
 
 
+def test_caution_keeps_a_still_brain_from_flattening_a_few_changing_voxels():
+    lattice = Lattice(ellipsoid((18, 18, 14)))
+    heights = blob(lattice)
+    data, truth = simulate_run(lattice, heights, "rises and falls", np.random.default_rng(0))
+    cautious, bold = (
+        coverage(Nonseparable().fit(data, options, Sampler(chains=1, draws=400)), data, truth, heights > 1.5)
+        for options in (Nonseparable.options(), Nonseparable.options(caution=0))
+    )
+    assert bold < 0.9 <= cautious
+
+
 def test_the_verdict_finds_the_voxels_that_change_and_no_others():
     lattice = lattice_in_pieces()
     changes = np.arange(lattice.size) % 3 == 0

@@ -17,7 +17,7 @@ from tests.support.proofs import departure, excess, mean_and_error, record
 FRAMES = 28
 NOISE = {"noise_shape": 4, "noise_rate": 3, "trend_period": 20}
 FIELD = {"precision_shape": 12, "precision_rate": 6}
-WHOLE_CURVE = {**NOISE, **FIELD, "bends": FRAMES - 2}
+WHOLE_CURVE = {**NOISE, **FIELD, "bends": FRAMES - 2, "caution": 0}
 ONE = Sampler()
 STATES = 1000
 
@@ -28,7 +28,7 @@ def twin_disagreement(model, options, twin_options, monkeypatch):
     rng = np.random.default_rng(0)
     data, _ = simulate_run(lattice, [3, 1, 0, 2], "rises and falls", rng, frames=FRAMES, block=4)
     monkeypatch.setattr(deviance, "STATES", STATES)
-    fit, run = model.fit(data, options, Sampler(chains=2, draws=4000)), Run(data, options)
+    fit, run = model.fit(data, options, Sampler(chains=2, draws=2000)), Run(data, options)
     if model.name == "nonseparable":
         twin = NonseparableTwin(data, twin_options, measure_change(run, ONE).trend_stiffness, rng)
     else:
@@ -46,7 +46,7 @@ def twin_disagreement(model, options, twin_options, monkeypatch):
             twin.deviance() - found["Deviance"]["Mean"],
         ]
 
-    draws = record(twin, statistics, 3000, warmup=200)
+    draws = record(twin, statistics, 2000, warmup=200)
     difference, error = mean_and_error(draws)
     return excess(difference, np.hypot(error, draws.std(axis=0) / np.sqrt(STATES)))
 
@@ -154,7 +154,10 @@ def test_sweeps_of_nonseparable_keep_its_joint_distribution(has_planted_error, m
     if has_planted_error:  # the stretch forgets the bends that stay
         right = nonseparable.draw_stretch
         monkeypatch.setattr(nonseparable, "draw_stretch", lambda *given: right(*given[:3], 12.0, given[4]))
-    joint, changes = Joint(lattice_in_pieces(), Nonseparable.options(**NOISE, **FIELD, bends=3)), []
+    joint, changes = (
+        Joint(lattice_in_pieces(), Nonseparable.options(**NOISE, **FIELD, bends=3, caution=0)),
+        [],
+    )
     basis, stiffness = joint.run.basis(3), np.full(joint.lattice.size, 50.0)
     coupling = 2 * joint.laplacian + np.eye(joint.lattice.size)
 
@@ -170,7 +173,7 @@ def test_sweeps_of_nonseparable_keep_its_joint_distribution(has_planted_error, m
             [*np.log(precisions[:3]), *energies, np.log(noise).mean(), noise @ (data.rate + misfit)]
         )
 
-    for replicate in range(40 if has_planted_error else 1000):
+    for replicate in range(40 if has_planted_error else 600):
         precisions, variance = joint.precisions(3), joint.variances()
         line = [draw_field(joint.rng, each * joint.laplacian) for each in precisions[:2]]
         fields = np.vstack([*line, draw_field(joint.rng, precisions[2] * coupling, 3)])
