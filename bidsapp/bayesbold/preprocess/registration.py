@@ -1,4 +1,4 @@
-"""Registration across contrasts and to templates. Each result takes the fixed image's world to the moving one's.
+"""Registration to a template. Each result takes the fixed image's world to the moving one's.
 
 Images go to ITK with their RAS coordinates as they are. It never reads a file, so its LPS never comes in.
 """
@@ -13,7 +13,7 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.errors import DataError
 from bayesbold.preprocess.mask import tissue_level
-from bayesbold.preprocess.warp import Warp, box_around, coarsened, resample, values_at, world_points
+from bayesbold.preprocess.warp import Warp, box_around, coarsened, corners, resample, world_points
 
 WARP_MM = 3.0
 WARP_ITERATIONS = [40, 20, 10]
@@ -21,33 +21,35 @@ _SAMPLES = 30_000
 _BELOW_CROWN_MM = 75.0
 
 
-def register_rigidly(fixed: Volume, brain: Bools, moving: Volume) -> Floats:
-    """By mutual information, from the headers' alignment or from the heads' centres, whichever ends better."""
-    import SimpleITK as sitk
-
-    pair, centre = _Pair(fixed, brain, moving), _centre(fixed.grid, brain)
-    starts = [
-        sitk.Euler3DTransform(centre, 0, 0, 0, shift) for shift in ((0, 0, 0), _shift(fixed, brain, moving))
-    ]
-    best = min(starts, key=lambda transform: pair.optimise(transform, [3, 2]))
-    pair.optimise(best, [1])
-    return _matrix(best)
-
-
-def register_affinely(template: Volume, brain: Bools, moving: Volume) -> Floats:
+def register_affinely(template: Volume, brain: Bools, moving: Volume, *, has_skull: bool = True) -> Floats:
+    """With a skull, within the brain alone: the template's outline would be matched to the scalp."""
     import SimpleITK as sitk
 
     pair, centre, shift = (
-        _Pair(template, brain, moving),
+        _Pair(template, brain, moving, margin_mm=0 if has_skull else 15),
         _centre(template.grid, brain),
         _shift(template, brain, moving),
     )
     # Heads lie nodded by up to 20° from the template's.
-    starts = [sitk.Similarity3DTransform(0.93, (1, 0, 0), pitch, shift, centre) for pitch in (-0.3, 0.0, 0.3)]
+    starts = [sitk.Similarity3DTransform(0.88, (1, 0, 0), pitch, shift, centre) for pitch in (-0.3, 0.0, 0.3)]
     best = min(starts, key=lambda transform: pair.optimise(transform, [4, 2]))
     affine = sitk.AffineTransform(best.GetMatrix(), best.GetTranslation(), best.GetCenter())
     pair.optimise(affine, [2, 1])
     return _matrix(affine)
+
+
+def register_outlines(template: Grid, brain: Bools, grid: Grid, own_brain: Bools) -> Floats:
+    """An affine between two brains' shapes. An EPI has too little contrast within for more to be safe."""
+
+    def soft(inside: Bools, where: Grid) -> Volume:
+        return Volume(
+            ndimage.gaussian_filter(
+                inside.astype(np.float32), 4 / np.array(where.voxel_size), mode="nearest"
+            ),
+            where,
+        )
+
+    return register_affinely(soft(brain, template), brain, soft(own_brain, grid), has_skull=False)
 
 
 def register_nonlinearly(template: Volume, brain: Bools, moving: Volume) -> Warp:
@@ -59,11 +61,10 @@ def register_nonlinearly(template: Volume, brain: Bools, moving: Volume) -> Warp
     affine = register_affinely(template, brain, moving)
     grid = box_around(apply_affine(template.grid.affine, np.argwhere(brain)), WARP_MM, 4 * WARP_MM)
     inside = resample(Volume(brain.astype(np.float32), template.grid), grid).values > 0.5
-    # Both are cut to the same region, a little wider than the brain, to keep the skull out.
-    region = ndimage.binary_dilation(inside, iterations=2)
+    # Both are cut to the template's brain, so that no skull is there to be pulled in.
     static, aligned = (
-        coarsened(template, grid).values * region,
-        coarsened(moving, grid, Warp(affine)).values * region,
+        coarsened(template, grid).values * inside,
+        coarsened(moving, grid, Warp(affine)).values * inside,
     )
     syn = SymmetricDiffeomorphicRegistration(
         CCMetric(3, radius=2, sigma_diff=2.0), level_iters=WARP_ITERATIONS
@@ -75,30 +76,19 @@ def register_nonlinearly(template: Volume, brain: Bools, moving: Volume) -> Warp
     return Warp(affine, tuple(Volume(axis.reshape(grid.shape), grid) for axis in shifts.T))
 
 
-def similarity(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> float:
-    """The share of the moving image's variance in and around the brain that the fixed intensities explain."""
-    around = ndimage.binary_dilation(brain, iterations=2)
-    values = values_at(
-        moving.values, moving.grid, warp(apply_affine(fixed.grid.affine, np.argwhere(around))), order=1
-    )
-    own = fixed.values[around]
-    bins = np.digitize(own, np.quantile(own, np.linspace(0, 1, 33)[1:-1]))
-    means = np.bincount(bins, values) / np.maximum(np.bincount(bins), 1)
-    return float(means[bins].var() / values.var()) if values.var() else 0.0
-
-
 class _Pair:
-    def __init__(self, fixed: Volume, brain: Bools, moving: Volume) -> None:
-        around = ndimage.binary_dilation(brain, iterations=max(1, round(6 / min(fixed.grid.voxel_size))))
+    def __init__(self, fixed: Volume, brain: Bools, moving: Volume, margin_mm: float) -> None:
+        steps = round(margin_mm / min(fixed.grid.voxel_size))
+        around = ndimage.binary_dilation(brain, iterations=steps) if steps else brain
         grid = box_around(
             apply_affine(fixed.grid.affine, np.argwhere(around)), max(2.5, min(fixed.grid.voxel_size))
         )
         mask = resample(Volume(around.astype(np.float32), fixed.grid), grid).values > 0.5
-        corners = apply_affine(
-            moving.grid.affine, np.array(list(np.ndindex(2, 2, 2))) * (np.array(moving.grid.shape) - 1)
-        )
         self._fixed = _to_itk(coarsened(fixed, grid))
-        self._moving = _to_itk(coarsened(moving, box_around(corners, 2.0)))
+        box = box_around(corners(moving.grid), 2.0)
+        self._moving = _to_itk(coarsened(moving, box))
+        # Beyond a slab there is no knowing, which is not the same as no tissue.
+        self._in_view = _to_itk(resample(Volume(np.ones_like(moving.values), moving.grid), box))
         self._mask, self._count = _to_itk(Volume(mask.astype(np.float32), grid)), int(mask.sum())
 
     def optimise(self, transform: Any, shrink_factors: list[int]) -> float:
@@ -111,6 +101,7 @@ class _Pair:
         method.SetNumberOfWorkUnits(1)
         method.SetMetricAsMattesMutualInformation(32)
         method.SetMetricFixedMask(self._mask)
+        method.SetMetricMovingMask(self._in_view)
         method.SetMetricSamplingStrategy(method.RANDOM)
         method.SetMetricSamplingPercentagePerLevel(
             [min(1, _SAMPLES * f**3 / self._count) for f in shrink_factors], 1

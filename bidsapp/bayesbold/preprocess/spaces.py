@@ -12,13 +12,15 @@ from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.dataset.runs import parse_entities
 from bayesbold.errors import DataError
 from bayesbold.preprocess import registration
+from bayesbold.preprocess.coregistration import register_rigidly, similarity
 from bayesbold.preprocess.rigid import can_align
 from bayesbold.preprocess.templates import Template, find_template
 from bayesbold.preprocess.warp import Warp, box_around, coarsened, values_at, world_points
 from bayesbold.sampler import Lattice
 
 NATIVE, T1W = "native", "T1w"
-POOR_SIMILARITY = 0.15
+POOR_SIMILARITY = 0.2
+MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
 
 
@@ -59,7 +61,7 @@ class Spaces:
             return Warp()
         if self.anatomy is None:
             raise DataError("T1w space needs a T1w image, and a BOLD image of five slices or more")
-        to_anatomy = Warp(registration.register_rigidly(self.reference, self.brain, self.anatomy))
+        to_anatomy = Warp(register_rigidly(self.reference, self.brain, self.anatomy))
         self._record(
             "t1w",
             "The EPI, registered rigidly to the T1w image",
@@ -126,15 +128,33 @@ class Spaces:
         if not can_align(self.reference.grid):
             raise DataError("a BOLD image of fewer than five slices cannot be registered to a template")
         fixed, brain = template.read()
+        warp = self._register(template, fixed, brain)
+        # A warp can match intensities well and still pull the skull in. The EPI's outline shows that.
+        points = warp(apply_affine(fixed.grid.affine, np.argwhere(brain)[::7]))
+        covered = values_at(self.brain.astype(np.int8), self.reference.grid, points, order=0, outside=-1)
+        if (missed := np.sum(covered == 0) / max(np.sum(covered >= 0), 1)) > MOST_MISSED:
+            self.warnings.append(
+                f"{missed:.0%} of {template.name}'s brain within the field of view falls outside the EPI's. "
+                "Look at the registration before you trust any position."
+            )
+        return warp
+
+    def _register(self, template: Template, fixed: Volume, brain: Bools) -> Warp:
         if self.anatomy is None or self.anatomy_path is None:
             self.warnings.append(
                 f"There is no T1w image, so the EPI is registered directly to {template.name}, by an affine "
-                "alone. Positions may be off by a centimetre."
+                "alone. Positions may be off by a centimetre or more."
             )
             epi = Volume(self.reference.values * self.brain, self.reference.grid)
-            warp = Warp(registration.register_affinely(fixed, brain, epi))
+            warp = Warp(registration.register_outlines(fixed.grid, brain, epi.grid, self.brain))
             self._record(
-                "template", f"The EPI, registered affinely to {template.name}", fixed, brain, epi, warp
+                "template",
+                f"The EPI, registered affinely to {template.name}",
+                fixed,
+                brain,
+                epi,
+                warp,
+                by_detail=False,
             )
             return warp
         warp = _normalised_anatomy(self.anatomy_path, self.anatomy_path.stat().st_mtime_ns, template)
@@ -149,9 +169,17 @@ class Spaces:
         return warp.then(self.from_anatomy.matrix)
 
     def _record(
-        self, name: str, description: str, fixed: Volume, brain: Bools, moving: Volume, warp: Warp
+        self,
+        name: str,
+        description: str,
+        fixed: Volume,
+        brain: Bools,
+        moving: Volume,
+        warp: Warp,
+        *,
+        by_detail: bool = True,
     ) -> None:
-        if registration.similarity(fixed, brain, moving, warp) < POOR_SIMILARITY:
+        if by_detail and similarity(fixed, brain, moving, warp) < POOR_SIMILARITY:
             self.warnings.append(
                 f"{description}, matches it poorly. Look at the registration before you trust any position."
             )

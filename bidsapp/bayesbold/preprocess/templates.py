@@ -6,13 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from nibabel.affines import apply_affine
-
 from bayesbold.arrays import Bools
 from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.errors import UsageError
-from bayesbold.preprocess.warp import box_around, resample
+from bayesbold.preprocess.warp import box_around, corners, resample
 from bayesbold.text import listed
 
 BUNDLED = "MNI152NLin2009aSym"
@@ -38,8 +35,7 @@ class Template:
         code = _MNI_CODE if self.name.startswith("MNI152") else _OTHER_TEMPLATE_CODE
         if min(volume.grid.voxel_size) >= OUTPUT_MM:
             return Grid(volume.grid.shape, volume.grid.affine, code)
-        corners = apply_affine(volume.grid.affine, [(0, 0, 0), np.array(volume.grid.shape) - 1])
-        return box_around(corners, OUTPUT_MM, code=code)
+        return box_around(corners(volume.grid), OUTPUT_MM, code=code)
 
 
 def bundled_template() -> Template:

@@ -50,6 +50,13 @@ def world_points(grid: Grid) -> Floats:
     return points
 
 
+def corners(grid: Grid) -> Floats:
+    points: Floats = apply_affine(
+        grid.affine, np.array(list(np.ndindex(2, 2, 2))) * (np.array(grid.shape) - 1)
+    )
+    return points
+
+
 def values_at(values: Array, grid: Grid, points: Floats, *, order: int, outside: float = 0) -> Array:
     """Nearest (order 0) or trilinear (order 1) values at world points, up to half a voxel past the edge."""
     voxels = apply_affine(np.linalg.inv(grid.affine), points)

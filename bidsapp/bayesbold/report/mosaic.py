@@ -34,15 +34,16 @@ class Cuts:
         return found.reshape(self.points.shape[:2])
 
 
-def choose_cuts(brain: Volume, peaks: Sequence[Floats], sides_known: bool) -> Cuts:
-    """Along the grid's own planes that are nearest to axial: through the peaks, and spread over the rest."""
+def choose_cuts(brain: Volume, peaks: Sequence[Floats], sides_known: bool, normal: int = 2) -> Cuts:
+    """Along the grid's own planes that are nearest to axial (`normal` 2) or sagittal (0): through the peaks,
+    and spread over the rest."""
     orientation = nib.orientations.io_orientation(brain.grid.affine)
     affine = brain.grid.affine @ nib.orientations.inv_ornt_aff(orientation, brain.grid.shape)
     inside = np.argwhere(nib.orientations.apply_orientation(brain.values != 0, orientation))
     low, high = (
         (inside.min(axis=0), inside.max(axis=0)) if len(inside) else (np.zeros(3, int), np.zeros(3, int))
     )
-    normal = 2 if (high - low).min() > 2 else 2 - int(np.argmin((high - low)[::-1]))
+    normal = normal if (high - low).min() > 2 else 2 - int(np.argmin((high - low)[::-1]))
     across, up = (axis for axis in range(3) if axis != normal)
     wanted = [round(apply_affine(np.linalg.inv(affine), peak)[normal]) for peak in peaks]
     planes = _spread(wanted, int(low[normal]), int(high[normal]))
@@ -123,9 +124,9 @@ def overlay_figure(
     return _figure(cuts, picture, (colours, limits))
 
 
-def registration_figure(moved: Volume, fixed: Volume) -> str:
+def registration_figure(moved: Volume, fixed: Volume, normal: int) -> str:
     """The moved image, under the edges of the fixed one."""
-    cuts = choose_cuts(Volume((fixed.values > 60).astype(np.float32), fixed.grid), [], sides_known=True)
+    cuts = choose_cuts(Volume((fixed.values > 60).astype(np.float32), fixed.grid), [], True, normal)
     picture, smooth = backdrop(cuts, moved), ndimage.gaussian_filter(cuts.sample(fixed, order=1), 1.5)
     for level in (50, 170):
         picture[_outline(smooth > level, 1)] = _EDGE

@@ -75,9 +75,10 @@ def _preparation(results: list[Result]) -> dict[str, Any]:
     registrations = [
         (
             each["Description"],
-            registration_figure(preparation.volume(each["Moved"]), preparation.volume(each["Fixed"])),
+            registration_figure(preparation.volume(each["Moved"]), preparation.volume(each["Fixed"]), normal),
         )
         for each in preparation.sidecar["Registrations"]
+        for normal in (2, 0)  # a shift upwards hardly shows in axial slices
     ]
     return {
         "name": preparation.name,

@@ -1,0 +1,122 @@
+"""Rigid registration of an EPI to a T1w image, by the correlation of their fine detail.
+
+Mutual information is led by the coil's shading and by outlines. On real data it settled a centimetre off, and
+scored that above the truth. Fine detail matches in one place only, and an FFT can search every shift for it.
+"""
+
+from itertools import product
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import fft, ndimage
+
+from bayesbold.arrays import Bools, Floats
+from bayesbold.dataset.images import Grid, Volume
+from bayesbold.preprocess.interpolation import sample_linear
+from bayesbold.preprocess.rigid import rigid_matrix
+from bayesbold.preprocess.warp import Warp, box_around, coarsened, corners, resample, values_at
+
+DETAIL_MM, CONTRAST_MM, SEARCH_MM = 6.0, 10.0, 4.0
+GOOD_MATCH = 0.3
+MOST_POINTS = 20_000
+_TURNS = np.radians(sorted(product((0, -8, 8, -16, 16), (0, -8, 8), (0, -8, 8)), key=np.linalg.norm))
+_STEP = np.repeat([1.0, 0.015], 3)
+
+
+def _local_mean(values: Floats, inside: Bools, grid: Grid, sd_mm: float) -> Floats:
+    sds = sd_mm / np.array(grid.voxel_size)
+    weights = ndimage.gaussian_filter(inside.astype(np.float32), sds, truncate=3)
+    mean: Floats = ndimage.gaussian_filter(values * inside, sds, truncate=3) / np.maximum(weights, 1e-6)
+    return mean
+
+
+def _detail(volume: Volume, inside: Bools) -> Volume:
+    """High-passed, and levelled so that no region outweighs another."""
+    detail = (volume.values - _local_mean(volume.values, inside, volume.grid, DETAIL_MM)) * inside
+    power = _local_mean(detail**2, inside, volume.grid, CONTRAST_MM)
+    return Volume((detail / np.sqrt(power + 1e-3 * power.max() + 1e-12)).astype(np.float32), volume.grid)
+
+
+def _interior(brain: Bools, grid: Grid) -> Bools:
+    inner: Bools = ndimage.binary_erosion(brain, iterations=max(1, round(4 / min(grid.voxel_size))))
+    return inner if inner.any() else brain
+
+
+def _correlation(first: Floats, second: Floats) -> float:
+    scale = np.linalg.norm(first) * np.linalg.norm(second)
+    return float(abs(first @ second) / scale) if scale else 0.0
+
+
+def similarity(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> float:
+    """The size of the correlation between two images' fine detail, within the brain."""
+    inner, values = _interior(brain, fixed.grid), np.zeros(fixed.grid.shape, np.float32)
+    values[inner] = values_at(
+        moving.values, moving.grid, warp(apply_affine(fixed.grid.affine, np.argwhere(inner))), order=1
+    )
+    return _correlation(*(_detail(each, inner).values[inner] for each in (fixed, Volume(values, fixed.grid))))
+
+
+def register_rigidly(fixed: Volume, brain: Bools, moving: Volume) -> Floats:
+    """From the fixed image's world to the moving one's. Turns are tried only if shifts alone do not match."""
+    pair = _Pair(fixed, brain, moving)
+    best = max(
+        (pair.refine(start) for start in (np.zeros(6), pair.search(np.zeros(3))[1])), key=lambda each: each[0]
+    )
+    if best[0] < GOOD_MATCH:
+        starts = sorted(map(pair.search, _TURNS[1:]), key=lambda each: -each[0])[:3]
+        best = max([best, *(pair.refine(start) for _, start in starts)], key=lambda each: each[0])
+    return rigid_matrix(best[1], pair.centre)
+
+
+class _Pair:
+    """Each method returns a score and the six parameters that reach it."""
+
+    def __init__(self, fixed: Volume, brain: Bools, moving: Volume) -> None:
+        inner = _interior(brain, fixed.grid)
+        self._fixed, voxels = _detail(fixed, inner), np.argwhere(inner)
+        chosen = voxels[np.sort(np.random.default_rng(0).permutation(len(voxels))[:MOST_POINTS])]
+        self._points = np.ascontiguousarray(apply_affine(fixed.grid.affine, chosen), np.float32)
+        self._target = self._fixed.values[tuple(chosen.T)].astype(float)
+        self.centre: Floats = self._points.mean(axis=0, dtype=float)
+
+        even = coarsened(moving, box_around(corners(moving.grid), 2.0))
+        detail = _detail(Volume(ndimage.gaussian_filter(even.values, 0.6), even.grid), even.values > 0)
+        self._moving = Volume(np.asfortranarray(detail.values), detail.grid)
+        self._coarse = coarsened(self._moving, box_around(corners(moving.grid), SEARCH_MM))
+        self._box = box_around(self._points, SEARCH_MM, 12.0)
+        self._padded = [
+            fft.next_fast_len(a + b, True)
+            for a, b in zip(self._box.shape, self._coarse.grid.shape, strict=True)
+        ]
+        self._spectrum = fft.rfftn(self._coarse.values, self._padded)
+
+    def search(self, turn: Floats) -> tuple[float, Floats]:
+        """The best of all shifts, after this turn."""
+        undo = np.linalg.inv(rigid_matrix(np.append(np.zeros(3), turn), self.centre))
+        turned = resample(self._fixed, self._box, Warp(undo)).values
+        scores = np.abs(fft.irfftn(self._spectrum * fft.rfftn(turned, self._padded).conj(), self._padded))
+        peak = np.array(np.unravel_index(scores.argmax(), scores.shape))
+        steps = np.where(peak < self._coarse.grid.shape, peak, peak - self._padded)
+        shift = self._coarse.grid.affine[:3, 3] - self._box.affine[:3, 3] + SEARCH_MM * steps
+        return float(scores.max()), np.append(shift, turn)
+
+    def refine(self, start: Floats) -> tuple[float, Floats]:
+        from scipy.optimize import minimize
+
+        values, weights = np.empty((2, len(self._target)))
+        to_voxels = np.linalg.inv(self._moving.grid.affine)
+
+        def mismatch(steps: Floats) -> float:
+            sample_linear(
+                self._moving.values,
+                to_voxels @ rigid_matrix(start + steps * _STEP, self.centre),
+                self._points,
+                values,
+                weights,
+            )
+            return -_correlation(self._target, values * weights)
+
+        found = minimize(
+            mismatch, np.zeros(6), method="BFGS", options={"eps": 0.01, "gtol": 2e-4, "maxiter": 100}
+        )
+        return -float(found.fun), start + found.x * _STEP
