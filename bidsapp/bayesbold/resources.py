@@ -2,6 +2,7 @@
 
 import math
 import os
+import tempfile
 from pathlib import Path
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -31,6 +32,17 @@ def cap_library_threads(threads: int) -> None:
     """BLAS sizes its pool by the node's cores when it loads, so call this before importing numpy."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = str(threads)
+
+
+def ensure_temporary_folder(*fallbacks: Path | None) -> None:
+    """A container with a read-only root has no /tmp, which the validator and matplotlib need."""
+    try:
+        tempfile.gettempdir()
+    except FileNotFoundError:
+        for folder in filter(None, (*fallbacks, Path("/dev/shm"))):
+            if os.access(folder, os.W_OK):
+                os.environ["TMPDIR"] = tempfile.tempdir = str(folder)
+                return
 
 
 def _cgroup_folders() -> list[Path]:

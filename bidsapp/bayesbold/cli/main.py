@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, map_parser
 from bayesbold.cli.terminal import one_line, terminal
 from bayesbold.errors import BayesBoldError, InputOutputError, UnknownLevelError, UsageError
-from bayesbold.resources import cap_library_threads
+from bayesbold.resources import cap_library_threads, ensure_temporary_folder
 
 if TYPE_CHECKING:
     from bayesbold.config.schema import Config
@@ -21,14 +21,14 @@ Failures = Sequence[BayesBoldError]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return _guarded(lambda: _bids_command(vars(bids_parser().parse_args(argv))))
+    return guarded(lambda: _bids_command(vars(bids_parser().parse_args(argv))))
 
 
 def map_main(argv: Sequence[str] | None = None) -> int:
-    return _guarded(lambda: _map_command(vars(map_parser().parse_args(argv))))
+    return guarded(lambda: _map_command(vars(map_parser().parse_args(argv))))
 
 
-def _guarded(command: Callable[[], Failures]) -> int:
+def guarded(command: Callable[[], Failures]) -> int:
     """Each failure is one line. The exit code is the first one's."""
     # The work runs on our own threads, each of which must keep BLAS to itself.
     cap_library_threads(1)
@@ -58,7 +58,9 @@ def _guarded(command: Callable[[], Failures]) -> int:
 def _config(arguments: dict[str, Any]) -> "Config":
     from bayesbold.config.loading import load_config
 
-    return load_config(arguments.get("config"), arguments.get("set", []), config_flags(arguments))
+    config = load_config(arguments.get("config"), arguments.get("set", []), config_flags(arguments))
+    ensure_temporary_folder(config.execution.work_dir)
+    return config
 
 
 def _bids_command(arguments: dict[str, Any]) -> Failures:

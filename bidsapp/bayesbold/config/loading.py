@@ -88,10 +88,17 @@ def _parse(text: str, suffix: str) -> Any:
     if suffix == ".json":
         return json.loads(text, object_pairs_hook=without_duplicates)
     if suffix == ".toml":
-        return tomllib.loads(text)
+        return _with_nulls(tomllib.loads(text))
     if suffix in (".yaml", ".yml"):
         return yaml.load(text, _TextLoader) or {}
     raise ValueError("a config file's name must end in .json, .yaml, .yml or .toml")
+
+
+def _with_nulls(value: Any) -> Any:
+    """TOML has no null, so there it is written as "null"."""
+    if isinstance(value, dict):
+        return {key: _with_nulls(each) for key, each in value.items()}
+    return None if value == "null" else value
 
 
 def _parse_assignment(assignment: str) -> tuple[str, Any]:

@@ -20,7 +20,7 @@ _STRATEGIES = {
     "motion24": tuple(name + expansion for expansion in _EXPANSIONS for name in MOTION),
     "wm_csf": ("white_matter", "csf"),
     # fMRIPrep high-pass filters before CompCor, so its cosines belong with the components.
-    "compcor": (*(f"a_comp_cor_{number:02}" for number in range(6)), "cosine*"),
+    "compcor": ("a_comp_cor_0[0-5]", "cosine*"),
     "scrub": ("motion_outlier*",),
 }
 _MAY_BE_ABSENT = ("cosine*", "motion_outlier*", "non_steady*", "non_steady_state_outlier*")

@@ -32,8 +32,28 @@ class Atlas:
     names: Mapping[int, str]
 
 
+@dataclass(frozen=True)
+class Lesion:
+    points: Floats
+    """The centres of its own voxels, in the world of the maps."""
+    voxel_mm: float
+
+    def gaps(self, clusters: list[Ints], grid: Grid) -> list[float]:
+        """Millimetres from edge to edge. Between centres, a lesion would seem a voxel further off than it is."""
+        from scipy.spatial import KDTree
+
+        tree, sizes, gaps = KDTree(self.points), np.array(grid.voxel_size), []
+        for voxels in clusters:
+            nearest = self.points[tree.query(apply_affine(grid.affine, voxels))[1]]
+            apart = np.abs(apply_affine(np.linalg.inv(grid.affine), nearest) - voxels) * sizes
+            gaps.append(
+                float(np.linalg.norm(np.maximum(apart - (sizes + self.voxel_mm) / 2, 0), axis=1).min())
+            )
+        return gaps
+
+
 def cluster_table(
-    maps: Mapping[str, Array], grid: Grid, lesion_points: Floats | None, atlas: Atlas | None
+    maps: Mapping[str, Array], grid: Grid, lesion: Lesion | None, atlas: Atlas | None
 ) -> dict[str, list[Any]]:
     """From the `decision`, `z`, `effect` and `variance` volumes. Clusters share faces; the largest comes first."""
     found = [(sign, voxels) for sign in (1, -1) for voxels in _pieces(maps["decision"] == sign)]
@@ -55,13 +75,8 @@ def cluster_table(
         )
         for column, value in zip(COLUMNS, row, strict=True):
             table[column].append(value)
-    if lesion_points is not None:
-        from scipy.spatial import KDTree
-
-        lesion = KDTree(lesion_points)
-        table["lesion_distance_mm"] = [
-            lesion.query(apply_affine(grid.affine, voxels))[0].min() for _, voxels in found
-        ]
+    if lesion is not None:
+        table["lesion_distance_mm"] = lesion.gaps([voxels for _, voxels in found], grid)
     if atlas is not None:
         labels = [int(atlas.labels[peak]) for peak in peaks]
         table["region"] = [atlas.names.get(label, str(label)) if label else "n/a" for label in labels]

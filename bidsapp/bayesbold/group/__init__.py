@@ -1,1 +1,1 @@
-"""The group level's random-effects model. Like a plugin, it sees arrays and a lattice alone."""
+"""The group level's random-effects model, on arrays and a lattice."""

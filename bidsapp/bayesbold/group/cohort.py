@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats
-from bayesbold.group.likelihood import NODES, Mixture, flipped_z, mixture
-from bayesbold.group.model import CohortEstimate
+from bayesbold.group.likelihood import coefficient, flipped_z
+from bayesbold.plugin import Estimate
 from bayesbold.sampler import Lattice
 
 _BLOCK_VALUES = 2**16
@@ -22,16 +22,13 @@ class Cohort:
         pairs = np.column_stack([np.where(variance > 0, effect, 0), np.where(variance > 0, variance, np.inf)])
         self._spool.write(pairs.astype(np.float32).tobytes())
 
-    def estimate(self, column: int) -> CohortEstimate:
-        whole = Mixture(*np.empty((4, NODES, self.lattice.size), np.float32))
-        effect, variance = np.empty((2, self.lattice.size))
-        for voxels, effects, variances in self._blocks():
-            part = mixture(effects, variances, self.design, column)
-            effect[voxels], variance[voxels] = part.moments()
-            for name, values in vars(part).items():
-                getattr(whole, name)[:, voxels] = values
-        ones = np.ones(self.lattice.size)
-        return CohortEstimate(self.lattice, effect, variance, ones, ones, noise_is_known=True, mixture=whole)
+    def estimate(self, column: int) -> tuple[Estimate, Floats]:
+        """The unsmoothed estimate, and the sd between subjects."""
+        parts = [
+            coefficient(effects, variances, self.design, column) for _, effects, variances in self._blocks()
+        ]
+        (effect, variance, between_sd), ones = np.concatenate(parts, axis=1), np.ones(self.lattice.size)
+        return Estimate(self.lattice, effect, variance, ones, ones, noise_is_known=True), between_sd
 
     def nulls(self, column: int, standard_errors: Floats, count: int, seed: int) -> Float32s:
         """(voxels, count): sign-flipped z maps times the real standard errors."""

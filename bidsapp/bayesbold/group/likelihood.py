@@ -1,35 +1,17 @@
-"""Reduces a cohort's estimates to one coefficient's likelihood, at each of a grid of between-subject sds.
+"""One coefficient of a random-effects model at each voxel alone, with τ integrated out by quadrature.
 
 For subject s at a voxel, estimateₛ ~ N(xₛ'β, varianceₛ + τ²). The other coefficients are integrated out under
 flat priors. A subject that does not cover the voxel has an infinite variance. Arrays are (subjects, voxels).
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+from scipy import special
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Floats
 
-NODES = 24
+NODES = 32
 PRIOR_SCALE = 1.0
 """Of τ's half-Cauchy prior, in percent signal change."""
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """The likelihood of b is Σₙ exp(log_weight[n] − precision[n]·(b − mean[n])² / 2). Each is (nodes, voxels)."""
-
-    mean: Float32s
-    precision: Float32s
-    log_weight: Float32s
-    between_sd: Float32s
-
-    def moments(self) -> tuple[Floats, Floats]:
-        """Of b under a flat prior."""
-        shares = np.exp(self.log_weight) / np.sqrt(self.precision)
-        shares /= shares.sum(axis=0)
-        mean = (shares * self.mean).sum(axis=0, dtype=float)
-        return mean, (shares * (1 / self.precision + (self.mean - mean) ** 2)).sum(axis=0)
 
 
 def _residualised(columns: list[Floats], weights: Floats, count: int) -> tuple[list[Floats], Floats, Floats]:
@@ -49,20 +31,23 @@ def _ordered(design: Floats, column: int, effects: Floats) -> list[Floats]:
     return [*others, design[:, [column]], effects]
 
 
-def between_sd_nodes(effects: Floats, variances: Floats) -> tuple[Floats, Floats]:
+def _between_sd_nodes(effects: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Midpoints in asinh(τ / typical standard error), and the log of the prior's mass at each."""
     covered = np.isfinite(variances)
     count = covered.sum(axis=0)
     typical = np.sqrt(count / (1 / variances).sum(axis=0))
-    spread = np.sqrt((covered * (effects - (covered * effects).sum(axis=0) / count) ** 2).sum(axis=0) / count)
-    steps = np.arcsinh(np.maximum(spread / typical, 1) * (1.2 + 10 / np.sqrt(count))) / NODES
+    centred = covered * (effects - (covered * effects).sum(axis=0) / count)
+    spread = np.sqrt((centred**2).sum(axis=0) / count)
+    # The fewer the subjects, the longer the tail of τ that the grid must reach.
+    steps = np.arcsinh(np.maximum(spread / typical, 1) * (1 + 10 / count**0.5 + 5000 / count**3)) / NODES
     places = (np.arange(NODES)[:, None] + 0.5) * steps
     sds = typical * np.sinh(places)
     return sds, np.log(np.cosh(places)) - np.log1p((sds / PRIOR_SCALE) ** 2)
 
 
-def mixture(effects: Floats, variances: Floats, design: Floats, column: int) -> Mixture:
-    sds, log_weights = between_sd_nodes(effects, variances)
+def coefficient(effects: Floats, variances: Floats, design: Floats, column: int) -> Floats:
+    """(3, voxels): its posterior mean and variance under a flat prior, and the posterior mean of τ."""
+    sds, log_shares = _between_sd_nodes(effects, variances)
     means, precisions = np.empty_like(sds), np.empty_like(sds)
     for node, sd in enumerate(sds):
         weights = 1 / (variances + sd**2)
@@ -72,11 +57,12 @@ def mixture(effects: Floats, variances: Floats, design: Floats, column: int) -> 
         precisions[node] = (weights * own**2).sum(axis=0)
         means[node] = (weights * own * data).sum(axis=0) / precisions[node]
         misfit = (weights * (data - own * means[node]) ** 2).sum(axis=0)
-        log_weights[node] += (
-            np.log(np.where(weights > 0, weights, 1)).sum(axis=0) - log_determinant - misfit
-        ) / 2
-    return Mixture(
-        *(each.astype(np.float32) for each in (means, precisions, log_weights - log_weights.max(axis=0), sds))
+        log_weights = np.log(np.where(weights > 0, weights, 1)).sum(axis=0)
+        log_shares[node] += (log_weights - log_determinant - np.log(precisions[node]) - misfit) / 2
+    shares = special.softmax(log_shares, axis=0)
+    mean = (shares * means).sum(axis=0)
+    return np.array(
+        [mean, (shares * (1 / precisions + (means - mean) ** 2)).sum(axis=0), (shares * sds).sum(axis=0)]
     )
 
 

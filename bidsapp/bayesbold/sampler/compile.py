@@ -1,5 +1,6 @@
 """The decorators that compile kernels, and the disk cache behind them."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
@@ -27,9 +28,27 @@ def kernel(function: Function) -> Function:
     folder = root / f"{_fingerprint(Path(__file__).parent)}-{_fingerprint(own_package)}"
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(Function, numba.njit(cache=True, **_SETTINGS)(function))
+        compiled = numba.njit(cache=True, **_SETTINGS)(function)
     finally:
         numba.config.CACHE_DIR = previous
+    if cache := getattr(compiled, "_cache", None):  # absent under NUMBA_DISABLE_JIT
+        cache.load_overload = _forgiving(cache, cache.load_overload)
+        cache.save_overload = _forgiving(cache, cache.save_overload)
+    return cast(Function, compiled)
+
+
+def _forgiving(cache: Any, access: Callable[..., Any]) -> Callable[..., Any]:
+    """A damaged cache, or a full disk, costs a compilation and nothing more."""
+
+    def guarded(*arguments: Any) -> Any:
+        try:
+            return access(*arguments)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with contextlib.suppress(OSError):
+                cache.flush()
+            return None
+
+    return guarded
 
 
 def inline(function: Function) -> Function:
@@ -55,7 +74,10 @@ def _cache_root() -> Path | None:
     if not hasattr(os, "getuid"):
         return None
     # Cached kernels are code, so a folder under the shared temporary one must be ours alone.
-    private = Path(tempfile.gettempdir(), f"bayesbold-{os.getuid()}")
+    try:
+        private = Path(tempfile.gettempdir(), f"bayesbold-{os.getuid()}")
+    except FileNotFoundError:
+        return None
     if _is_writable(private) and private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o22:
         return private
     return None

@@ -21,7 +21,7 @@ from bayesbold.derivatives.names import bids_labels
 from bayesbold.derivatives.store import FileSet, all_finished, fingerprint
 from bayesbold.errors import BayesBoldError, DataError
 from bayesbold.group.cohort import Cohort
-from bayesbold.group.model import Group, GroupOptions
+from bayesbold.group.model import group_model
 from bayesbold.plugin import Map
 from bayesbold.preprocess.spaces import NATIVE, Spaces
 from bayesbold.sampler import Lattice
@@ -107,10 +107,7 @@ def _terms(
     entities, _, contrast = stem.rpartition("_contrast-")
     labels, terms = bids_labels(f"By {each}" for each in columns if each), []
     for covariate, values in columns.items():
-        # A slope's prior follows the covariate's scale, so that years and months give the same map.
-        chosen = ChosenModel(
-            Group(), GroupOptions(precision_rate=GroupOptions().precision_rate / float(np.mean(values**2)))
-        )
+        chosen = group_model(config, float(np.mean(values**2)))
         label = contrast + (labels[f"By {covariate}"] if covariate else "")
         destination = Destination(
             output.root / "group",
@@ -220,7 +217,8 @@ def _fit(
     on_progress: OnProgress,
 ) -> None:
     log.info("%s: fitting %d subjects", term.name, len(cohort.design))
-    estimate, seed = cohort.estimate(column), config.sampler.random_seed
+    (estimate, between_sd), seed = cohort.estimate(column), config.sampler.random_seed
+    between = Map("betweensd", between_sd, f"The sd between subjects, in {PERCENT}.")
     question = Question(
         term.name,
         estimate,
@@ -234,5 +232,7 @@ def _fit(
     )
     log_result(
         term.name,
-        write_outcome(replace(outcome, maps=[*outcome.maps, coverage]), scene, term.destination, context),
+        write_outcome(
+            replace(outcome, maps=[*outcome.maps, between, coverage]), scene, term.destination, context
+        ),
     )

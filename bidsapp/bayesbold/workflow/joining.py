@@ -82,6 +82,7 @@ def joint_problem(maps: Sequence[Placed], targets: Sequence[Question]) -> tuple[
         targets,
         Z_UNITS,
         make_noise=lambda: gathered([each.question.null_z(number) for number, each in enumerate(maps)]),
+        sources=list(sources[: len(targets), shared]),
     )
     return problem, [
         _nearest(each.lattice, each.grid, np.linalg.inv(each.from_first), lattice, first.grid)

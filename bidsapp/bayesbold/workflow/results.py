@@ -77,7 +77,7 @@ def placed_tables(outcome: Outcome, scene: Scene) -> list[Table]:
     if "Decision" not in outcome.sidecar:
         return tables
     volumes = {each.stat: scene.volume(each.values) for each in outcome.maps if each.stat in _DECISION_INPUTS}
-    clusters = cluster_table(volumes, scene.grid, scene.lesion_points, scene.atlas)
+    clusters = cluster_table(volumes, scene.grid, scene.lesion, scene.atlas)
     tables.append(
         Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", clusters)
     )

@@ -1,6 +1,6 @@
 """Where a lattice's maps are written, and what lies there: anatomy, a lesion, an atlas, the midline."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ from bayesbold.arrays import Array, Bools, Floats, Ints
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.dataset.tables import read_table
-from bayesbold.decide.clusters import Atlas
-from bayesbold.derivatives.files import nifti_bytes
+from bayesbold.decide.clusters import Atlas, Lesion
+from bayesbold.derivatives.files import json_bytes, nifti_bytes
 from bayesbold.errors import DataError
 from bayesbold.preprocess.midline import find_midline
 from bayesbold.preprocess.side_images import atlas_table, read_labels
@@ -34,8 +34,8 @@ class Scene:
     to_fitted: Warp
     underlay: Volume
     midline: Floats | None
-    lesion: Bools | None = None
-    lesion_points: Floats | None = None
+    lesion_mask: Bools | None = None
+    lesion: Lesion | None = None
     atlas: Atlas | None = None
 
     def volume(self, values: Array) -> Array:
@@ -111,15 +111,14 @@ def _with_lesion(scene: Scene, path: Path, spaces: Spaces) -> Scene:
     lesion = lesion.reshape(scene.grid.shape)
     # A lesion smaller than our voxels must not vanish between their centres.
     voxels = np.rint(apply_affine(np.linalg.inv(scene.grid.affine), points)).astype(int)
-    covered = apply_affine(scene.grid.affine, np.argwhere(lesion))
     lesion[tuple(voxels[((voxels >= 0) & (voxels < scene.grid.shape)).all(axis=1)].T)] = True
     if not lesion.any():
         raise DataError(f"{path}: the lesion mask is empty, or lies outside the field of view")
-    return replace(scene, lesion=lesion, lesion_points=np.vstack([points, covered]))
+    return replace(scene, lesion_mask=lesion, lesion=Lesion(points, max(volume.grid.voxel_size)))
 
 
 def scene_files(
-    scene: Scene, spaces: Spaces, stem: str, figures: str
+    scene: Scene, spaces: Spaces, stem: str, figures: str, about_space: Mapping[str, Any] | None = None
 ) -> tuple[dict[str, Any], Iterator[tuple[str, bytes]]]:
     """The mask and what the report draws on, with the sidecar's entries that name them."""
     pictures = {f"{figures}/{stem}_underlay.nii.gz": scene.underlay}
@@ -137,13 +136,15 @@ def scene_files(
             f"{stem}_desc-brain_mask.nii.gz",
             nifti_bytes((scene.positions >= 0).astype(np.uint8), scene.grid),
         )
-        if lesion and scene.lesion is not None:
-            yield lesion, nifti_bytes(scene.lesion.astype(np.uint8), scene.grid)
+        if lesion and scene.lesion_mask is not None:
+            yield lesion, nifti_bytes(scene.lesion_mask.astype(np.uint8), scene.grid)
+            yield f"{stem}_desc-lesion_mask.json", json_bytes({"Type": "Lesion", **(about_space or {})})
         for name, volume in pictures.items():
             yield name, nifti_bytes(_as_picture(volume.values), volume.grid)
 
     entries = {
         "Type": "Brain",
+        **(about_space or {}),
         "Underlay": next(iter(pictures)),
         "LesionMask": lesion,
         "Registrations": registrations,

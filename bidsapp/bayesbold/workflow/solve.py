@@ -6,11 +6,13 @@ from typing import Any, get_args
 
 import numpy as np
 
+from bayesbold.arrays import Ints
 from bayesbold.config.models import ChosenModel, choose_model
 from bayesbold.config.schema import DEFAULT_MODEL, Config, Rule
 from bayesbold.decide import rules
 from bayesbold.decide.calibration import calibrate
 from bayesbold.decide.loss import loss_scale
+from bayesbold.decide.missed import missed_areas
 from bayesbold.errors import BayesBoldError, DataError, UsageError
 from bayesbold.plugin import Estimate, Fit, Map, NeedsEstimate, NeedsZMaps, Series, Table, ZMaps
 from bayesbold.preprocess.smoothness import REFUSE_FWHM
@@ -21,7 +23,7 @@ from bayesbold.workflow.question import Question
 
 Data = Estimate | Series | ZMaps
 OnProgress = Callable[[Progress], None] | None
-NOISE_DRAWS = 128
+NOISE_WARMUP, NOISE_DRAWS = 300, 128
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Problem:
     units: str
     make_noise: Callable[[], Data] | None = None
     """Data like these, with no signal."""
+    sources: Sequence[Ints] = ()
+    """For each target, where the data's voxels lie in its question's lattice, if that is another."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,12 @@ def solve(
     fit = _fit(chosen, problem, problem.data, sampler)
     noise = None
     if rule == "loss" and problem.make_noise:
-        short = replace(sampler, chains=2, draws=min(fit.posterior.draws, NOISE_DRAWS))
+        short = replace(
+            sampler,
+            chains=2,
+            warmup=min(fit.posterior.warmup, NOISE_WARMUP),
+            draws=min(fit.posterior.draws, NOISE_DRAWS),
+        )
         noise = _fit(chosen, problem, problem.make_noise(), short)
     return [
         _outcome(chosen, problem, fit, noise, target, rule, config)
@@ -168,6 +177,7 @@ def _outcome(
         scale = loss_scale(posterior.z, config.decision.loss_quantile)
         maps.append(Map("lossscale", scale, "z over the map's peak |z|, the scale of Liu's loss rule."))
         details["NoiseVoxels"] = _marked_in_noise(noise, target, posterior, config)
+    warnings += _missed(chosen, problem, target, decision, config)
     if not has_signal and (decision.labels.any() or rule == "loss"):
         warnings.insert(
             0,
@@ -199,6 +209,28 @@ def _outcome(
     # A condition's map belongs to no target, so the first carries it.
     maps += [each for each in fit.maps if (target == 0 if each.condition else each.target in (None, target))]
     return Outcome(maps, [*fit.tables, *_traces(fit.posterior)], sidecar, warnings)
+
+
+def _missed(
+    chosen: ChosenModel, problem: Problem, target: int, decision: rules.Decision, config: Config
+) -> list[str]:
+    """One smoothness for a whole brain that is mostly still can erase a small, sharp area."""
+    question, lattice = problem.questions[target], problem.data.lattice
+    estimate = question.estimate
+    if config.decision.threshold:
+        return []
+    limit = calibrate(lambda maps: maps, question.nulls, estimate.variance).threshold(
+        config.decision.error_rate
+    )
+    t = (estimate.effect / np.sqrt(estimate.variance))[
+        problem.sources[target] if problem.sources else slice(None)
+    ]
+    sizes = missed_areas(lattice, t, limit, decision.labels)
+    return [
+        f"{chosen.name} marks nothing in {len(sizes)} area(s) that pass a calibrated threshold without smoothing, the "
+        f"largest of {size} voxels. It may have smoothed them away: compare the classical map."
+        for size in sizes[:1]
+    ]
 
 
 def _marked_in_noise(noise: Fit | None, target: int, posterior: rules.Marginals, config: Config) -> int:

@@ -122,7 +122,9 @@ class Task:
         for run in prepared.runs:
             if not self._run_files(run.plan).is_finished(overwrite=True):
                 self._write_run(run)
-        entries, files = scene_files(scene, prepared.spaces, self.plan.stem(), "../figures")
+        entries, files = scene_files(
+            scene, prepared.spaces, self.plan.stem(), "../figures", self._about_space()
+        )
         anatomy = [prepared.spaces.anatomy_path] if prepared.spaces.anatomy_path else []
         entries |= {
             "Sources": [
@@ -137,11 +139,20 @@ class Task:
             "Resampled": bool(self.plan.space) and not self.plan.runs[0].run.preprocessed,
             "Warnings": list(dict.fromkeys(prepared.warnings)),
         }
-        if "res" in self.plan.space:
-            entries["Resolution"] = " × ".join(f"{size:.3g}" for size in scene.grid.voxel_size) + " mm"
-        if self.plan.space.get("space") == T1W and anatomy:
-            entries["SpatialReference"] = self.output.uri(anatomy[0])
         self.files.write(files, entries)
+
+    def _about_space(self) -> dict[str, str]:
+        """What BIDS requires of an image whose name has `res`, or a space that is no template."""
+        run, entries = self.plan.runs[0].run, {}
+        if "res" in self.plan.space:
+            entries["Resolution"] = " × ".join(f"{size:.3g}" for size in self.scene.grid.voxel_size) + " mm"
+        if "space" in self.plan.space and not self.plan.space["space"].startswith("MNI"):
+            entries["SpatialReference"] = (
+                self.output.uri(run.anatomy or run.path)
+                if run.preprocessed or self.plan.space["space"] == T1W
+                else self.plan.space["space"]
+            )
+        return entries
 
     def _run_files(self, run: RunPlan) -> FileSet:
         skipped = sorted(set(self.config.ignore) - {"t1w"})
