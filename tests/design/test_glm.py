@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, signal, stats
+
+from bayesbold.config.schema import DesignConfig
+from bayesbold.demo.simulation import alternating_blocks
+from bayesbold.design.autoregression import times_precision
+from bayesbold.design.combine import RunContrast, combine, z_map
+from bayesbold.design.glm import RunModel, fit_run, t_to_z
+from bayesbold.design.matrix import build_design
+from bayesbold.design.surrogates import _surrogates, contrast_regressor, null_estimates
+from bayesbold.sampler import Lattice
+
+LATTICE = Lattice(np.ones((20, 20, 20), bool))
+DESIGN = build_design(alternating_blocks(240), {}, 2.0 * np.arange(120), DesignConfig(), "run", [])
+VECTOR = DESIGN.vector({"left": 1})
+
+
+def dense_precision(coefficients, volumes):
+    response = signal.lfilter([1], [1, *-coefficients], np.eye(1, 3000)[0])
+    return np.linalg.inv(linalg.toeplitz([response[lag:] @ response[: 3000 - lag] for lag in range(volumes)]))
+
+
+def fit_noise(coefficients, seed=0, scale=1.0, effect=0.0):
+    rng = np.random.default_rng(seed)
+    noise = signal.lfilter([1], [1, *-np.array(coefficients)], rng.normal(size=(220, LATTICE.size)), axis=0)[
+        100:
+    ]
+    values = (scale * noise + effect * DESIGN.matrix()[:, :1]).astype(np.float32)
+    model = RunModel(values, DESIGN.matrices(np.array([0.0, 0.5])), np.arange(LATTICE.size) % 2)
+    return RunContrast(fit_run(LATTICE, model, VECTOR[None], len(coefficients)), 0, VECTOR)
+
+
+@given(st.lists(st.floats(-0.3, 0.3), max_size=3))
+def test_the_lagged_form_is_the_exact_precision(coefficients):
+    found = times_precision(np.eye(12), np.array(coefficients).reshape(-1, 1))
+    np.testing.assert_allclose(found, dense_precision(np.array(coefficients), 12), atol=1e-8)
+
+
+def test_the_fit_is_dense_generalised_least_squares():
+    fit = fit_noise([0.4, 0.1]).fit
+    for voxel in (0, 4001):
+        design, data = fit.model.designs[voxel % 2], fit.model.signal[:, voxel]
+        precision = dense_precision(fit.autoregression[:, voxel], 120)
+        covariance = np.linalg.inv(design.T @ precision @ design)
+        residual = data - design @ (coefficients := covariance @ design.T @ precision @ data)
+        expected = [coefficients[0], covariance[0, 0], residual @ precision @ residual]
+        assert [
+            fit.effects[0, voxel],
+            fit.unscaled_variances[0, voxel],
+            fit.residual_squares[voxel],
+        ] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("coefficients", [[0.0], [0.5], [0.3, 0.2]])
+def test_the_noise_is_found_without_bias_and_z_is_standard(coefficients):
+    run = fit_noise(coefficients)
+    # Uncorrected, the first coefficient would be low by about 0.08.
+    assert run.fit.autoregression.mean(axis=1) == pytest.approx(coefficients, abs=0.015)
+    assert z_map(combine(LATTICE, [run])).std() == pytest.approx(1, abs=4 / np.sqrt(2 * LATTICE.size))
+
+
+def test_runs_are_averaged_and_a_noisy_one_counts_for_less():
+    quiet, noisy = fit_noise([0.3], 1, 1.0, effect=2.0), fit_noise([0.3], 2, 3.0, effect=2.0)
+    both = combine(LATTICE, [quiet, noisy])
+    assert both.effect.mean() == pytest.approx(2, abs=0.05)
+    assert both.effect.std() < quiet.fit.effects.std()
+    assert np.std((both.effect - 2) / np.sqrt(both.variance)) == pytest.approx(
+        1, abs=4 / np.sqrt(2 * LATTICE.size)
+    )
+
+
+def test_a_surrogates_map_is_the_fit_with_its_column_added():
+    run = fit_noise([0.4])
+    nulls = null_estimates([run], 3, np.random.default_rng(5)) / np.sqrt(run.variance)[:, None]
+    column = _surrogates(contrast_regressor(run.fit.model.designs[0], VECTOR), 3, np.random.default_rng(5))[
+        :, 1
+    ]
+    for voxel in (0, 77, 4001):
+        root = np.linalg.cholesky(dense_precision(run.fit.autoregression[:, voxel], 120)).T
+        design = root @ np.column_stack([column, run.fit.model.designs[voxel % 2]])
+        coefficients, squares, *_ = np.linalg.lstsq(design, root @ run.fit.model.signal[:, voxel])
+        error = np.sqrt(squares[0] / (120 - design.shape[1]) * np.linalg.inv(design.T @ design)[0, 0])
+        assert nulls[voxel, 1] == pytest.approx(coefficients[0] / error, rel=0.01)
+
+
+def test_t_to_z_keeps_tails_and_order():
+    t = np.array([-3.0, 0.0, 8.0])
+    np.testing.assert_allclose(stats.norm.sf(t_to_z(t, 20)), stats.t.sf(t, 20), rtol=1e-8)
+    assert (np.diff(t_to_z(np.geomspace(1, 1e4, 100), 500)) > 0).all()

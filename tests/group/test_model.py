@@ -1,0 +1,109 @@
+import io
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bayesbold.config.schema import Config
+from bayesbold.decide.calibration import calibrate
+from bayesbold.group.cohort import Cohort
+from bayesbold.group.model import group_model
+from bayesbold.sampler import Lattice, Sampler
+from tests.support.fields import ellipsoid, lattice_in_pieces
+from tests.support.proofs import FALSE_ALARM, departure, excess
+
+LATTICE = lattice_in_pieces()
+DESIGN = np.column_stack([np.ones(9), np.linspace(-1, 2, 9)])
+VARIANCES = np.random.default_rng(0).uniform(0.2, 1.5, (9, LATTICE.size))
+
+
+def cohort_of(lattice, design, effects, variances):
+    cohort = Cohort(lattice, design, io.BytesIO())
+    for effect, variance in zip(effects, variances, strict=True):
+        cohort.add(effect, variance)
+    return cohort
+
+
+def twin(effects, variances, design, column):
+    """One voxel, straight from the model, on a fine grid of τ."""
+    covered = variances > 0
+    effects, variances, design = effects[covered], variances[covered], design[covered]
+    sds = np.geomspace(1e-4, 1e3, 4000)
+    totals = variances + sds[:, None] ** 2
+    covariances = np.linalg.inv(np.einsum("si,ns,sj->nij", design, 1 / totals, design))
+    means = np.einsum("nij,sj,ns->ni", covariances, design, effects / totals)
+    misfit = ((effects - means @ design.T) ** 2 / totals + np.log(totals)).sum(axis=1)
+    shares = special.softmax(
+        np.log(sds) - np.log1p(sds**2) + (np.linalg.slogdet(covariances)[1] - misfit) / 2
+    )
+    mean = shares @ means[:, column]
+    return mean, shares @ (covariances[:, column, column] + (means[:, column] - mean) ** 2), shares @ sds
+
+
+@pytest.mark.parametrize(("subjects", "column"), [(6, 0), (9, 1), (100, 0)])
+def test_the_estimate_is_its_twins_under_partial_coverage(subjects, column):
+    rng, design = np.random.default_rng(1), np.column_stack([np.ones(subjects), np.linspace(-1, 2, subjects)])
+    variances = rng.uniform(0.05, 0.5, (subjects, LATTICE.size))
+    effects = 1 + rng.normal(size=variances.shape) * np.sqrt(variances + np.linspace(0, 3, LATTICE.size))
+    variances[0, :5] = 0
+    estimate, between_sd = cohort_of(LATTICE, design, effects, variances).estimate(column)
+    mean, variance, sd = np.transpose(
+        [twin(*each, design, column) for each in zip(effects.T, variances.T, strict=True)]
+    )
+    assert np.abs((estimate.effect - mean) / np.sqrt(variance)).max() < 0.01
+    np.testing.assert_allclose([estimate.variance, between_sd], [variance, sd], rtol=0.02)
+
+
+def test_the_estimate_is_calibrated_on_draws_from_the_model():
+    lattice, rng = Lattice(np.ones((20, 20, 20), bool)), np.random.default_rng(2)
+    variances, sds = rng.uniform(0.2, 1.5, (9, lattice.size)), np.abs(rng.standard_cauchy(lattice.size))
+    estimate, _ = cohort_of(
+        lattice, DESIGN, 3 + rng.normal(size=variances.shape) * np.sqrt(variances + sds**2), variances
+    ).estimate(0)
+    errors = (estimate.effect - 3) / np.sqrt(estimate.variance)
+    assert departure(np.column_stack([errors, errors**2]), [0, 1]) < 1
+
+
+def test_the_field_matches_the_dense_closed_form_in_any_units():
+    effects = (
+        np.random.default_rng(3).normal(size=VARIANCES.shape)
+        + np.linspace(0, 2, LATTICE.size) * DESIGN[:, 1:]
+    )
+    months = DESIGN * [1, 12]
+    estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(1)
+    chosen = group_model(Config(), 144)
+    posterior = chosen.model.fit(estimate, chosen.options, Sampler(draws=8000)).posterior
+    per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(1)
+    grid, weighted = np.linspace(-6, 9, 600), per_year.effect / per_year.variance
+    covariances = np.linalg.inv(
+        np.diag(1 / per_year.variance) + np.exp(grid)[:, None, None] * LATTICE.laplacian().toarray()
+    )
+    means = covariances @ weighted
+    log_density = (
+        (1 + LATTICE.rank / 2) * grid
+        - 0.01 * np.exp(grid)
+        + (np.linalg.slogdet(covariances)[1] + means @ weighted) / 2
+    )
+    assert excess(posterior.mean - special.softmax(log_density) @ means / 12, posterior.monte_carlo_error) < 1
+
+
+@pytest.mark.parametrize("column", [0, 1])
+def test_sign_flips_hold_the_error_rate_on_null_cohorts(column):
+    lattice, rng, alarms = Lattice(ellipsoid((9, 9, 7))), np.random.default_rng(3), 0
+    design = np.column_stack([np.ones(12), np.linspace(-1, 1, 12)])
+    for seed in range(60):
+        variances = rng.uniform(0.02, 0.3, (12, 1)) * np.ones(lattice.size)
+        cohort = cohort_of(
+            lattice,
+            design,
+            rng.normal(size=variances.shape) * np.sqrt(variances + 0.1) + 0.2 * rng.normal(size=(12, 1)),
+            variances,
+        )
+        (estimate, _), chosen = cohort.estimate(column), group_model(Config())
+        fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, draws=200, warmup=50, seed=seed))
+        nulls = cohort.nulls(column, np.sqrt(estimate.variance), 99, seed)
+        alarms += (
+            calibrate(fit.smoother, nulls, fit.posterior.variance).p_value(np.abs(fit.posterior.z).max())
+            <= 0.05
+        )
+    assert stats.binomtest(alarms, 60, 0.05, alternative="greater").pvalue > FALSE_ALARM

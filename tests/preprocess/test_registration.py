@@ -1,0 +1,160 @@
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bayesbold.dataset.images import Grid, Volume, read_volume
+from bayesbold.errors import UsageError
+from bayesbold.preprocess.coregistration import register_rigidly
+from bayesbold.preprocess.reference import make_reference
+from bayesbold.preprocess.registration import register_nonlinearly
+from bayesbold.preprocess.rigid import rigid_matrix
+from bayesbold.preprocess.templates import BUNDLED, bundled_template, find_template
+from bayesbold.preprocess.warp import Warp, box_around, coarsened, values_at, world_points
+from bayesbold.report.reading import read_columns
+from benchmarks.real_data import real_task
+from tests.support.datasets import command, save
+from tests.support.tools import validate
+
+
+@pytest.fixture(scope="module")
+def template():
+    volume, brain = bundled_template().read()
+    return volume, brain, apply_affine(volume.grid.affine, np.argwhere(brain)[::200])
+
+
+def test_a_known_rigid_misalignment_is_recovered_across_contrasts(template):
+    anatomy, _, points = template
+    true = rigid_matrix(np.array([6.0, -9, 12, 0.12, -0.05, 0.08]), np.zeros(3))
+    box = box_around(apply_affine(np.linalg.inv(true), points), 3.0, 9.0)
+    flip = np.diag([-1.0, 1, 1, 1])
+    flip[0, 3] = box.shape[0] - 1
+    grid = Grid(box.shape, box.affine @ flip)
+    reversed_contrast = Volume(np.where(anatomy.values > 50, 330 - anatomy.values, 0), anatomy.grid)
+    epi = coarsened(reversed_contrast, grid, Warp(true))
+    noisy = Volume(epi.values + np.random.default_rng(0).normal(0, 4, grid.shape).astype(np.float32), grid)
+    found = register_rigidly(noisy, epi.values > 40, anatomy)
+    assert np.linalg.norm(apply_affine(found @ np.linalg.inv(true), points) - points, axis=1).max() < 0.5
+
+
+def test_a_real_epi_finds_its_t1w_wherever_the_header_puts_it(real_data):
+    """The two come from one session, so their headers agree to a few millimetres."""
+    run = real_task("decnef_perception").plan.runs[0]
+    epi, anatomy = make_reference(run.run, run.grid, None), read_volume(run.run.anatomy, [])
+    points = apply_affine(run.grid.affine, np.argwhere(epi.brain))
+    found = apply_affine(register_rigidly(epi.volume, epi.brain, anatomy), points)
+    assert np.linalg.norm(found - points, axis=1).mean() < 4
+    moved = rigid_matrix(np.array([25.0, -30, 18, 0.2, -0.1, 0.12]), np.zeros(3))
+    elsewhere = Volume(anatomy.values, Grid(anatomy.grid.shape, moved @ anatomy.grid.affine))
+    again = apply_affine(np.linalg.inv(moved) @ register_rigidly(epi.volume, epi.brain, elsewhere), points)
+    assert np.linalg.norm(again - found, axis=1).max() < 0.5
+
+
+def test_a_known_nonlinear_misalignment_is_recovered_through_a_scalp(template):
+    volume, brain, points = template
+
+    def to_template(subject):
+        turned = apply_affine(
+            rigid_matrix(np.array([5.0, -12, 8, 0.15, 0, 0.05]), np.zeros(3)), subject * [1.12, 1.08, 1.15]
+        )
+        return turned + 4 * np.sin(turned[:, [1, 2, 0]] / 22)
+
+    outside = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(brain[::2, ::2, ::2]), 2)
+    coarse = Grid(outside.shape, volume.grid.affine @ np.diag([2, 2, 2, 1]))
+    with_scalp = ndimage.gaussian_filter(volume.values, 0.5)[::2, ::2, ::2] + 250 * (
+        (outside > 7) & (outside < 13)
+    )
+    grid = box_around(points, 2.0, 25.0)
+    subject = values_at(with_scalp, coarse, to_template(world_points(grid)), order=1).reshape(grid.shape)
+    warp = register_nonlinearly(volume, brain, Volume(subject.astype(np.float32), grid))
+    errors = np.linalg.norm(to_template(warp(points)) - points, axis=1)
+    affine_errors = np.linalg.norm(to_template(Warp(warp.matrix)(points)) - points, axis=1)
+    assert np.sqrt(np.mean(errors**2)) < 2 < np.sqrt(np.mean(affine_errors**2))
+    np.testing.assert_allclose(warp.inverse(warp(points)), points, atol=0.1)
+
+
+@pytest.fixture
+def templateflow(monkeypatch, tmp_path):
+    """TemplateFlow's own client on a home whose files are all still to be downloaded."""
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "unused"))
+    from templateflow import api
+    from templateflow.client import TemplateFlowClient
+
+    client = TemplateFlowClient(root=tmp_path / "home")
+    for name in ("ls", "templates", "get"):
+        monkeypatch.setattr(api, name, getattr(client, name), raising=False)
+    find_template.cache_clear()
+    yield client
+    find_template.cache_clear()
+
+
+def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow, monkeypatch):
+    def offline(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr("templateflow.api.get", offline)
+    found, warning = find_template("MNI152NLin2009cAsym")
+    assert found.name == BUNDLED == "MNI152NLin2009aSym"
+    assert "MNI152NLin2009cAsym could not be had" in warning
+    with pytest.raises(UsageError, match="unknown space 'MNI'"):
+        find_template("MNI")
+
+
+def test_a_template_is_fetched_through_templateflow(templateflow, monkeypatch):
+    def download(*query, **entities):
+        for path in templateflow.ls(*query, **entities):
+            save(path, np.ones((4, 4, 4)))
+
+    monkeypatch.setattr("templateflow.api.get", download)
+    found, warning = find_template("MNI152NLin2009cAsym")
+    assert warning is None
+    assert [
+        path.name.removeprefix("tpl-MNI152NLin2009cAsym_res-02_")
+        for path in (found.t1w, found.mask, found.grey_matter)
+    ] == [
+        "T1w.nii.gz",
+        "desc-brain_mask.nii.gz",
+        "label-GM_probseg.nii.gz",
+    ]
+
+
+def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_path, template):
+    grid = box_around(template[2], 4.0, 8.0)
+    atlas = save(
+        tmp_path / f"tpl-{BUNDLED}_dseg.nii.gz",
+        1 + (world_points(grid)[:, 0] > 0).reshape(grid.shape),
+        grid.affine,
+    )
+    (tmp_path / f"tpl-{BUNDLED}_dseg.tsv").write_text("index\tname\n1\tleft half\n2\tright half\n")
+    out, flags = (
+        tmp_path / "out",
+        ["--contrast", "objects=living+non_living-2*gaussian", "--space", BUNDLED, "--atlas", atlas],
+    )
+    outcome = command(real_data / "decnef_perception", out, "participant", *flags)
+    assert outcome.code == 0, outcome.err
+    stem = out / f"sub-01/func/sub-01_task-perception_space-{BUNDLED}"
+    clusters = read_columns(stem.with_name(f"{stem.name}_contrast-objects_desc-spatial_clusters.tsv"))
+    peaks = np.array([clusters[axis][:2] for axis in "xyz"], float).T
+    for (x, y, z), region in zip(peaks, clusters["region"], strict=False):
+        assert (35 < abs(x) < 60, -90 < y < -55, -20 < z < 10) == (
+            True,
+            True,
+            True,
+        )  # lateral occipito-temporal
+        assert region == ("left half" if x < 0 else "right half")
+    assert peaks[0, 0] * peaks[1, 0] < 0
+    decision = nib.load(
+        stem.with_name(f"{stem.name}_contrast-objects_stat-decision_desc-spatial_statmap.nii.gz")
+    )
+    heights = apply_affine(decision.affine, np.argwhere(decision.get_fdata() > 0))[:, 2]
+    assert np.mean(heights < -28) < 0.02  # a centimetre's error puts the fusiform gyrus into the cerebellum
+    sidecar = json.loads(stem.with_name(f"{stem.name}_desc-brain_mask.json").read_text())
+    assert (len(sidecar["Registrations"]), sidecar["Warnings"]) == (2, [])
+    assert (
+        nib.load(stem.with_name(f"{stem.name}_desc-brain_mask.nii.gz")).get_fdata().sum() * 8
+        > 0.8 * template[1].sum()
+    )
+    validate(out)

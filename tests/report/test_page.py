@@ -1,0 +1,157 @@
+"""The report, in headless Chromium."""
+
+import base64
+import io
+import shutil
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from playwright.sync_api import sync_playwright
+
+from bayesbold.dataset.events import Stimulus
+from bayesbold.preprocess.rigid import rigid_matrix
+from tests.support.datasets import BLOCKS, GRID, Study, events_text, save, standard_bold, truth
+from tests.support.tools import need
+
+MARKUP = '</script><img src=x onerror="window.hacked=1">$\\x$'
+BROWSER_FLAGS = [
+    "--enable-unsafe-swiftshader",
+    "--disable-background-networking",
+    "--disable-component-update",
+]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Oblique, stored from right to left, with a lesion, an empty contrast and markup in a name."""
+    study, flip = Study(tmp_path_factory.mktemp("report")), np.diag([-1.0, 1, 1, 1])
+    flip[0, 3] = GRID.shape[0] - 1
+    affine = rigid_matrix(np.array([0, 10.0, -20, 0.3, 0, 0]), np.zeros(3)) @ GRID.affine @ flip
+    nothing = Stimulus(np.arange(5, 150, 17.0), np.full(9, 2.0), np.ones(9))
+    study.add(bold=standard_bold()[::-1], events=events_text({**BLOCKS, MARKUP: nothing}), affine=affine)
+    lesion = save(study.folder / "lesion.nii", np.roll(truth()[::-1] > 1.5, 5, axis=1), affine)
+    study.analyse(
+        "--model",
+        "spatial",
+        "voxelwise",
+        "--set",
+        "design.hrf_derivative=true",
+        "--lesion-mask",
+        lesion,
+        quick=["--skip-bids-validation"],
+    )
+    return study
+
+
+@pytest.fixture(scope="module")
+def page(study):
+    need("chromium")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=BROWSER_FLAGS
+        ).new_page()
+        page.set_default_timeout(60_000)
+        page.complaints = []
+        page.on("console", lambda message: message.type == "error" and page.complaints.append(message.text))
+        page.on("pageerror", lambda error: page.complaints.append(str(error)))
+        page.on(
+            "request",
+            lambda each: (
+                each.url.startswith(("data:", "blob:"))
+                or each.is_navigation_request()
+                or page.complaints.append(each.url)
+            ),
+        )
+        page.goto((study.out / "sub-01.html").as_uri())
+        yield ready(page)
+
+
+def ready(page):
+    page.wait_for_selector("#viewer[data-ready=yes]")
+    return page
+
+
+def show(page, contrast, model):
+    page.select_option("#contrast", label=f"{contrast} (task-hands)")
+    ready(page).select_option("#model", label=model)
+    return ready(page)
+
+
+def pixels(png):
+    return imread(io.BytesIO(png))[..., :3]
+
+
+def is_warm(picture):
+    return (picture[..., 0] > 0.6) & (picture[..., 2] < picture[..., 0] - 0.4)
+
+
+def test_viewer_figure_table_and_map_agree(study, page):
+    marked = int((study.map("decision", "voxelwise") != 0).sum())
+    assert show(page, "left", "voxelwise").inner_text("#status").startswith(f"{marked} voxels are marked")
+    assert (
+        sum(map(int, page.locator("tr[data-section='0'][data-model='1'] td:nth-child(3)").all_inner_texts()))
+        == marked
+    )
+    assert page.locator(f"img[alt*='Model voxelwise'][alt*='the {marked} marked voxels']").count()
+
+
+def test_the_slider_sets_a_threshold(study, page):
+    show(page, "left", "spatial")
+    painted = []
+    for threshold in (1, 5):
+        page.fill("#threshold", str(threshold))
+        count = (np.abs(study.map("z", "spatial")) > threshold).sum()
+        assert page.inner_text("#status").startswith(f"{count:,} voxels have |z| above {threshold}.0")
+        painted.append(is_warm(pixels(page.locator("#canvas").screenshot())).sum())
+    assert painted[0] > painted[1] > 0
+
+
+def test_a_click_on_a_cluster_moves_the_cursor(study, page):
+    clusters = study.table("contrast-right_desc-voxelwise_clusters.tsv")
+    page.locator("tr[data-section='1'][data-model='1']").nth(1).click()
+    place, z = ready(page).inner_text("#cursor").split(" mm: z = ")
+    assert [float(each) for each in place.split(",")] == pytest.approx(
+        [float(clusters[axis][1]) for axis in "xyz"], abs=0.51
+    )
+    assert float(z) == pytest.approx(float(clusters["peak_z"][1]), abs=0.006)
+
+
+def test_the_subjects_right_is_on_the_right_and_the_lesion_is_outlined(page):
+    source = page.locator("img[alt*='Model voxelwise']").first.get_attribute("src")
+    picture = pixels(base64.b64decode(source.split(",")[1]))[:, :990]
+    columns = np.nonzero(is_warm(picture))[1]
+    assert np.median(columns % (1001 / 7)) > 0.6 * 1001 / 7  # the left hand's area is in the right hemisphere
+    assert ((picture[..., 1] > 0.9) & (picture[..., 0] < 0.3)).any()
+
+
+def test_an_empty_result_says_so_and_markup_stays_text(page):
+    first = page.locator(".findings li").last.inner_text()
+    assert first.startswith(MARKUP)
+    assert "No voxel is marked" in first
+    assert page.evaluate("window.hacked") is None
+
+
+def test_the_page_tells_its_methods_and_its_standing(page):
+    assert "SPM's canonical haemodynamic response and its time derivative" in page.inner_text("#methods")
+    assert "Gössl" in page.inner_text("#methods")
+    assert "not a medical device" in page.inner_text("body")
+
+
+def test_a_narrow_screen_needs_no_sideways_scrolling(page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    overflow = page.evaluate("document.documentElement.scrollWidth - innerWidth")
+    page.set_viewport_size({"width": 1280, "height": 720})
+    assert overflow <= 0
+
+
+def test_there_is_no_console_error_and_no_request(page):
+    show(page, "right", "classical (unsmoothed)")
+    assert page.complaints == []
+
+
+def test_the_report_is_rebuilt_from_the_derivatives_alone(study, tmp_path):
+    moved = Study(tmp_path)
+    shutil.copytree(study.out, moved.out, ignore=shutil.ignore_patterns("*.html"))
+    moved.analyse("--reports-only", quick=())
+    assert (moved.out / "sub-01.html").read_bytes() == (study.out / "sub-01.html").read_bytes()
