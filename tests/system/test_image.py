@@ -1,0 +1,109 @@
+"""Builds the Dockerfile with buildah, on a base made by debootstrap, and runs real data in it."""
+
+import json
+import os
+import re
+import shutil
+import ssl
+
+import pytest
+
+from tests.support.tools import ROOT, need, run
+
+pytestmark = pytest.mark.system
+# In namespaces of its own: no network, and every file of the image read-only.
+_CONFINE = """
+mount --bind "$1" "$1" && mount -o remount,bind,ro "$1"
+mount --rbind /dev "$1/dev" && mount -t tmpfs tmpfs "$1/dev/shm" && mount --rbind /proc "$1/proc"
+mount --bind -o ro "$2" "$1/mnt" && mount --bind "$3" "$1/srv"
+root=$1; shift 3
+exec chroot --userspec=1234:1234 "$root" /usr/bin/env --ignore-environment "$@"
+"""
+
+
+def build_image(folder):
+    """Returns the image's unpacked root and its configuration."""
+    buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run", "--storage-driver", "vfs"]
+    run("debootstrap", "--variant=minbase", "bookworm", folder / "base")
+    base = run(*buildah, "from", "scratch").stdout.strip()
+    run(*buildah, "add", "--quiet", base, folder / "base", "/")
+    run(*buildah, "commit", "--quiet", "--rm", base, "localhost/base")
+    bundle = os.environ.get("PIP_CERT") or ssl.get_default_verify_paths().cafile
+    arguments = [f"--build-arg={each}" for each in ("BASE=localhost/base", "PIP_CERT=/ca.crt", "TEMPLATES=")]
+    run(
+        *buildah,
+        "bud",
+        "--isolation",
+        "chroot",
+        "--pull-never",
+        "-v",
+        f"{bundle}:/ca.crt:ro",
+        *arguments,
+        "-t",
+        "localhost/bayesbold",
+        ROOT,
+    )
+    container = run(*buildah, "from", "--pull-never", "localhost/bayesbold").stdout.strip()
+    config = json.loads(run(*buildah, "inspect", "--type", "image", "localhost/bayesbold").stdout)["OCIv1"][
+        "config"
+    ]
+    return run(*buildah, "mount", container).stdout.strip(), config
+
+
+def confined(root, data, out, *command):
+    out.mkdir(exist_ok=True)
+    out.chmod(0o777)
+    return run("unshare", "--mount", "--net", "sh", "-ec", _CONFINE, "sh", root, data, out, *command)
+
+
+def test_the_dockerfile_passes_hadolint():
+    need("hadolint")
+    assert run("hadolint", ROOT / "Dockerfile").stdout == ""
+
+
+def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, tmp_path):
+    need("buildah", "debootstrap", "unshare", root=True)
+    try:
+        root, config = build_image(tmp_path)
+        assert config["User"] != "root"
+        inside = (root, real_data / "fsl_av", tmp_path / "out")
+        result = confined(
+            *inside,
+            *config["Env"],
+            *config["Entrypoint"],
+            "/mnt",
+            "/srv",
+            "participant",
+            "--space",
+            "MNI152NLin2009cAsym",
+        )
+        assert "the bundled MNI152NLin2009aSym is used" in result.stderr
+        sidecar = next(
+            tmp_path.glob(
+                "out/sub-01/func/*space-MNI152NLin2009aSym_contrast-visual_stat-z_desc-spatial*.json"
+            )
+        )
+        assert json.loads(sidecar.read_text())["Converged"]
+        assert (tmp_path / "out/sub-01.html").stat().st_uid == 1234
+        assert "git-annex version" in confined(*inside, *config["Env"], "git", "annex", "version").stdout
+        assert not run("find", root, "-name", "*.nbc").stdout
+
+        script = "".join(
+            re.findall(
+                r"^%(?:environment|runscript)\n((?: .*\n)+)", (ROOT / "singularity.def").read_text(), re.M
+            )
+        )
+        listed = confined(
+            *inside,
+            "PYTHONPATH=/mnt",
+            "PYTHONHOME=/none",
+            "/bin/sh",
+            "-c",
+            script,
+            "runscript",
+            "--list-models",
+        )
+        assert len(listed.stdout.splitlines()) == 19
+    finally:
+        for name in ("store", "base"):  # several gigabytes
+            shutil.rmtree(tmp_path / name, ignore_errors=True)

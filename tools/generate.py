@@ -1,0 +1,67 @@
+"""Writes the files that follow from the code: make schemas"""
+
+import json
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from bayesbold.cli.boutiques import descriptor
+from bayesbold.cli.flags import bids_parser, map_parser
+from bayesbold.config.models import json_schema
+from bayesbold.config.schema import Config
+
+ROOT = Path(__file__).parents[1]
+MARKER = "<!-- The rest is written by `make schemas`. -->"
+
+
+def _row(*cells):
+    return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+
+
+def _flags():
+    shared = {action.dest for action in map_parser()._actions}
+    own = {action.dest for action in bids_parser()._actions}
+    for action in [*bids_parser()._actions, *map_parser()._actions]:
+        if action.option_strings and action.dest != "help":
+            takes = "" if action.nargs == 0 else f" {action.metavar or '{' + ','.join(action.choices) + '}'}"
+            names = ", ".join(f"`{flag}`" for flag in action.option_strings[1:])
+            both = action.dest in shared & own and action.dest != "out_dir"
+            command = "both" if both else "bayesbold" if action.dest in own - shared else "bayesbold-map"
+            flag = f"`{action.option_strings[0]}{takes}{' ...' * (action.nargs == '+')}`"
+            yield _row(flag + (f"; also {names}" if names else ""), command, action.help)
+
+
+def _keys(schema, prefix=""):
+    for name, field in schema.model_fields.items():
+        if isinstance(field.default, BaseModel):
+            yield from _keys(type(field.default), f"{prefix}{name}.")
+        else:
+            yield _row(f"`{prefix}{name}`", f"`{json.dumps(field.default)}`", field.description)
+
+
+def generated():
+    introduction = (ROOT / "docs/options.md").read_text(encoding="utf-8").partition(MARKER)[0]
+    flags = [
+        "## Flags",
+        "",
+        _row("Flag", "Command", "Meaning"),
+        _row("---", "---", "---"),
+        *dict.fromkeys(_flags()),
+    ]
+    keys = [
+        "## Config keys",
+        "",
+        _row("Key", "Default", "Meaning"),
+        _row("---", "---", "---"),
+        *_keys(Config),
+    ]
+    return {
+        "schemas/config.schema.json": json.dumps(json_schema(), indent=2, ensure_ascii=False) + "\n",
+        "schemas/boutiques.json": json.dumps(descriptor(), indent=2) + "\n",
+        "docs/options.md": introduction + "\n".join([MARKER, "", *flags, "", *keys, ""]),
+    }
+
+
+if __name__ == "__main__":
+    for name, text in generated().items():
+        (ROOT / name).write_text(text, encoding="utf-8")
