@@ -24,7 +24,7 @@ def measure(frames, repeats):
     uppers = [np.asfortranarray(band[:, ::-1, v].T) for v in range(lattice.size)]
 
     def vectorised():
-        factor, draws = band.copy(), score.copy()
+        factor, draws = banded.aligned(band), banded.aligned(score)
         banded.factorise(factor)
         banded.solve_triangle(factor, draws, False)
         banded.draw_banded(stream, factor, draws, 0)

@@ -9,6 +9,14 @@ import numpy as np
 from bayesbold.sampler import Floats, Stream, fill_normal, kernel
 
 
+def aligned(values: Floats) -> Floats:
+    """A copy that starts on a cache line, so that no vector load straddles two."""
+    buffer = np.empty(values.size + 8)
+    copy = buffer[-buffer.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
 @kernel
 def factorise(band: Floats) -> Floats:
     """Overwrite P with L, where P = LL' and the diagonal is stored as its reciprocal. Returns ln |P|."""
@@ -124,8 +132,8 @@ def symmetric_product(left: Floats, right: Floats) -> Floats:
 
 def combine_columns(values: Floats, weights: Floats) -> Floats:
     """values·weights for each voxel. The weights are (columns, results, voxels)."""
-    out = np.zeros((len(values), *weights.shape[1:]))
-    _add_combinations(values, np.ascontiguousarray(weights), out)
+    out = aligned(np.broadcast_to(0.0, (len(values), *weights.shape[1:])))
+    _add_combinations(values, aligned(weights), out)
     return out
 
 

@@ -97,7 +97,7 @@ class Walks:
     def given(self, stiffness: Floats) -> Conditional:
         """`stiffness` is (walks, voxels or 1)."""
         (frames, count, _, voxels), split = self.band.shape, self.constants
-        band, solved = self.band.copy(), self.sides.copy()
+        band, solved = banded.aligned(self.band), banded.aligned(self.sides)
         band[:, :, : 2 * count + 1 : count] += self.penalty[:, None, :, None] * stiffness[:, None]
         factor = band.reshape(frames * count, -1, voxels)
         log_determinant = banded.factorise(factor)
