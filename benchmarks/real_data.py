@@ -21,9 +21,9 @@ CONTRASTS = {
 }
 
 
-def real_task(dataset, **settings):
+def real_task(dataset, root=None, **settings):
     """`settings` are config keys; `contrasts={}` takes each condition against baseline."""
-    root = DATA / dataset
+    root = root or DATA / dataset
     config = load_config(flags={"contrasts": {"main": CONTRASTS.get(dataset, "made_up")}, **settings})
     output, failures = Output(Path(os.devnull), {"raw": root}), []
     units = plan_units(root, ["01"], output, [], config, failures)

@@ -33,7 +33,7 @@ def descriptor() -> dict[str, Any]:
         "command-line": " ".join([parser.prog, *(each["value-key"] for each in inputs)]),
         "inputs": inputs,
         "output-files": [
-            {"id": "Derivatives", "name": "BIDS derivatives and reports", "path-template": "[OutputLocation]"}
+            {"id": "Results", "name": "BIDS derivatives and reports", "path-template": "[OutputLocation]"}
         ],
         "tags": {"domain": ["neuroimaging", "fmri"]},
     }

@@ -1,13 +1,15 @@
 """What `--dry-run` prints."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.text import listed
 from bayesbold.workflow.memory import estimate_mb
 from bayesbold.workflow.plan import RunPlan, TaskPlan
-from bayesbold.workflow.prepare import run_design, stated_dummy_scans
+from bayesbold.workflow.prepare import stated_dummy_scans
+from bayesbold.workflow.run_fit import run_design
 
 
 def preview(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> str:
@@ -27,7 +29,7 @@ def _run_lines(task: TaskPlan, run: RunPlan, warnings: list[str]) -> list[str]:
     later = ""
     if run.confounds is None:  # a raw run's confounds come from its voxels
         later = f"; {listed(run.design.confounds)} to come" if run.design.confounds else ""
-        run = RunPlan(**{**vars(run), "design": run.design.model_copy(update={"confounds": []})})
+        run = replace(run, design=run.design.model_copy(update={"confounds": []}))
     design = run_design(run, stated_dummy_scans(run) or 0, run.confounds or {}, warnings)
     vectors = {contrast.name: design.vector(contrast.weights) for contrast in task.contrasts}
     inflations = [

@@ -21,9 +21,10 @@ from bayesbold.preprocess.side_images import atlas_table, read_labels, read_prio
 from bayesbold.preprocess.spaces import NATIVE, T1W
 from bayesbold.preprocess.templates import BUNDLED
 from bayesbold.workflow.plan import Contrast, RunPlan, TaskPlan
-from bayesbold.workflow.prepare import PreparedRun, PreparedTask, corrects_motion, prepare_task
+from bayesbold.workflow.prepare import PreparedTask, corrects_motion, prepare_task
 from bayesbold.workflow.question import Question
 from bayesbold.workflow.results import recorded_options
+from bayesbold.workflow.run_fit import PreparedRun
 from bayesbold.workflow.scene import Scene, build_scene, scene_files
 from bayesbold.workflow.solve import make_sampler
 
@@ -75,8 +76,8 @@ class Task:
             }
         return self._last_question[key]
 
-    def estimate(self, contrast: Contrast, needs: NeedsEstimate) -> Estimate:
-        numbers = self.plan.runs_with(contrast)
+    def estimate(self, contrast: Contrast, needs: NeedsEstimate, numbers: Sequence[int] = ()) -> Estimate:
+        numbers = numbers or self.plan.runs_with(contrast)
         residuals = [
             whitened_residuals(self.prepared.runs[number].fit) for number in numbers if needs.residuals
         ]

@@ -1,0 +1,146 @@
+"""Power, prediction of a second run, and coverage: python -m benchmarks.accuracy"""
+
+import argparse
+
+import numpy as np
+from scipy import ndimage, special
+
+from bayesbold.config.models import choose_model
+from bayesbold.config.schema import Config
+from bayesbold.decide.sets import excursion_set
+from bayesbold.design.combine import z_map
+from bayesbold.plugin import NeedsSeries, NeedsZMaps
+from bayesbold.plugin.registry import installed
+from bayesbold.sampler import Lattice, Sampler
+from bayesbold.workflow.solve import Problem, solve
+from benchmarks.real_data import real_task
+from benchmarks.timing import print_table
+from tests.support.fields import ellipsoid, simulate_estimate
+
+
+def power(task):
+    rows, contrast = [], task.plan.contrasts[0]
+    for name, runs in (("run 1", [0]), ("run 2", [1]), ("both", [0, 1])):
+        question = task.question(contrast, runs)
+        (outcome,) = solve(
+            choose_model("spatial", task.config), Problem(question.estimate, [question], ""), task.config
+        )
+        ours = np.count_nonzero(next(each.values for each in outcome.maps if each.stat == "decision"))
+        z = z_map(question.estimate)
+        classical = np.sum(np.abs(z) > -special.ndtri(0.025 / z.size))
+        rows.append([name, ours, classical, f"{ours / classical:.1f}"])
+    print_table(
+        ["Voxels marked in decnef_perception", "`spatial`, calibrated", "Unsmoothed Bonferroni", "Ratio"],
+        rows,
+    )
+
+
+def _kernel(estimate, fwhm_mm):
+    lattice = estimate.lattice
+    sds = fwhm_mm / 2.355 / np.array(lattice.voxel_size)
+    values, weights = (
+        ndimage.gaussian_filter(lattice.to_volume(each), sds)
+        for each in (estimate.effect, np.ones(lattice.size))
+    )
+    return lattice.from_volume(values) / lattice.from_volume(weights)
+
+
+def _posterior_mean(task, name, run):
+    """A mean needs far fewer draws than convergence does."""
+    chosen, contrast = choose_model(name, task.config), task.plan.contrasts[0]
+    if isinstance(chosen.needs, NeedsSeries):
+        data = task.series([contrast], [run], chosen.needs)
+    else:
+        data = task.estimate(contrast, chosen.needs, [run])
+    return chosen.model.fit(
+        data, chosen.options, Sampler(chains=2, draws=200, threads=2)
+    ).posterior.mean.ravel()
+
+
+def prediction(task, names):
+    estimates = [task.question(task.plan.contrasts[0], [run]).estimate for run in (0, 1)]
+    methods = {
+        f"Gaussian kernel, {fwhm} mm": [_kernel(each, fwhm) for each in estimates] for fwhm in (0, 4, 6, 8)
+    }
+    methods["0 everywhere"] = [0, 0]
+    methods |= {f"`{name}`": [_posterior_mean(task, name, run) for run in (0, 1)] for name in names}
+    rows = []
+    for name, fitted in methods.items():
+        errors = [(mean - other.effect) ** 2 for mean, other in zip(fitted, estimates[::-1], strict=True)]
+        weighted = [
+            np.mean(error / other.variance) for error, other in zip(errors, estimates[::-1], strict=True)
+        ]
+        rows.append(
+            [
+                name,
+                *(f"{np.sqrt(each.mean()):.3f}" for each in errors),
+                *(f"{np.sqrt(each):.3f}" for each in weighted),
+            ]
+        )
+    print_table(
+        [
+            "RMS error of prediction",
+            "Run 1 to 2, %",
+            "2 to 1, %",
+            "1 to 2, in standard errors",
+            "2 to 1, in standard errors",
+        ],
+        rows,
+    )
+
+
+def coverage(repeats):
+    lattice, rng, chosen = (
+        Lattice(ellipsoid((16, 16, 12))),
+        np.random.default_rng(0),
+        choose_model("spatial", Config()),
+    )
+    values, vectors = np.linalg.eigh(lattice.laplacian().toarray())
+    covered, held, sizes = [], [], []
+    for seed in range(repeats):
+        truth = vectors[:, 1:] @ (rng.normal(size=lattice.rank) / np.sqrt(rng.uniform(0.5, 3) * values[1:]))
+        data = simulate_estimate(lattice, truth, rng, standard_error=rng.uniform(0.1, 0.4, lattice.size))
+        posterior = chosen.model.fit(data, chosen.options, Sampler(seed=seed, keep_joint=True)).posterior
+        covered.append(np.mean(np.abs(posterior.mean - truth) < 1.96 * np.sqrt(posterior.variance)))
+        marked = excursion_set(
+            posterior.joint, np.arange(lattice.size), np.abs(posterior.z), posterior.mean > 0, 0.95
+        )
+        held.append((truth * posterior.mean > 0)[marked].all())
+        sizes.append(marked.sum())
+    error = np.sqrt(0.95 * 0.05 / repeats)
+    print_table(
+        [
+            "Fields drawn from the model",
+            "95% intervals that cover",
+            "95% excursion sets with no error",
+            "Their mean size",
+        ],
+        [
+            [
+                repeats,
+                f"{np.mean(covered):.1%}",
+                f"{np.mean(held):.1%} ± {error:.1%}",
+                f"{np.mean(sizes):.0f} of {lattice.size}",
+            ]
+        ],
+    )
+
+
+def main():
+    in_percent = [
+        name
+        for name, model in installed().models.items()
+        if not isinstance(model.needs(model.options()), NeedsZMaps)
+    ]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="*", default=in_percent)
+    parser.add_argument("--repeats", type=int, default=400)
+    arguments = parser.parse_args()
+    task = real_task("decnef_perception", ignore=["t1w"])
+    power(task)
+    prediction(task, arguments.models)
+    coverage(arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()
