@@ -156,4 +156,20 @@ def _with_lone_voxels(found: Posterior, positions: Ints, z: Floats, threshold: f
         ess=_placed(found.ess, positions, ones * found.chains * found.draws),
         monte_carlo_error=_placed(found.monte_carlo_error, positions, 0 * ones),
         maps={},
+        joint=None if found.joint is None else _placed_bits(found.joint, positions, z, threshold),
     )
+
+
+def _placed_bits(joint: Array, positions: Ints, z: Floats, threshold: float) -> Array:
+    """`Posterior.joint` in the input's order, with new draws for the voxels that were left out."""
+    z, rng = np.atleast_2d(z), np.random.default_rng(0)
+    lone = np.setdiff1d(np.arange(z.shape[1]), positions)
+    placed, bits = [], np.zeros((2, *z.shape), np.uint8)
+    for draw in joint:
+        bits[..., positions] = np.unpackbits(draw, axis=1, count=len(z) * len(positions)).reshape(
+            2, len(z), -1
+        )
+        values = rng.normal(z[:, lone])
+        bits[..., lone] = values > threshold, values < -threshold
+        placed.append(np.packbits(bits.reshape(2, -1), axis=1))
+    return np.array(placed)

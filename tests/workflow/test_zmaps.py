@@ -212,3 +212,14 @@ def test_a_small_area_that_is_smoothed_away_is_announced():
     assert "spatial marks nothing in 1 area(s)" in smooth.warnings[0]
     assert (sharp.maps["decision"].get_fdata()[20:22, 20:22, 15] == 1).all()
     assert not sharp.warnings
+
+
+def test_joint_draws_follow_a_model_that_reorders_its_voxels():
+    values = z_values()
+    values[0, 0, 0] = 7  # a lone voxel, which the model leaves out of its lattice
+    for found in bayesbold.fit_maps(
+        [values, values + z_values(1, 0)], "mcar", settings={"decision.rule": "excursion"}
+    ):
+        marked = found.maps["decision"].get_fdata()
+        assert (marked[BLOB] == 1).mean() > 0.9
+        assert marked[0, 0, 0] == 1

@@ -114,7 +114,20 @@ def _fit(chosen: ChosenModel, problem: Problem, data: Data, sampler: Sampler) ->
         raise type(error)(f"{where}: {error}") from None
     if np.atleast_2d(fit.posterior.mean).shape != (len(problem.questions), data.lattice.size):
         raise BayesBoldError(f"{where}: the model returned an effect of shape {fit.posterior.mean.shape}")
+    if sampler.keep_joint and not _joint_draws_fit(fit.posterior):
+        raise BayesBoldError(
+            f"{where}: the model's joint draws do not match its maps; choose another --decision"
+        )
     return fit
+
+
+def _joint_draws_fit(posterior: Posterior) -> bool:
+    """A plugin that reorders its posterior can forget them, and they would then mark the wrong voxels."""
+    if posterior.joint is None or 8 * posterior.joint.shape[2] < posterior.above.size:
+        return False
+    some = posterior.joint[:: max(1, len(posterior.joint) // 64), 0]
+    shares = np.unpackbits(some, axis=1, count=posterior.above.size).mean(axis=0)
+    return bool(np.mean((shares - posterior.above.ravel()) ** 2) < 0.01 + 1 / len(some))
 
 
 def _marginals(fit: Fit, target: int) -> rules.Marginals:
