@@ -1,11 +1,12 @@
 """Split R-hat and effective sample size from batch sums, with no stored draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Floats, Ints
+from bayesbold.sampler.compile import kernel
 from bayesbold.sampler.moments import BatchedMoments
 
 
@@ -29,15 +30,11 @@ def diagnose(chains: Sequence[BatchedMoments]) -> Diagnosed:
     total = sum(sum(chain.sizes) for chain in chains)
     first, second, third, fourth = np.sum([chain.powers for chain in chains], axis=0) / total
     variance = np.maximum(second - first**2, 0)
-    fourth_central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
-    offset = first**2 - variance
+    fourth_central = fourth - 4 * first * third + 6 * first**2 * second - 3 * (first**2) ** 2
     # A quantity that never moves, in any chain, has nothing left to converge.
     moves = variance > 1e-12 * second
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean_noise = _long_run_variance(chains, lambda size, sums: sums[0] - size * first)
-        square_noise = _long_run_variance(
-            chains, lambda size, sums: sums[1] - 2 * first * sums[0] + size * offset
-        )
+        mean_noise, square_noise = _long_run_variances(chains, first, variance)
         most = total * np.log10(total)
         square_variance = fourth_central - variance**2
         return Diagnosed(
@@ -53,19 +50,36 @@ def diagnose(chains: Sequence[BatchedMoments]) -> Diagnosed:
         )
 
 
-def _long_run_variance(chains: Sequence[BatchedMoments], excess: Callable[[int, Floats], Floats]) -> Floats:
-    """Batch means. `excess` is a batch's sum less its expectation over all chains, so disagreement counts."""
-    squares = lagged = np.zeros(chains[0].centre.size)
+def _long_run_variances(chains: Sequence[BatchedMoments], mean: Floats, variance: Floats) -> Floats:
+    """(2, size): by batch means, of the value and of its squared deviation.
+
+    They are taken about the moments of all chains, so that disagreement between chains counts.
+    """
+    squares, lagged = np.zeros((2, 2, mean.size))
     for chain in chains:
-        previous = np.zeros_like(squares)
-        for size, sums in zip(chain.sizes, chain.batches, strict=True):
-            scaled = excess(size, sums) / size**0.5
-            squares, lagged, previous = squares + scaled**2, lagged + scaled * previous, scaled
+        _add_batch_products(chain.batches, np.array(chain.sizes), mean, variance, squares, lagged)
     count = sum(len(chain.sizes) for chain in chains)
     # Batches too short for a slow chain stay correlated. Allow for as much as chance cannot explain.
     correlation = np.maximum(lagged / squares - 1.5 / count**0.5, 0)
-    variance: Floats = squares / (count - 1) * (1 + correlation) / (1 - correlation)
-    return variance
+    variances: Floats = squares / (count - 1) * (1 + correlation) / (1 - correlation)
+    return variances
+
+
+@kernel
+def _add_batch_products(
+    batches: Floats, sizes: Ints, mean: Floats, variance: Floats, squares: Floats, lagged: Floats
+) -> None:
+    previous = np.zeros((2, mean.size))
+    for batch in range(sizes.size):
+        first, second, size = batches[batch, 0], batches[batch, 1], sizes[batch]
+        for power in range(2):
+            before, own, with_before = previous[power], squares[power], lagged[power]
+            for i in range(mean.size):
+                of_square = second[i] - 2 * mean[i] * first[i] + size * (mean[i] * mean[i] - variance[i])
+                excess = (of_square if power else first[i] - size * mean[i]) * size**-0.5
+                own[i] += excess * excess
+                with_before[i] += excess * before[i]
+                before[i] = excess
 
 
 def _split_rhat(chains: Sequence[BatchedMoments]) -> Floats:

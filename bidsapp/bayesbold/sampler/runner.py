@@ -64,9 +64,8 @@ class Sampler:
             tally = Tally([chain.draw() for chain in chains], self.threshold, self.keep_joint)
             if self.draws or cap < FIRST_CHECK:
                 team.sample(tally, _even_batches(cap), "sampling")
-            else:
-                _sample_until_converged(team, tally, warmup, cap)
-        return tally.posterior(warmup, final=True)
+                return tally.completed(tally.posterior(warmup))
+            return tally.completed(_sample_until_converged(team, tally, warmup, cap))
 
 
 def _even_batches(draws: int) -> list[int]:
@@ -77,13 +76,14 @@ def _even_batches(draws: int) -> list[int]:
     return [int(size) for size in np.diff(np.arange(count + 1) * draws // count)]
 
 
-def _sample_until_converged(team: "_Team", tally: Tally, warmup: int, cap: int) -> None:
+def _sample_until_converged(team: "_Team", tally: Tally, warmup: int, cap: int) -> Posterior:
     team.sample(tally, _even_batches(FIRST_CHECK), "sampling")
-    while not (posterior := tally.posterior(warmup, final=False)).converged:
+    while not (posterior := tally.posterior(warmup)).converged:
         batches = [tally.make_room()] * BATCHES_PER_CHECK
         if posterior.draws + sum(batches) > cap:
-            return
+            break
         team.sample(tally, batches, f"{posterior.converged_share:.0%} of voxels converged")
+    return posterior
 
 
 class _Team:

@@ -42,7 +42,9 @@ class Smoother:
 
 
 @kernel
-def _conjugate_gradients(around: Array, couplings: Float32s, diagonal: Float32s, residual: Float32s) -> Float32s:
+def _conjugate_gradients(
+    around: Array, couplings: Float32s, diagonal: Float32s, residual: Float32s
+) -> Float32s:
     """With the diagonal as preconditioner. The inner loops run over maps, and so vectorise."""
     size, width = diagonal.size, _MAPS_AT_ONCE
     solution, product = np.zeros((size, width), f32), np.zeros((size, width), f32)

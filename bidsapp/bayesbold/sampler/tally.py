@@ -1,6 +1,7 @@
 """Everything that is kept of a set of chains."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,8 @@ class Tally:
                 moments.merge_pairs()
         return self._effects[0].sizes[-1]
 
-    def posterior(self, warmup: int, *, final: bool) -> Posterior:
+    def posterior(self, warmup: int) -> Posterior:
+        """Enough to judge convergence; `completed` adds the rest."""
         if not all(np.isfinite(moments.powers[1]).all() for moments in self._effects + self._scalars):
             raise DataError("the sampler drew values that are not finite; the model does not suit these data")
         effect, scalars = diagnose(self._effects), diagnose(self._scalars)
@@ -97,11 +99,18 @@ class Tally:
                 )
                 for i, name in enumerate(self._names)
             },
-            maps={name: moments.summary(chains * draws) for name, moments in self._maps.items() if final},
+            maps={},
             chains=chains,
             warmup=warmup,
             draws=draws,
-            joint=np.concatenate([trace.points for trace in self._joint]) if final and self._joint else None,
+        )
+
+    def completed(self, posterior: Posterior) -> Posterior:
+        total = posterior.chains * posterior.draws
+        return replace(
+            posterior,
+            maps={name: moments.summary(total) for name, moments in self._maps.items()},
+            joint=np.concatenate([trace.points for trace in self._joint]) if self._joint else None,
         )
 
     def _exceedances(self, draw: Draw) -> Array:
