@@ -25,8 +25,10 @@ from bayesbold_selection.polya_gamma import draw_logit_fields
 from bayesbold_selection.products import RunProducts, condition_names, contrast_weights, run_products
 from bayesbold_selection.selection import Selection, Tuning, update_condition
 
-SLOW_INTERVAL = 32
-"""Sweeps between updates of the noise, which cost far more than the rest and hardly depend on it."""
+SLOW_INTERVAL = 12
+"""Sweeps between updates of the noise, which cost as much as five sweeps."""
+GIBBS_INTERVAL = 3
+"""Updates of the noise between Pólya-Gamma steps, which the conditions take in turn."""
 LEAST_PLAUSIBILITY = 0.01
 """A prior map's 0 is raised to this, so that strong data can overrule a map that is out of register."""
 ACCEPTANCE = (0.75, 0.44, 0.44)
@@ -147,8 +149,7 @@ class SpikeSlabChain(Chain):
 
     def sweep(self) -> None:
         problem = self.problem
-        turn, phase = divmod(self.sweeps, self.slow_interval)
-        if phase == 0:
+        if self.sweeps % self.slow_interval == 0:
             self.update_noise()
         for condition in range(len(problem.conditions)):
             update_condition(
@@ -162,6 +163,7 @@ class SpikeSlabChain(Chain):
                 self.tuning,
                 condition,
             )
+        turn, phase = divmod(self.sweeps, GIBBS_INTERVAL * self.slow_interval)
         if phase == 0:
             self.draw_field(turn % len(problem.conditions))
         self.sweeps += 1

@@ -13,8 +13,8 @@ from bayesbold.sampler import Floats, Posterior, Sampler
 from bayesbold_selection.chain import Problem, SpikeSlabChain, build_problem
 from bayesbold_selection.options import SpikeSlabOptions
 
-WARMUP = 125
-MAX_DRAWS = 8192
+WARMUP = 100
+MAX_DRAWS = 4096
 
 
 class SpikeSlab(Model[Series, SpikeSlabOptions]):

@@ -23,7 +23,9 @@ from bayesbold.sampler import (
 from bayesbold_selection.options import Priors
 
 f32 = np.float32
-LEAPS = 2
+TRAJECTORY = 1.5
+"""A Hamiltonian move's length, in rough posterior sds. Parcels with small steps take more of them."""
+MOST_LEAPS = 8
 LOGIT_LIMIT = 40
 """Odds are clipped here, far beyond float32's resolution of a probability, so that products stay finite."""
 
@@ -107,11 +109,12 @@ def move_field(
     fill_odds(basis, offset, field, odds)
     current = log_likelihood(evidence, odds)
     squares = fill_gradient(basis, evidence, odds, slopes, gradient)
+    leaps = min(math.ceil(TRAJECTORY / step), MOST_LEAPS)
     step *= 0.6 + 0.8 * draw_uniform(stream)
     for mode in range(field.size):
         scale[mode] = step / math.sqrt(prior[mode] + curvature)
         position[mode], momentum[mode] = field[mode], normals[mode]
-    for leap in range(LEAPS):
+    for leap in range(leaps):
         share = 1.0 if leap else 0.5
         for mode in range(field.size):
             momentum[mode] += share * scale[mode] * (gradient[mode] - prior[mode] * position[mode])

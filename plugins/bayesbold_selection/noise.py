@@ -24,31 +24,29 @@ class Noise(NamedTuple):
 
 
 @inline
-def packed(row: int, column: int) -> int:
-    return row * (row + 1) // 2 + column
+def packed(row: int, column: int) -> np.uint64:
+    """Unsigned, which spares each use as an index a test for its sign."""
+    return np.uint64(row * (row + 1) // 2 + column)
 
 
 @kernel
 def eliminate(matrix: Floats, size: int, count: int) -> None:
     """Cholesky's first `count` columns, in place. What remains is the Schur complement."""
-    scale = np.empty(LANES)
+    scale, total = np.empty(LANES), np.empty(LANES)
     for column in range(size):
-        done = min(column, count)
         for row in range(column, size):
-            for earlier in range(done):
-                target, left, right = (
-                    matrix[packed(row, column)],
-                    packed(row, earlier),
-                    packed(column, earlier),
-                )
-                for lane in range(LANES):
-                    target[lane] -= matrix[np.uint64(left), lane] * matrix[np.uint64(right), lane]
-        if column < count:
+            entry = packed(row, column)
             for lane in range(LANES):
-                scale[lane] = 1.0 / math.sqrt(max(matrix[packed(column, column), lane], 1e-300))
-            for row in range(column, size):
+                total[lane] = matrix[entry, lane]
+            for earlier in range(min(column, count)):
+                left, right = packed(row, earlier), packed(column, earlier)
                 for lane in range(LANES):
-                    matrix[packed(row, column), lane] *= scale[lane]
+                    total[lane] -= matrix[left, lane] * matrix[right, lane]
+            if row == column:
+                for lane in range(LANES):
+                    scale[lane] = 1.0 / math.sqrt(total[lane]) if column < count else 1.0
+            for lane in range(LANES):
+                matrix[entry, lane] = total[lane] * scale[lane]
 
 
 @kernel
@@ -85,7 +83,7 @@ def is_stationary(coefficients: Floats) -> bool:
 def _filter_products(run: RunProducts, block: int, noise: Noise) -> Floats:
     """Weights that turn lagged products into whitened ones, over σ²: (pairs of lags, LANES)."""
     order = len(noise.autoregression)
-    weights = np.empty((packed(order + 1, 0), LANES))
+    weights = np.empty((run.signal.shape[2], LANES))
     for lane in range(LANES):
         slot = run.slots[block, lane]
         precision = 1.0 / noise.variance[slot]
@@ -102,7 +100,7 @@ def _integrate_nuisance(run: RunProducts, block: int, noise: Noise, priors: Prio
     """Fill `matrix` with the whitened [Z X y]'[Z X y]/σ² plus δ's prior, and eliminate Z."""
     columns = run.signal.shape[1] - 1
     weights = _filter_products(run, block, noise)
-    np.dot(run.design[run.design_of_block[block]], weights, matrix[: packed(columns, 0)])
+    np.dot(run.design[run.design_of_block[block]], weights, matrix[: run.design.shape[1]])
     for column in range(columns + 1):
         target = matrix[packed(columns, column)]
         target[:] = 0.0
@@ -125,7 +123,7 @@ def _residual_products(run: RunProducts, block: int, values: Floats, scratch: Fl
             twice = 1.0 + (column < row)
             for lane in range(LANES):
                 scratch[packed(row, column), lane] = twice * values[row, lane] * values[column, lane]
-    products: Floats = np.dot(run.design[run.design_of_block[block]].T, scratch[: packed(columns, 0)])
+    products: Floats = np.dot(run.design[run.design_of_block[block]].T, scratch[: run.design.shape[1]])
     for column in range(columns + 1):
         for pair in range(len(products)):
             for lane in range(LANES):
@@ -197,7 +195,7 @@ def update_noise(
     """
     columns, count = run.signal.shape[1] - 1, run.conditions.size
     nuisances = columns - count
-    matrix, values = np.empty((packed(columns + 1, 0), LANES)), np.empty((columns + 1, LANES))
+    matrix, values = np.empty((run.design.shape[1] + columns + 1, LANES)), np.empty((columns + 1, LANES))
     for block in range(run.counts.size):
         slots = run.slots[block]
         for lane in range(LANES):
