@@ -38,6 +38,8 @@ def read_text(path: Path, oddities: list[str]) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         raise DataError(f"{path}: its encoding is unknown; save it as UTF-8") from None
+    if encoding == "cp1252" and re.search(rb"[\xc2-\xc5][\x80-\xbf]", raw):
+        raise DataError(f"{path}: it mixes UTF-8 with another encoding; save it as UTF-8")
     if "\0" in text:
         raise DataError(f"{path}: it is not a text file; save it as UTF-8 text")
     if encoding != "utf-8":

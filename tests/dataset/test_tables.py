@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from bayesbold.config.schema import DesignConfig
 from bayesbold.dataset.confounds import choose_confounds, read_confounds
 from bayesbold.dataset.events import read_events, stimuli_of
+from bayesbold.dataset.participants import read_covariates
 from bayesbold.dataset.tables import read_table
 from bayesbold.errors import BayesBoldError, DataError
 
@@ -154,3 +155,31 @@ def test_confounds_of_a_wrong_length_or_name_are_refused(real_data):
         read_confounds(path, 31, [])
     with pytest.raises(DataError, match="no confound 'white_mater'; is it 'white_matter'"):
         choose_confounds(read_confounds(path, 30, []), ["white_mater"], path.name, [])
+
+
+def test_a_file_in_two_encodings_is_refused(tmp_path):
+    with pytest.raises(DataError, match="mixes UTF-8 with another encoding"):
+        read(tmp_path, CLEAN.encode() + "40\t2\tgröße\n".encode("cp1252"))
+
+
+def test_remarks_among_confounds_are_passed_over(tmp_path):
+    (tmp_path / "c.tsv").write_text("CSF\tRemarks\n1.5\tchecked\n2\t\n")
+    assert {name: list(each) for name, each in read_confounds(tmp_path / "c.tsv", 2, []).items()} == {
+        "csf": [1.5, 2]
+    }
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ("31 40 89+ 22", "'89\\+' is not a number"),
+        ("31 40 n/a 22", "missing for sub-2"),
+        ("a a b b.", "only one subject"),
+        ("a A b b", "only in case"),
+    ],
+)
+def test_a_slip_in_a_covariate_is_refused(tmp_path, cells, message):
+    rows = [f"sub-{number}\t{cell}\n" for number, cell in enumerate(cells.split())]
+    (tmp_path / "participants.tsv").write_text("participant_id\tx\n" + "".join(rows))
+    with pytest.raises(DataError, match=message):
+        read_covariates(tmp_path / "participants.tsv", ["x"], list("0123"), [])

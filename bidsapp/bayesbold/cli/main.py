@@ -1,7 +1,7 @@
 """The commands `bayesbold` and `bayesbold-map`."""
 
+import io
 import json
-import os
 import signal
 import sys
 import threading
@@ -32,7 +32,8 @@ def guarded(command: Callable[[], Failures]) -> int:
     """Each failure is one line. The exit code is the first one's."""
     # The work runs on our own threads, each of which must keep BLAS to itself.
     cap_library_threads(1)
-    os.environ.setdefault("MPLBACKEND", "agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a job's locale may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():
         signal.signal(
             signal.SIGTERM, signal.default_int_handler

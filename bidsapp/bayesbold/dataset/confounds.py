@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesbold.arrays import Floats
-from bayesbold.dataset.tables import column_key, read_table
+from bayesbold.dataset.tables import column_key, is_missing, read_table
 from bayesbold.errors import DataError
 
 Confounds = Mapping[str, Floats]
@@ -30,7 +30,13 @@ def read_confounds(path: Path, volumes: int, warnings: list[str]) -> dict[str, F
     table = read_table(path, warnings)
     if len(table.lines) != volumes:
         raise DataError(f"{path}: it has {len(table.lines)} rows for {volumes} volumes")
-    return {column_key(name): np.array(table.numbers(name)) for name in table.columns}
+    # A column of remarks has no digits. A column of numbers with a slip in it is an error.
+    names = [
+        name
+        for name, cells in table.columns.items()
+        if any(cell[-1:].isdigit() for cell in cells) or all(map(is_missing, cells))
+    ]
+    return {column_key(name): np.array(table.numbers(name)) for name in names}
 
 
 def framewise_displacement(motion: Floats) -> Floats:

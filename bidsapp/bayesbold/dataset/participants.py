@@ -38,6 +38,8 @@ def read_covariates(
         levels = sorted(set(cells))
         if len({level.casefold() for level in levels}) < len(levels):
             raise DataError(f"{path}: the levels of '{name}' differ only in case: {listed(levels)}")
+        if not is_numeric and (lone := [f"'{level}'" for level in levels if (cells == level).sum() == 1]):
+            raise DataError(f"{path}: only one subject has {name} {listed(lone)}; is it a slip?")
         if len(set(values if is_numeric else levels)) < 2:
             raise DataError(f"{path}: '{name}' is the same for every subject")
         columns |= (
