@@ -254,3 +254,29 @@ def test_another_datasets_folder_is_not_taken_over(study):
         '{"Name": "fMRIPrep", "GeneratedBy": [{"Name": "fMRIPrep"}]}'
     )
     assert "holds another dataset" in study.run().error
+
+
+def test_a_model_that_crashes_is_named_and_the_others_finish(study, monkeypatch):
+    monkeypatch.setattr("bayesbold_spatiotemporal.voxelwise.Voxelwise.fit", lambda *_: 1 / 0)
+    outcome = study.add().run(*LEFT, "--model", "voxelwise", "spatial")
+    assert outcome.code == 1
+    assert "model voxelwise: its plugin failed at test_command.py" in outcome.error
+    assert study.result(model="spatial").exists()
+
+
+def test_a_terminal_gets_progress_bars_and_ctrl_c_stops_cleanly(study):
+    ours, theirs = os.openpty()
+    arguments = ["bayesbold", study.add().raw, study.out, "participant", *QUICK, "--draws", "100000000"]
+    process, shown = (
+        subprocess.Popen(arguments, env={**os.environ, "PATH": PATH, "TERM": "xterm"}, stderr=theirs),
+        b"",
+    )
+    os.close(theirs)
+    while b"chain 4" not in shown:
+        shown += os.read(ours, 4096)
+    process.send_signal(signal.SIGTERM)  # as Ctrl-C, which a test run in the background would ignore
+    while b"interrupted" not in shown:
+        shown += os.read(ours, 4096)
+    assert process.wait() == 130
+    os.close(ours)
+    assert not [name for name in study.files() if "desc-spatial" in name]

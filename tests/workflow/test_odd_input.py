@@ -335,3 +335,13 @@ def test_a_damaged_cache_is_rebuilt_and_no_home_is_needed(tmp_path):
     index.write_bytes(whole[:20])
     assert run("python", "-c", script, env=homeless).stdout == first
     assert len(index.read_bytes()) > len(whole) / 2
+
+
+def test_selection_holds_under_misleading_folders_and_a_linked_subject(tmp_path):
+    study = (
+        Study(tmp_path / "task-other" / "ses-9").add("sub-01_ses-1_task-hands").add("sub-01_ses-2_task-hands")
+    )
+    (study.raw / "sub-01").rename(tmp_path / "elsewhere")
+    (study.raw / "sub-01").symlink_to(tmp_path / "elsewhere")
+    study.analyse(*STILL, "--task", "hands", "--session-label", "ses-2")
+    assert [study.result(stem=f"sub-01_ses-{n}_task-hands").exists() for n in (1, 2)] == [False, True]

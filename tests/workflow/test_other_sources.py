@@ -209,3 +209,18 @@ def test_real_stats_models_are_understood(real_data):
     assert rhymes.contrasts["word_gt_pseudo"] == {"trial_type.word": 1, "trial_type.pseudoword": -1}
     assert rhymes.selects({"sub": "01", "task": "rhymejudgment"})
     assert rhymes.unused == ["the node 't-test'", "the node 'F-test'"]
+
+
+def test_fmripreps_runs_in_their_own_spaces_are_aligned(study):
+    grid = centred_grid((30, 36, 24), 4.5)
+    for number, shift in ((1, 0), (2, 9.0)):
+        bold = simulate(number, grid, motion=np.tile([0, shift, 0, 0, 0, 0], (80, 1)))
+        prepared = add_preprocessed(
+            study.add(f"{STEM}_run-{number}"),
+            f"{STEM}_run-{number}",
+            bold,
+            "space-boldref",
+            affine=grid.affine,
+        )
+    study.analyse(*FAST, "--derivatives", prepared)
+    assert study.gain(grid=grid, stem=f"{STEM}_space-boldref") > 0.9

@@ -8,6 +8,7 @@ from typing import Any
 from bayesbold.config.schema import Config
 from bayesbold.dataset.runs import (
     BoldFile,
+    Entities,
     Run,
     comparable,
     inherited,
@@ -42,14 +43,23 @@ def labels(given: list[str], entity: str) -> list[str]:
 
 
 def find_runs(root: Path, subject: str, config: Config) -> list[Run]:
-    layout, filters = _layout(root, subject), _filters(config)
-    anatomies = _query(layout, {"suffix": "T1w", "datatype": "anat", **filters.get("t1w", {})}, config)
-    query = {"suffix": "bold", "datatype": "func", **filters.get("bold", {})}
-    chosen = {"task": labels(config.task, "task"), "session": labels(config.session_label, "ses")}
+    folder, filters = root / f"sub-{subject}", _filters(config)
+    layout = _layout(folder)
+    bolds, anatomies = (
+        _query(layout, folder, {"suffix": suffix, **filters.get(suffix.lower(), {})}, config)
+        for suffix in ("bold", "T1w")
+    )
     echoes = defaultdict(list)
-    for path in _query(layout, query | {key: value for key, value in chosen.items() if value}, config):
-        echoes[join_entities(without(parse_entities(path), "echo", "part"))].append(path)
+    for path in bolds:
+        if path.parent.name == "func" and is_selected(entities := parse_entities(path), config):
+            echoes[join_entities(without(entities, "echo", "part"))].append(path)
     return [_run(root, paths, [] if "t1w" in config.ignore else anatomies) for paths in echoes.values()]
+
+
+def is_selected(entities: Entities, config: Config) -> bool:
+    """By the file's name. pybids reads the whole path, where a folder above the dataset can pass for an entity."""
+    wanted = {"task": labels(config.task, "task"), "ses": labels(config.session_label, "ses")}
+    return all(not values or entities.get(key) in values for key, values in wanted.items())
 
 
 def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
@@ -66,7 +76,7 @@ def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
     )
 
 
-def _layout(root: Path, subject: str) -> Any:
+def _layout(folder: Path) -> Any:
     """Sidecars are not indexed: pybids stops at a byte-order mark, or at a file that is not fetched yet."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
@@ -74,10 +84,10 @@ def _layout(root: Path, subject: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Its reading of dataset_description.json is strict too, so the layout starts at the subject.
-        return BIDSLayout(root / f"sub-{subject}", validate=False, indexer=indexer)
+        return BIDSLayout(folder.resolve(), validate=False, indexer=indexer)
 
 
-def _query(layout: Any, query: dict[str, Any], config: Config) -> list[Path]:
+def _query(layout: Any, folder: Path, query: dict[str, Any], config: Config) -> list[Path]:
     known = set(layout.config["bids"].entities)
     if unknown := set(query) - known:
         raise UsageError(f"{config.bids_filter_file}: {listed(sorted(unknown))} is no BIDS entity")
@@ -85,7 +95,8 @@ def _query(layout: Any, query: dict[str, Any], config: Config) -> list[Path]:
         found = layout.get(**{"extension": _NIFTI, **query}, return_type="filename", invalid_filters="allow")
     except (ValueError, TypeError) as error:
         raise UsageError(f"{config.bids_filter_file}: {error}") from None
-    return [path for path in visible(map(Path, found)) if parse_entities(path).get("part", "mag") == "mag"]
+    paths = (folder / Path(each).relative_to(folder.resolve()) for each in found)
+    return [path for path in visible(paths) if parse_entities(path).get("part", "mag") == "mag"]
 
 
 def _filters(config: Config) -> dict[str, dict[str, Any]]:

@@ -19,6 +19,8 @@ from bayesbold.preprocess.warp import Warp, box_around, coarsened, values_at, wo
 from bayesbold.sampler import Lattice
 
 NATIVE, T1W = "native", "T1w"
+RUN_SPACES = (NATIVE, "orig", "func", "boldref", "run")
+"""Names for the space in which a run was acquired."""
 POOR_SIMILARITY = 0.2
 MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
@@ -95,7 +97,7 @@ class Spaces:
         entities = parse_entities(path) if self.is_image else {}
         named = entities.get("space") or entities.get("tpl")
         if named:
-            return {"anat": T1W, "orig": NATIVE, "func": NATIVE, "boldref": NATIVE}.get(named, named)
+            return NATIVE if named in RUN_SPACES else T1W if named == "anat" else named
         if self.own != NATIVE or grid.matches(self.reference.grid):
             return NATIVE
         if self.anatomy is not None and grid.matches(self.anatomy.grid):

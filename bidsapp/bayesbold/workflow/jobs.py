@@ -18,7 +18,7 @@ from bayesbold.preprocess.rigid import align_acquisitions
 from bayesbold.text import listed
 from bayesbold.workflow.joining import LEAST_RESOLUTION_RATIO, Placed, check_count, joint_problem
 from bayesbold.workflow.plan import Contrast
-from bayesbold.workflow.prepare import POOR_AGREEMENT, corrects_motion
+from bayesbold.workflow.prepare import POOR_AGREEMENT, needs_alignment
 from bayesbold.workflow.question import Question
 from bayesbold.workflow.results import GLM, Destination, model_settings
 from bayesbold.workflow.scene import Scene
@@ -196,7 +196,7 @@ def _pose_maps(
     for each in inputs:
         spaces = each.task.prepared.spaces
         matrix: Floats = np.eye(4)
-        if each.task is not first and corrects_motion(each.task.plan.runs[0], config):
+        if each.task is not first and needs_alignment(each.task.plan.runs[0], config):
             matrix, agreement = align_acquisitions(
                 first.prepared.spaces.reference, first.prepared.spaces.brain, spaces.reference
             )

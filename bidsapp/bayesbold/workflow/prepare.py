@@ -11,7 +11,7 @@ from bayesbold.preprocess.motion import Sampled, sample_run
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.rigid import FEWEST_SLICES, align_acquisitions, can_align
 from bayesbold.preprocess.smoothness import smoothness_warnings
-from bayesbold.preprocess.spaces import NATIVE, Spaces
+from bayesbold.preprocess.spaces import NATIVE, RUN_SPACES, Spaces
 from bayesbold.sampler import Lattice
 from bayesbold.workflow.plan import RunPlan, TaskPlan
 from bayesbold.workflow.run_fit import PreparedRun, fit_sampled
@@ -34,12 +34,21 @@ def corrects_motion(plan: RunPlan, config: Config) -> bool:
     return "motion" not in config.ignore and not plan.run.preprocessed and can_align(plan.grid)
 
 
+def own_space(plan: RunPlan) -> str:
+    space = plan.run.preprocessed.space.get("space", NATIVE) if plan.run.preprocessed else NATIVE
+    return NATIVE if space in RUN_SPACES else space
+
+
+def needs_alignment(plan: RunPlan, config: Config) -> bool:
+    """fMRIPrep's runs do too, if it has left each in its own space."""
+    return "motion" not in config.ignore and own_space(plan) == NATIVE and can_align(plan.grid)
+
+
 def prepare_task(plan: TaskPlan, config: Config, threads: int) -> PreparedTask:
     warnings = [*plan.warnings, *(warning for run in plan.runs for warning in run.warnings)]
     references = [make_reference(run.run, run.grid, stated_dummy_scans(run)) for run in plan.runs]
     first = plan.runs[0]
-    own = first.run.preprocessed.space.get("space", NATIVE) if first.run.preprocessed else NATIVE
-    spaces = Spaces(references[0].volume, references[0].brain, own, first.run.anatomy, warnings)
+    spaces = Spaces(references[0].volume, references[0].brain, own_space(first), first.run.anatomy, warnings)
     if "motion" not in config.ignore and not first.run.preprocessed and not can_align(first.grid):
         warnings.append(
             f"With fewer than {FEWEST_SLICES} slices, head motion is not corrected and runs are not aligned."
@@ -55,7 +64,7 @@ def prepare_task(plan: TaskPlan, config: Config, threads: int) -> PreparedTask:
             first.grid,
             whole.coordinates,
             _to_run(references[0], run, reference, warnings)
-            if run is not first and corrects_motion(run, config)
+            if run is not first and needs_alignment(run, config)
             else None,
             correct_motion=corrects_motion(run, config),
             threads=threads,
@@ -96,7 +105,7 @@ def _analysis_mask(plan: TaskPlan, spaces: Spaces, config: Config) -> Bools:
     theirs = [
         run.run.preprocessed.mask for run in plan.runs if run.run.preprocessed and run.run.preprocessed.mask
     ]
-    paths = [config.mask] if config.mask else theirs
+    paths = [config.mask] if config.mask else theirs[:1] if spaces.own == NATIVE else theirs
     if not paths:
         return spaces.brain
     mask: Bools = np.logical_and.reduce(

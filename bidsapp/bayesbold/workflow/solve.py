@@ -1,7 +1,9 @@
 """Fits one model to one problem, and decides. Every kind of input passes through here."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -20,6 +22,7 @@ from bayesbold.resources import usable_cores
 from bayesbold.sampler import Posterior, Sampler
 from bayesbold.sampler.runner import Progress
 from bayesbold.workflow.question import Question
+from bayesbold.workflow.summaries import diagnostics, marginals, standard_maps, traces
 
 Data = Estimate | Series | ZMaps
 OnProgress = Callable[[Progress], None] | None
@@ -112,6 +115,14 @@ def _fit(chosen: ChosenModel, problem: Problem, data: Data, sampler: Sampler) ->
         fit = chosen.model.fit(data, chosen.options, sampler)
     except BayesBoldError as error:
         raise type(error)(f"{where}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # a fault in one plugin must not cost the other models and subjects
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise BayesBoldError(
+            f"{where}: its plugin failed at {Path(place.filename).name}:{place.lineno} with "
+            f"{type(error).__name__}: {error}"
+        ) from error
     if np.atleast_2d(fit.posterior.mean).shape != (len(problem.questions), data.lattice.size):
         raise BayesBoldError(f"{where}: the model returned an effect of shape {fit.posterior.mean.shape}")
     if sampler.keep_joint and not _joint_draws_fit(fit.posterior):
@@ -130,15 +141,6 @@ def _joint_draws_fit(posterior: Posterior) -> bool:
     return bool(np.mean((shares - posterior.above.ravel()) ** 2) < 0.01 + 1 / len(some))
 
 
-def _marginals(fit: Fit, target: int) -> rules.Marginals:
-    posterior, activation = fit.posterior, fit.activation_probability
-    arrays = (posterior.mean, posterior.variance, posterior.z, posterior.above, posterior.below)
-    mean, variance, z, above, below = (np.atleast_2d(each)[target] for each in arrays)
-    return rules.Marginals(
-        mean, variance, z, above, below, None if activation is None else np.atleast_2d(activation)[target]
-    )
-
-
 def _cannot_calibrate(chosen: ChosenModel) -> UsageError:
     return UsageError(
         f"the model {chosen.name} has no linear smoother, so it cannot take --decision calibrated"
@@ -149,7 +151,7 @@ def _decide(
     chosen: ChosenModel, fit: Fit, target: int, rule: str, question: Question, config: Config
 ) -> tuple[rules.Decision, float]:
     """The decision, and the calibrated p-value for there being any signal at all."""
-    posterior, joint = _marginals(fit, target), fit.posterior.joint
+    posterior, joint = marginals(fit, target), fit.posterior.joint
     if rule == "calibrated":
         if fit.smoother is None:
             raise _cannot_calibrate(chosen)
@@ -181,10 +183,10 @@ def _evidence(question: Question, config: Config) -> float:
 def _outcome(
     chosen: ChosenModel, problem: Problem, fit: Fit, noise: Fit | None, target: int, rule: str, config: Config
 ) -> Outcome:
-    question, posterior = problem.questions[target], _marginals(fit, target)
+    question, posterior = problem.questions[target], marginals(fit, target)
     decision, p_value = _decide(chosen, fit, target, rule, question, config)
     has_signal = p_value <= config.decision.error_rate
-    maps = _standard_maps(fit, target, decision, problem.units, config)
+    maps = standard_maps(fit, target, decision, problem.units, config)
     details, warnings = dict(decision.details), [*fit.warnings, *question.calibration_warnings]
     if rule == "loss":
         scale = loss_scale(posterior.z, config.decision.loss_quantile)
@@ -210,7 +212,7 @@ def _outcome(
         "Seed": config.sampler.random_seed,
         "EffectUnits": problem.units,
         "Converged": fit.posterior.converged,
-        "Diagnostics": _diagnostics(fit.posterior, target),
+        "Diagnostics": diagnostics(fit.posterior, target),
         "Decision": {"Rule": rule, "Description": decision.description, **details},
         "Evidence": {
             "PValue": p_value,
@@ -221,7 +223,7 @@ def _outcome(
     }
     # A condition's map belongs to no target, so the first carries it.
     maps += [each for each in fit.maps if (target == 0 if each.condition else each.target in (None, target))]
-    return Outcome(maps, [*fit.tables, *_traces(fit.posterior)], sidecar, warnings)
+    return Outcome(maps, [*fit.tables, *traces(fit.posterior)], sidecar, warnings)
 
 
 def _missed(
@@ -249,58 +251,5 @@ def _missed(
 def _marked_in_noise(noise: Fit | None, target: int, posterior: rules.Marginals, config: Config) -> int:
     """Where the model cannot be refitted to noise, its z there is taken as standard normal."""
     white = np.random.default_rng(config.sampler.random_seed).standard_normal(posterior.z.size)
-    null = _marginals(noise, target) if noise else replace(posterior, z=white)
+    null = marginals(noise, target) if noise else replace(posterior, z=white)
     return int(np.count_nonzero(rules.by_loss(null, config.decision).labels))
-
-
-def _standard_maps(fit: Fit, target: int, decision: rules.Decision, units: str, config: Config) -> list[Map]:
-    posterior = _marginals(fit, target)
-    return [
-        Map("effect", posterior.mean, f"Posterior mean of the effect, in {units}."),
-        Map("variance", posterior.variance, f"Posterior variance of the effect, in squared {units}."),
-        Map("z", posterior.z, "Posterior mean over posterior standard deviation."),
-        Map(
-            "ppm",
-            posterior.above,
-            f"Posterior probability that the effect exceeds {config.decision.threshold:g}.",
-        ),
-        Map("decision", decision.labels, f"+1 active, 0 null, -1 deactivated. {decision.description}"),
-        Map("rhat", np.atleast_2d(fit.posterior.rhat)[target], "Split R-hat."),
-        Map(
-            "ess",
-            np.atleast_2d(fit.posterior.ess)[target],
-            "Effective sample size, of the effect or of its squared deviation, whichever is smaller.",
-        ),
-    ]
-
-
-def _diagnostics(posterior: Posterior, target: int) -> dict[str, Any]:
-    rhat, ess, error = (
-        np.atleast_2d(each)[target] for each in (posterior.rhat, posterior.ess, posterior.monte_carlo_error)
-    )
-    return {
-        "Chains": posterior.chains,
-        "Warmup": posterior.warmup,
-        "Draws": posterior.draws,
-        "ConvergedShare": posterior.converged_share,
-        "Rhat99thPercentile": np.quantile(rhat, 0.99),
-        "Ess1stPercentile": np.quantile(ess, 0.01),
-        "MedianEss": np.median(ess),
-        "MedianMonteCarloError": np.median(error),
-        "Scalars": {
-            name: {"Mean": each.mean, "Sd": each.sd, "Rhat": each.rhat, "Ess": each.ess}
-            for name, each in posterior.scalars.items()
-        },
-    }
-
-
-def _traces(posterior: Posterior) -> list[Table]:
-    if not posterior.scalars:
-        return []
-    traces = {name: each.trace.ravel().tolist() for name, each in posterior.scalars.items()}
-    chains = np.repeat(1 + np.arange(posterior.chains), len(next(iter(traces.values()))) // posterior.chains)
-    return [
-        Table(
-            "traces", "Evenly thinned draws of the scalar parameters.", {"chain": chains.tolist(), **traces}
-        )
-    ]

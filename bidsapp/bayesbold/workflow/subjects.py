@@ -11,16 +11,16 @@ import numpy as np
 from bayesbold.arrays import Bools, Floats
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import Grid, Volume, read_volume
-from bayesbold.dataset.index import labels
+from bayesbold.dataset.index import is_selected
 from bayesbold.dataset.runs import join_entities, parse_entities, visible, without
 from bayesbold.derivatives.store import read_sidecar
 from bayesbold.errors import DataError, MissingInputError
-from bayesbold.preprocess.spaces import NATIVE, T1W
+from bayesbold.preprocess.spaces import NATIVE, RUN_SPACES, T1W
 from bayesbold.preprocess.warp import resample
 
 SPARE_SUBJECTS = 3
 """Beyond the design's columns, at a voxel."""
-_OWN_SPACES = (NATIVE, T1W, "anat", "func", "boldref", "run")
+_OWN_SPACES = (*RUN_SPACES, T1W, "anat")
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,15 @@ class SubjectResult:
 
 def find_results(out_dir: Path, subjects: Sequence[str], config: Config) -> dict[str, list[SubjectResult]]:
     """Results in a template's space with runs combined, under the entities that they share."""
-    wanted = {"task": labels(config.task, "task"), "ses": labels(config.session_label, "ses")}
     found = defaultdict(list)
     for subject in subjects:
         for marker in visible((out_dir / f"sub-{subject}").glob("**/*_stat-effect_desc-glm_statmap.json")):
             entities = parse_entities(marker)
-            is_wanted = all(not values or entities.get(key) in values for key, values in wanted.items())
-            if is_wanted and entities.get("space", NATIVE) not in _OWN_SPACES and "run" not in entities:
+            if (
+                is_selected(entities, config)
+                and entities.get("space", NATIVE) not in _OWN_SPACES
+                and "run" not in entities
+            ):
                 result = SubjectResult(marker, read_sidecar(marker))
                 if not config.contrasts or result.sidecar["Contrast"]["Name"] in config.contrasts:
                     found[join_entities(without(entities, "sub", "stat", "desc"))].append(result)

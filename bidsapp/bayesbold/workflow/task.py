@@ -84,7 +84,7 @@ class Task:
         return replace(
             self.question(contrast, numbers).estimate,
             residuals=np.concatenate(residuals) if residuals else None,
-            prior_map=self._prior_map if needs.prior_map else None,
+            prior_map=self.prior_map if needs.prior_map else None,
         )
 
     def series(self, contrasts: Sequence[Contrast], numbers: Sequence[int], needs: NeedsSeries) -> Series:
@@ -92,7 +92,7 @@ class Task:
             lattice=self.prepared.lattice,
             runs=tuple(_run_series(self.prepared.runs[number], contrasts) for number in numbers),
             contrast_names=tuple(contrast.name for contrast in contrasts),
-            prior_map=self._prior_map if needs.prior_map else None,
+            prior_map=self.prior_map if needs.prior_map else None,
             parcels=self._parcels if needs.parcels else None,
         )
 
@@ -227,7 +227,7 @@ class Task:
         return read_labels(atlas, spaces, spaces.points_of(self.prepared.lattice)) if atlas else None
 
     @cached_property
-    def _prior_map(self) -> Floats | None:
+    def prior_map(self) -> Floats | None:
         source, theirs = self.config.prior_map, self.plan.runs[0].run.preprocessed
         if source is None:
             return None

@@ -79,8 +79,10 @@ def _prepare(unit: Unit) -> list[Job]:
         log.info(
             "%s: %d of %d fits are finished already", tasks[0].plan.name, len(jobs) - len(pending), len(jobs)
         )
-    for task in {target.task for job in pending for target in job.inputs}:
-        _ = task.prepared
+    # Read now what the fits will need: a fault then leaves no file, and the report gets every registration.
+    for job in pending:
+        for task in (target.task for target in job.inputs):
+            _ = task.prepared, getattr(job.chosen.needs, "prior_map", False) and task.prior_map
     for task in tasks:
         task.write_preparation()
     for target in classical.values():
@@ -109,12 +111,9 @@ def _run_job(job: Job, config: Config, on_progress: OnProgress) -> None:
     ):
         if not destination.files.is_finished(overwrite=True):
             log_result(
-                problem_name(target), write_outcome(outcome, scene, destination, _context(job, target))
+                f"{join_entities(target.entities)}, contrast {target.contrast.name}",
+                write_outcome(outcome, scene, destination, _context(job, target)),
             )
-
-
-def problem_name(target: Target) -> str:
-    return f"{join_entities(target.entities)}, contrast {target.contrast.name}"
 
 
 def _context(job: Job, target: Target) -> dict[str, Any]:
