@@ -76,7 +76,7 @@
       load(entry.z, signed),
       load(entry.z),
       entry.decision && load(entry.decision),
-      entry.lesion && load(entry.lesion, { colormap: "green", opacity: 0.4 }),
+      entry.lesion && load(entry.lesion, { colormap: "violet", opacity: 0.4 }),
     ]);
     const sameGround = shown?.entry.underlay === entry.underlay;
     const before = sameGround && worldOf(viewer.scene.crosshairPos);
