@@ -105,7 +105,7 @@ def _warnings(data: Series, options: SpikeSlabOptions, posterior: Posterior, act
     if options.slab_ratio is not None:
         found.append(
             "With slab_ratio set, spike and slab cannot be told apart in a parcel that is all active or all "
-            "inactive. There, the inclusion probability reflects its prior and not the data."
+            "inactive. There, the inclusion probability may reflect its prior, not the data."
         )
     is_likely = activation > 0.9
     is_unsigned = is_likely & (np.abs(posterior.z) < 1)
