@@ -1,0 +1,174 @@
+"""Activation as a sum of Gaussian bells, whose centres form a marked point process, equations (1) to (5):
+
+estimateᵢ ~ N(Σₖ h(i; xₖ), varianceᵢ + τ²),   p(x) ∝ Πₖ β(μₖ) p(aₖ) p(dₖ) p(rₖ) p(θₖ).
+
+A bell has a position μ, a height a, a size d, axis ratios r and angles θ. Their number is unknown.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bayesbold.plugin import Estimate, Fit, Map, Model, NeedsEstimate, NeedsSeries, Series, Table
+from bayesbold.sampler import Floats, Posterior, Sampler, Stream
+from bayesbold_geometry.centres import Configurations
+from bayesbold_geometry.chain import ACTIVE_SHARE, CAPACITY, BellChain, Problem, make_problem
+from bayesbold_geometry.grid import Grid
+from bayesbold_geometry.moves import MOVES
+from bayesbold_geometry.noise import fit_noise
+from bayesbold_geometry.options import PointProcessOptions
+from bayesbold_geometry.response import Response, estimate_of, make_response
+
+WARMUP = 400
+SMOOTH_NOISE = 0.5
+VOXEL_DRAWS = 6e7
+"""The cap on draws is this over the number of voxels, within 1,024 to 16,384."""
+
+
+class PointProcess(Model[Estimate | Series, PointProcessOptions]):
+    name = "pointprocess"
+    summary = "Activation as Gaussian bells: how many centres, where, and how sure"
+    citation = (
+        "Hartvig NV (2001). A stochastic geometry model for functional magnetic resonance images. "
+        "University of Aarhus, revised version of 9 March 2001."
+    )
+    options = PointProcessOptions
+    default_decision = "ppm"
+
+    def needs(self, options: PointProcessOptions) -> NeedsEstimate | NeedsSeries:
+        if options.nonstationary:
+            return NeedsSeries(prior_map=True)
+        return NeedsEstimate(residuals=options.correlated_noise, prior_map=True)
+
+    def fit(self, data: Estimate | Series, options: PointProcessOptions, sampler: Sampler) -> Fit:
+        problem, chains = set_up(data, options), []
+
+        def start(stream: Stream) -> BellChain:
+            chains.append(chain := BellChain(problem, stream))
+            return chain
+
+        cap = int(np.clip(VOXEL_DRAWS / data.lattice.size, 1024, 16384))
+        posterior = sampler.run(start, warmup=WARMUP, max_draws=cap)
+        kept = Configurations(problem.grid, [chain.kept for chain in chains])
+        centres = kept.centres(reach=max(2 / 3 * options.width, problem.grid.spacing[1:].max()))
+        maps, tables = _maps(posterior, kept), [centres, kept.count_table()]
+        warnings = _fit_warnings(posterior, kept, centres, options) + _noise_warnings(problem, data, options)
+        if problem.response and isinstance(data, Series):
+            times = data.runs[0].frame_times
+            maps += _series_maps(posterior, times)
+            tables.append(_response_table(posterior, problem.response, times))
+            warnings += _response_warnings(posterior, problem.response)
+        details = _details(problem, chains, kept)
+        if sampler.threshold:
+            return Fit(posterior, maps, tables, details, warnings)
+        # The faintest skirt of a bell is above 0, so with no threshold from the user the model sets its own.
+        details["ActiveAbove"] = ACTIVE_SHARE * options.height
+        active = posterior.maps["active"].mean.max(axis=0).clip(0, 1)
+        return Fit(posterior, maps, tables, details, warnings, activation_probability=active)
+
+
+def set_up(data: Estimate | Series, options: PointProcessOptions) -> Problem:
+    grid = Grid(data.lattice)
+    estimate = estimate_of(data) if isinstance(data, Series) else data
+    noise = fit_noise(grid, estimate, options)
+    response = make_response(data, estimate, grid, noise, options.drift) if isinstance(data, Series) else None
+    return make_problem(grid, estimate, noise, options, response)
+
+
+def _maps(posterior: Posterior, kept: Configurations) -> list[Map]:
+    margin = np.maximum(np.abs(posterior.mean) - 2 * np.sqrt(posterior.variance), 0)
+    return [
+        Map(
+            "conservative",
+            np.sign(posterior.mean) * margin,
+            "The posterior mean moved two standard deviations towards 0, and no further, in the effect's units.",
+        ),
+        Map(
+            "centredensity",
+            kept.grid.from_box(kept.density()),
+            "The expected number of centres in the voxel.",
+        ),
+    ]
+
+
+def _series_maps(posterior: Posterior, times: Floats) -> list[Map]:
+    """The moments of surface × response, taking the two as independent."""
+    response = posterior.maps["response"]
+    mean = np.outer(response.mean, posterior.mean)
+    variance = np.outer(response.variance, posterior.variance + posterior.mean**2)
+    variance += np.outer(response.mean**2, posterior.variance)
+    return [
+        Map("effectseries", mean, "The surface times the drifting response, in percent.", frame_times=times),
+        Map(
+            "sdseries", np.sqrt(variance), "Its posterior standard deviation, in percent.", frame_times=times
+        ),
+    ]
+
+
+def _response_table(posterior: Posterior, response: Response, times: Floats) -> Table:
+    drawn = posterior.maps["response"]
+    columns = {"time": times, "regressor": response.regressor, "mean": drawn.mean, "sd": drawn.variance**0.5}
+    description = "The response that all bells share, beside the contrast's regressor."
+    return Table("response", description, {name: values.tolist() for name, values in columns.items()})
+
+
+def _response_warnings(posterior: Posterior, response: Response) -> list[str]:
+    if np.std(posterior.maps["response"].mean - response.regressor) <= np.std(response.regressor):
+        return []
+    return [
+        "The fitted response drifts by more than the contrast's regressor varies, so the bells may follow a "
+        "fluctuation that has nothing to do with the task. Lower models.pointprocess.drift."
+    ]
+
+
+def _fit_warnings(
+    posterior: Posterior, kept: Configurations, centres: Table, options: PointProcessOptions
+) -> list[str]:
+    found = []
+    probability, lowest = (np.array(centres.columns[name]) for name in ("probability", "lowest_chain"))
+    if disputed := np.count_nonzero((probability >= 0.5) & (lowest < probability - 0.4)):
+        found.append(
+            f"The chains disagree about {disputed} of the {np.count_nonzero(probability >= 0.5)} likely "
+            "centres. Trust only those whose lowest_chain is close to their probability."
+        )
+    if kept.counts.max() >= CAPACITY:
+        found.append(f"The number of bells reached its limit of {CAPACITY}: bells do not suit this map.")
+    if np.abs(posterior.mean).max() > options.max_height:
+        found.append(
+            "The surface is higher than models.pointprocess.max_height, so bells are stacked and too many "
+            "are counted. Raise it."
+        )
+    return found
+
+
+def _noise_warnings(problem: Problem, data: Estimate | Series, options: PointProcessOptions) -> list[str]:
+    found = []
+    if (correlation := problem.noise.correlation[0, 1:].max()) > SMOOTH_NOISE:
+        found.append(
+            f"The noise of neighbouring voxels correlates at {correlation:.2f}, as in smoothed data. The model "
+            "allows for only part of that, so some centres may be noise. Use unsmoothed data."
+        )
+    if options.correlated_noise and isinstance(data, Estimate) and data.residuals is None:
+        found.append(
+            "With no residuals, the noise's correlation between voxels was estimated from the map itself. "
+            "Widespread activation inflates it, and weak centres may then be missed."
+        )
+    return found
+
+
+def _details(problem: Problem, chains: list[BellChain], kept: Configurations) -> dict[str, Any]:
+    proposed, accepted = np.sum([chain.state.moves for chain in chains], axis=0)
+    grid = problem.grid
+    return {
+        "Dimensions": grid.dimensions,
+        "Centres": _summary(kept.counts),
+        "IntegratedActivation": _summary(np.concatenate([chain.kept_integrals for chain in chains])),
+        "AcceptanceRates": dict(zip(MOVES, (accepted / np.maximum(proposed, 1)).tolist(), strict=True)),
+        "MisfitVariance": problem.noise.misfit,
+        "NoiseCorrelation": problem.noise.correlation[0, 1:][np.argsort(grid.axes)].tolist(),
+    }
+
+
+def _summary(draws: Floats) -> dict[str, Any]:
+    interval = np.quantile(draws, [0.025, 0.975]).tolist()
+    return {"Mean": float(draws.mean()), "Sd": float(draws.std()), "Interval95": interval}

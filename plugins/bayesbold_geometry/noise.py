@@ -1,0 +1,103 @@
+"""The noise of the estimates: its variance (7, 8), and its correlation between voxels (section 6.2).
+
+Each voxel is regressed on the three neighbours that precede it. That gives a sparse triangular L, whose
+product L'L is the precision: positive definite on any mask, and local, so that moves stay local too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bayesbold.plugin import Estimate
+from bayesbold.sampler import Array, Floats
+from bayesbold_geometry.grid import Grid
+from bayesbold_geometry.options import PointProcessOptions
+
+MISFIT_FLOOR = 0.01
+"""The least τ², as a share of the median variance."""
+FEWEST_VALUES = 200
+"""Fewer products than this give no usable correlation."""
+MOST_FRAMES = 128
+
+
+@dataclass(frozen=True)
+class Noise:
+    variance: Floats
+    """Of each estimate about the surface: its squared standard error plus τ²."""
+    misfit: float
+    """τ², the variance of what bells cannot describe."""
+    correlation: Floats
+    """(4, 4), between a voxel and its earlier neighbour along each axis."""
+    taps: Floats
+    """(4, voxels): the rows of L, in the same order."""
+
+    def whiten(self, grid: Grid, values: Array) -> Floats:
+        """L times (..., voxels)."""
+        white: Floats = self.taps[0] * values
+        for taps, earlier in zip(self.taps[1:], grid.earlier, strict=True):
+            white += taps * values.take(earlier, axis=-1, mode="clip")
+        return white
+
+
+def fit_noise(grid: Grid, data: Estimate, options: PointProcessOptions) -> Noise:
+    variance = np.full_like(data.variance, data.variance.mean()) if options.pooled_variance else data.variance
+    fields = _noise_fields(data) if options.correlated_noise else None
+    misfit = estimate_misfit(grid, data.effect, variance, None if data.residuals is None else fields)
+    total = variance + misfit
+    # The misfit is independent between voxels, so it dilutes the correlation.
+    correlation = np.eye(4) if fields is None else _correlation(grid, fields * np.sqrt(variance / total))
+    return Noise(total, misfit, correlation, noise_taps(grid, total, correlation))
+
+
+def _noise_fields(data: Estimate) -> Floats:
+    """(fields, voxels) of variance 1. Without residuals the map itself stands in, its peaks left out."""
+    if data.residuals is None:
+        scores = data.effect / np.sqrt(data.variance)
+        fields = np.where(np.abs(scores) < 3.5, scores, 0.0)[None]
+        return np.asarray(fields / max(1.0, np.sqrt(np.mean(fields**2))))
+    fields = data.residuals[:: -(-len(data.residuals) // MOST_FRAMES)].astype(float)
+    return np.asarray(fields / np.maximum(np.sqrt(np.mean(fields**2, axis=0)), 1e-30))
+
+
+def estimate_misfit(grid: Grid, effect: Floats, variance: Floats, fields: Floats | None) -> float:
+    """τ² from (8): the scatter about the mean of 9 or 27 voxels, less what the noise explains of it."""
+    window, count = (3 if grid.dimensions == 3 else 1, 3, 3), 3**grid.dimensions
+
+    def local_mean(values: Floats) -> Floats:
+        return grid.from_box(ndimage.uniform_filter(grid.to_box(values), window, mode="constant"))
+
+    floor = MISFIT_FLOOR * float(np.median(variance))
+    is_inner = local_mean(np.ones_like(effect)) > 1 - 0.5 / count
+    if not is_inner.any():
+        return floor
+    expected = (1 - 2 / count) * variance + local_mean(variance) / count
+    weights = is_inner / (expected + np.median(expected)) ** 2
+    if fields is not None:
+        expected = np.mean([(each - local_mean(each)) ** 2 for each in fields * np.sqrt(variance)], axis=0)
+    excess = np.average((effect - local_mean(effect)) ** 2 - expected, weights=weights)
+    return max(floor, float(excess) * count / (count - 1))
+
+
+def _correlation(grid: Grid, fields: Floats) -> Floats:
+    voxels = fields.shape[1]
+    members = np.vstack([np.arange(voxels), grid.earlier])
+    correlation = np.eye(4)
+    for one, other in zip(*np.triu_indices(4, 1), strict=True):
+        first, second = members[[one, other]][:, (members[one] < voxels) & (members[other] < voxels)]
+        if first.size * len(fields) >= FEWEST_VALUES:
+            correlation[one, other] = correlation[other, one] = np.mean(fields[:, first] * fields[:, second])
+    # Entries come from different pairs of voxels, so together they need not be positive definite.
+    lift = max(0.0, 0.05 - np.linalg.eigvalsh(correlation)[0])
+    return np.asarray((correlation + lift * np.eye(4)) / (1 + lift))
+
+
+def noise_taps(grid: Grid, variance: Floats, correlation: Floats) -> Floats:
+    """One regression for each set of earlier neighbours that a voxel can have."""
+    has = grid.earlier < variance.size
+    taps = np.zeros((4, variance.size))
+    for pattern in np.unique(has, axis=1).T:
+        members = np.flatnonzero(np.append(True, pattern))
+        row = np.linalg.inv(correlation[np.ix_(members, members)])[0]
+        taps[np.ix_(members, (pattern == has.T).all(axis=1))] = (row / np.sqrt(row[0]))[:, None]
+    return np.asarray(taps / np.sqrt(np.vstack([variance, variance.take(grid.earlier, mode="clip")])))

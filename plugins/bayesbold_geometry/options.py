@@ -1,0 +1,30 @@
+"""The options of `pointprocess`."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from bayesbold.plugin import Options
+
+
+class PointProcessOptions(Options):
+    expected_centres: float = Field(20.0, gt=0, le=1000, description="Prior mean of the number of centres.")
+    height: float = Field(2.0, gt=0, description="A bell's typical height, in the effect's units.")
+    max_height: float = Field(50.0, gt=0, description="The greatest height of a bell.")
+    width: float = Field(12.0, gt=0, description="A bell's typical full width at half height, in mm.")
+    max_width: float = Field(30.0, gt=0, description="The greatest such width, in mm.")
+    roundness: float = Field(5.0, ge=1, le=1000, description="Higher values favour round bells.")
+    negative: bool = Field(True, description="Allow negative bells too.")
+    repulsion: float = Field(
+        0.0, ge=0, description="Bells of one sign repel within this J-divergence; 0 is off, 5 about a width."
+    )
+    correlated_noise: bool = Field(True, description="Let the noise correlate between neighbouring voxels.")
+    pooled_variance: bool = Field(False, description="Use the paper's one noise variance for all voxels.")
+    nonstationary: bool = Field(False, description="Let the response drift over a run; fits each run alone.")
+    drift: float = Field(0.02, gt=0, le=1, description="The sd of that drift over one second.")
+
+    @model_validator(mode="after")
+    def _typical_values_are_allowed(self) -> Self:
+        if self.height > self.max_height or self.width > self.max_width:
+            raise ValueError("height and width must not exceed max_height and max_width")
+        return self
