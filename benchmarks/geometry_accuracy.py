@@ -51,13 +51,13 @@ def scores(lattice, truth, seed, sampler):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=8)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="two data sets and short chains")
     arguments = parser.parse_args()
     lattice = Lattice(np.ones((SIDE, SIDE, 1), bool), (VOXEL, VOXEL, 5.0))
     truth = lattice.from_volume(pattern())
-    sampler = Sampler(draws=300 if arguments.quick else 1500, threads=arguments.threads)
+    sampler = Sampler(draws=300 if arguments.quick else 1000, threads=arguments.threads)
     runs = [
         scores(lattice, truth, seed, sampler) for seed in range(2 if arguments.quick else arguments.repeats)
     ]
