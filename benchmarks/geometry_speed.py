@@ -11,18 +11,21 @@ from bayesbold_geometry.chain import BellChain
 from bayesbold_geometry.model import PointProcess, set_up
 from bayesbold_geometry.moves import NEW_HEIGHT
 from benchmarks.real_data import real_estimate
-from benchmarks.timing import best_seconds, hardware, print_table
+from benchmarks.timing import hardware, print_table
 
 
-def microseconds_per_move(side):
-    """In pure noise, with the likelihood off so that bells have the same sizes in every brain."""
+def microseconds_per_move(side, reach):
+    """Centres lie within `reach` voxels of the middle. With the likelihood off, bells are alike in any cube."""
     lattice = Lattice(np.ones((side,) * 3, bool), (3.0, 3.0, 3.0))
-    ones, noise = np.ones(lattice.size), np.random.default_rng(0).normal(size=lattice.size)
-    problem = set_up(Estimate(lattice, noise, ones, ones, ones), PointProcess.options(negative=False))
-    chain = BellChain(problem, new_stream(0, 0))
-    chain.weight, chain.jumps = 0.0, 200
-    seconds = best_seconds(chain.move_bells, repeats=5, number=40)[0]
-    return lattice.size, f"{1e6 * seconds / (np.delete(chain.state.moves[0], NEW_HEIGHT).sum() / 201):.1f}"
+    ones, zeros = np.ones(lattice.size), np.zeros(lattice.size)
+    allowed = (np.abs(lattice.coordinates - side // 2) <= reach).all(axis=1)
+    data = Estimate(lattice, zeros, ones, ones, ones, prior_map=allowed.astype(float))
+    chain = BellChain(set_up(data, PointProcess.options(negative=False)), new_stream(0, 0))
+    chain.weight, chain.jumps, chain.pair_moves = 0.0, 200, 40
+    start = time.thread_time()
+    for _ in range(100):
+        chain.move_bells()
+    return f"{1e6 * (time.thread_time() - start) / np.delete(chain.state.moves[0], NEW_HEIGHT).sum():.1f}"
 
 
 def whole_brain(dataset, sampler):
@@ -57,7 +60,14 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few draws")
     arguments = parser.parse_args()
     print(f"{hardware()}\n")
-    print_table(["Voxels", "Microseconds a move"], [microseconds_per_move(side) for side in (24, 38, 60, 96)])
+    microseconds_per_move(4, 4)  # compiles the kernels
+    print_table(
+        ["Voxels", "Microseconds a move, centres in the middle", "Centres anywhere"],
+        [
+            [side**3, microseconds_per_move(side, 6), microseconds_per_move(side, side)]
+            for side in (32, 50, 80)
+        ],
+    )
     sampler = (
         Sampler(chains=2, warmup=20, draws=20) if arguments.quick else Sampler(threads=arguments.threads)
     )
