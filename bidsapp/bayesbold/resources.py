@@ -45,6 +45,14 @@ def ensure_temporary_folder(*fallbacks: Path | None) -> None:
                 return
 
 
+def ensure_home() -> None:
+    """A container's user may have no entry in /etc/passwd, and pybids cannot be imported without a home's name."""
+    try:
+        Path.home()
+    except RuntimeError:
+        os.environ["HOME"] = "/nonexistent"
+
+
 def _cgroup_folders() -> list[Path]:
     """This process's groups and their ancestors, in version 2's layout and in version 1's."""
     folders = [CGROUP_ROOT]

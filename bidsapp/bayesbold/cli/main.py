@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, map_parser
 from bayesbold.cli.terminal import one_line, terminal
 from bayesbold.errors import BayesBoldError, InputOutputError, UnknownLevelError, UsageError
-from bayesbold.resources import cap_library_threads, ensure_temporary_folder
+from bayesbold.resources import cap_library_threads, ensure_home, ensure_temporary_folder
 
 if TYPE_CHECKING:
     from bayesbold.config.schema import Config
@@ -32,6 +32,7 @@ def guarded(command: Callable[[], Failures]) -> int:
     """Each failure is one line. The exit code is the first one's."""
     # The work runs on our own threads, each of which must keep BLAS to itself.
     cap_library_threads(1)
+    ensure_home()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():

@@ -35,7 +35,7 @@ class Validation:
         complaint = self.process.communicate()[1]
         if not self.findings.exists():
             raise InputOutputError(
-                f"the BIDS validator did not run ({complaint.strip()[-200:]}); {_SKIP_HINT}"
+                f"the BIDS validator did not run ({complaint.strip()[:200]}); {_SKIP_HINT}"
             )
         errors = [
             _describe(issue)
@@ -53,7 +53,7 @@ class Validation:
 @contextmanager
 def start_validation(root: Path, subjects: Sequence[str], work_dir: Path | None) -> Iterator[Validation]:
     """The validator runs in the background, on links to the selected subjects' files."""
-    with tempfile.TemporaryDirectory(prefix="bayesbold-", dir=work_dir) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".bayesbold-", dir=work_dir) as scratch:
         view, findings = Path(scratch, "dataset"), Path(scratch, "findings.json")
         placeholders = _build_view(root, subjects, view)
         # Headers are checked where images are read, which also mends a wrong repetition time.

@@ -1,6 +1,7 @@
 """Starts a level of analysis. The validator starts first, and runs while the rest is imported."""
 
 import logging
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,7 +34,9 @@ def run_level(
     with ExitStack() as stack:
         validation = None
         if not config.execution.skip_bids_validation:
-            validation = stack.enter_context(start_validation(bids_dir, subjects, work_dir))
+            validation = stack.enter_context(
+                start_validation(bids_dir, subjects, work_dir or _scratch(out_dir))
+            )
         from bayesbold.workflow.participant import run_participants
 
         return run_participants(bids_dir, out_dir, subjects, config, validation, on_progress)
@@ -54,6 +57,13 @@ def _work_dir(config: Config) -> Path | None:
         except OSError as error:
             raise OutputError(f"{folder}: cannot make the working folder ({error.strerror})") from None
     return folder
+
+
+def _scratch(out_dir: Path) -> Path | None:
+    """The validator may not read under /dev, where a read-only container has its only temporary folder."""
+    if not Path(tempfile.gettempdir()).is_relative_to("/dev"):
+        return None
+    return next(folder for folder in (out_dir, *out_dir.parents) if folder.is_dir())
 
 
 def _rebuild_reports(out_dir: Path, level: str, config: Config) -> None:
