@@ -58,34 +58,16 @@ def _posterior_mean(task, name, run):
 
 
 def prediction(task, names):
-    estimates = [task.question(task.plan.contrasts[0], [run]).estimate for run in (0, 1)]
-    methods = {
-        f"Gaussian kernel, {fwhm} mm": [_kernel(each, fwhm) for each in estimates] for fwhm in (0, 4, 6, 8)
-    }
-    methods["0 everywhere"] = [0, 0]
-    methods |= {f"`{name}`": [_posterior_mean(task, name, run) for run in (0, 1)] for name in names}
-    rows = []
-    for name, fitted in methods.items():
-        errors = [(mean - other.effect) ** 2 for mean, other in zip(fitted, estimates[::-1], strict=True)]
-        weighted = [
-            np.mean(error / other.variance) for error, other in zip(errors, estimates[::-1], strict=True)
-        ]
-        rows.append(
-            [
-                name,
-                *(f"{np.sqrt(each.mean()):.3f}" for each in errors),
-                *(f"{np.sqrt(each):.3f}" for each in weighted),
-            ]
-        )
+    first, second = (task.question(task.plan.contrasts[0], [run]).estimate for run in (0, 1))
+    means = {f"Gaussian kernel, {fwhm} mm": _kernel(first, fwhm) for fwhm in (0, 4, 6, 8)}
+    means |= {"0 everywhere": 0} | {f"`{name}`": _posterior_mean(task, name, 0) for name in names}
+    errors = {name: (mean - second.effect) ** 2 for name, mean in means.items()}
     print_table(
+        ["RMS error of prediction", "In percent signal", "In the second run's standard errors"],
         [
-            "RMS error of prediction",
-            "Run 1 to 2, %",
-            "2 to 1, %",
-            "1 to 2, in standard errors",
-            "2 to 1, in standard errors",
+            [name, f"{np.sqrt(each.mean()):.3f}", f"{np.sqrt(np.mean(each / second.variance)):.3f}"]
+            for name, each in errors.items()
         ],
-        rows,
     )
 
 

@@ -19,7 +19,7 @@ from benchmarks.made_up import DATASETS, MADE_UP, made_up_task
 from benchmarks.timing import print_table
 
 KINDS = ("blocks", "events")
-SLAB = 4
+SLAB = 3
 _SMOOTHED = {}
 SHORT_CHAINS = {"chains": 2, "warmup": 300, "draws": 200}
 

@@ -15,7 +15,7 @@ import nibabel as nib
 import numpy as np
 from arviz_stats.base import array_stats
 
-from bayesbold.plugin import Estimate, NeedsZMaps
+from bayesbold.plugin import Estimate, NeedsSeries, NeedsZMaps
 from bayesbold.plugin.registry import installed
 from bayesbold.sampler import Lattice, Sampler, new_stream
 from bayesbold_spatiotemporal.spatial import Spatial, SpatialChain, SpatialOptions
@@ -25,7 +25,7 @@ from benchmarks.timing import best_seconds, hardware, print_table
 
 PEERS = Path(__file__).parent / "peers"
 FORREST, DECNEF = "forrest_localizer", "decnef_perception"
-PEER_DRAWS = 400
+PEER_DRAWS = 300
 
 
 def analyse(dataset, scratch, *flags, env=None, root=None):
@@ -178,7 +178,11 @@ def models(scratch, names, nilearn):
         needs = model.needs(model.options())
         dataset = DECNEF if isinstance(needs, NeedsZMaps) and needs.most != 1 else FORREST
         root = two_resolutions(scratch) if getattr(needs, "two_resolutions", False) else None
-        cost, out = analyse(dataset, scratch, "--model", name, root=root)
+        flags = ["--model", name, "--ignore", "t1w"]
+        if isinstance(needs, NeedsSeries) and needs.per_run:
+            (scratch / "filter.json").write_text('{"bold": {"run": 1}}')
+            dataset, flags = DECNEF, [*flags, "--bids-filter-file", scratch / "filter.json"]
+        cost, out = analyse(dataset, scratch, *flags, root=root)
         sidecar = json.loads(next(out.rglob(f"*stat-z_desc-{name}_statmap.json")).read_text())
         chains = sidecar["Diagnostics"]
         verdict = "yes" if sidecar["Converged"] else f"no ({chains['ConvergedShare']:.0%} of voxels)"

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-WARMUP = 300
+WARMUP = 200
 
 
 def log_density(xp, data, field, log_precision):
