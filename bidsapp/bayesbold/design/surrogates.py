@@ -9,7 +9,8 @@ from bayesbold.design.autoregression import filter_products, lagged_pairs, times
 from bayesbold.design.combine import RunContrast, run_weights
 
 STRETCH = (0.7, 1.4)
-FEWEST_CYCLES = 4.0
+FEWEST_CYCLES = 6
+"""With fewer, the surrogates span too few directions to show how large the noise can be."""
 
 
 def contrast_regressor(design: Floats, vector: Floats) -> Floats:

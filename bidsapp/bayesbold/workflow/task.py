@@ -210,7 +210,7 @@ class Task:
         swings = sum(surrogates.cycles(run) for run in runs)
         few = (
             f"The contrast '{contrast.name}' swings only about {swings:.0f} time(s) in the data, too few "
-            "to calibrate well: false alarms may be more frequent than stated."
+            "to calibrate well: false alarms may be several times more frequent than stated."
         )
         return Question(
             name=f"{prepared[0].plan.run.name if len(runs) == 1 else self.plan.name}, contrast {contrast.name}",
