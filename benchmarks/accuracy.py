@@ -18,19 +18,28 @@ from benchmarks.timing import print_table
 from tests.support.fields import ellipsoid, simulate_estimate
 
 
+def _marked(task, question, name):
+    (outcome,) = solve(
+        choose_model(name, task.config), Problem(question.estimate, [question], ""), task.config
+    )
+    return np.count_nonzero(next(each.values for each in outcome.maps if each.stat == "decision"))
+
+
 def power(task):
-    rows, contrast = [], task.plan.contrasts[0]
-    for name, runs in (("run 1", [0]), ("run 2", [1]), ("both", [0, 1])):
-        question = task.question(contrast, runs)
-        (outcome,) = solve(
-            choose_model("spatial", task.config), Problem(question.estimate, [question], ""), task.config
-        )
-        ours = np.count_nonzero(next(each.values for each in outcome.maps if each.stat == "decision"))
-        z = z_map(question.estimate)
-        classical = np.sum(np.abs(z) > -special.ndtri(0.025 / z.size))
-        rows.append([name, ours, classical, f"{ours / classical:.1f}"])
+    rows, uncorrected = [], real_task("decnef_perception", ignore=["t1w", "motion"])
+    cases = [("run 1", task, [0]), ("run 2", task, [1]), ("both", task, [0, 1])]
+    for name, source, runs in [*cases, ("run 1, no motion correction", uncorrected, [0])]:
+        question = source.question(source.plan.contrasts[0], runs)
+        ours, z = _marked(source, question, "spatial"), z_map(question.estimate)
+        others = np.sum(np.abs(z) > -special.ndtri(0.025 / z.size)), _marked(source, question, "voxelwise")
+        rows.append([name, ours, *(f"{each} ({ours / each:.1f}×)" for each in others)])
     print_table(
-        ["Voxels marked in decnef_perception", "`spatial`, calibrated", "Unsmoothed Bonferroni", "Ratio"],
+        [
+            "Voxels marked in decnef_perception",
+            "`spatial`, calibrated",
+            "Unsmoothed Bonferroni",
+            "Unsmoothed, calibrated",
+        ],
         rows,
     )
 

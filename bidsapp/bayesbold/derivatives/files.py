@@ -82,7 +82,9 @@ def plain(value: Any) -> Any:
 
 
 def json_bytes(content: Mapping[str, Any]) -> bytes:
-    return (json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
+    """To ten digits: two compilations of a kernel may round a sum differently in the sixteenth."""
+    rounded = json.loads(json.dumps(plain(content)), parse_float=lambda text: float(f"{float(text):.10g}"))
+    return (json.dumps(rounded, indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
 
 
 def tsv_bytes(columns: Mapping[str, Sequence[Any] | Array]) -> bytes:
