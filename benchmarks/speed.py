@@ -110,7 +110,8 @@ def our_rates(data, options, draws=2000):
     Spatial().fit(data, options, Sampler(chains=1, draws=8))
     start = time.process_time()
     Spatial().fit(data, options, Sampler(chains=1, draws=draws))
-    return stored, effective_draws(stored) / (time.process_time() - start)
+    seconds = time.process_time() - start
+    return stored, effective_draws(stored) / seconds
 
 
 def samplers(scratch, python):
