@@ -186,7 +186,7 @@ def models(scratch, names, nilearn):
         cost, out = analyse(dataset, scratch, *flags, root=root)
         sidecar = json.loads(next(out.rglob(f"*stat-z_desc-{name}_statmap.json")).read_text())
         chains = sidecar["Diagnostics"]
-        verdict = "yes" if sidecar["Converged"] else f"no ({chains['ConvergedShare']:.0%} of voxels)"
+        verdict = "yes" if sidecar["Converged"] else f"no ({chains['ConvergedShare']:.0%} of voxels did)"
         rows.append(
             [
                 f"`{name}`",

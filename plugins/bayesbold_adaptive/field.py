@@ -17,8 +17,8 @@ from bayesbold.sampler import (
     draw_normal,
     draw_uniform,
     edge_differences,
-    fill_normal,
     kernel,
+    new_normals,
     rescale_field,
     unit_edges,
     update_weighted_field,
@@ -35,9 +35,7 @@ class WeightedField:
     def __init__(self, stream: Stream, lattice: Lattice, estimate: Floats, standard_error: Floats) -> None:
         self.stream = stream
         self.graph = lattice.graph
-        noise = np.empty(lattice.size, f32)
-        fill_normal(stream, noise)
-        self.values = lattice.new_field(estimate + 2 * standard_error * noise)
+        self.values = lattice.new_field(estimate + 2 * standard_error * new_normals(stream, lattice.size))
         self.edges = unit_edges(self.graph)
         self.weights = self.edges.copy()
         self.rises = np.zeros_like(self.edges)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.plugin import Estimate, Series, regress, split_design, whiten
-from bayesbold.sampler import Float32s, Floats, Stream, fill_normal
+from bayesbold.sampler import Float32s, Floats, Stream, new_normals
 from bayesbold_geometry.grid import Grid
 from bayesbold_geometry.noise import Noise
 
@@ -27,8 +27,7 @@ class Response:
 
     def draw_coordinates(self, stream: Stream, white_surface: Float32s) -> Floats:
         """The full conditional of u, which takes the place of the paper's Kalman smoother."""
-        normals = np.empty(self.gains.size, np.float32)
-        fill_normal(stream, normals)
+        normals = new_normals(stream, self.gains.size)
         precision = 1 + self.gains**2 * float(white_surface @ white_surface)
         return np.asarray(
             (self.gains * (self.residuals @ white_surface) + normals * precision**0.5) / precision

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from bayesbold.plugin import ZMaps
-from bayesbold.sampler import Chain, Draw, Float32s, Floats, Lattice, Sampler, Stream
-from bayesbold_presurgical.common import NoiseVariance, dispersed, normals
+from bayesbold.sampler import Chain, Draw, Float32s, Floats, Lattice, Sampler, Stream, new_normals
+from bayesbold_presurgical.common import NoiseVariance, dispersed
 from bayesbold_presurgical.mixed import MixedChain
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import NoiseOptions
@@ -65,7 +65,7 @@ class BrewerNolanChain(WeightedChain):
         """A random walk on each ln τᵢ², with about twice its prior's sd, and then σ²."""
         scales = self.begin_scales()
         for part in self.colours:
-            steps = 1.6 * normals(self.stream, part.stop - part.start)
+            steps = 1.6 * new_normals(self.stream, part.stop - part.start)
             zeros = np.zeros_like(steps)
             self.try_colour(scales, part, self.log_scales[part] + steps, zeros, zeros)
         self.noise.update(self.data, self.effects)

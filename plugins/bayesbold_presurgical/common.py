@@ -17,6 +17,7 @@ from bayesbold.sampler import (
     draw_normal,
     fill_normal,
     kernel,
+    new_normals,
     sum_neighbours,
 )
 from bayesbold_presurgical.options import MapOptions, NoiseOptions
@@ -64,15 +65,9 @@ def dispersed(stream: Stream, typical: float) -> float:
     return typical * math.exp(0.5 * draw_normal(stream))
 
 
-def normals(stream: Stream, *shape: int) -> Float32s:
-    values = np.empty(shape, np.float32)
-    fill_normal(stream, values.ravel())
-    return values
-
-
 def dispersed_fields(lattice: Lattice, data: Float32s, stream: Stream) -> Float32s:
     """(maps, voxels + 1): a start for each row of `data`, with the sentinel."""
-    return np.array([lattice.new_field(row + normals(stream, row.size)) for row in data])
+    return np.array([lattice.new_field(row + new_normals(stream, row.size)) for row in data])
 
 
 @kernel

@@ -24,6 +24,7 @@ from bayesbold.sampler import (
     draw_normal,
     draw_uniform,
     kernel,
+    new_normals,
     update_field,
 )
 from bayesbold_presurgical.common import (
@@ -32,7 +33,6 @@ from bayesbold_presurgical.common import (
     cross_roughness,
     dispersed,
     dispersed_fields,
-    normals,
     total_of,
 )
 from bayesbold_presurgical.model import ZMapModel
@@ -126,7 +126,7 @@ class McarChain(ZMapChain):
             scale[column, row] += cross_roughness(self.graph, self.effects[row], self.effects[column])
         dofs = self.prior_dof + self.lattice.rank - np.arange(self.count)
         bartlett = np.diag([math.sqrt(2 * draw_gamma(self.stream, dof / 2)) for dof in dofs])
-        bartlett += np.tril(normals(self.stream, self.count, self.count), -1)
+        bartlett += np.tril(new_normals(self.stream, self.count, self.count), -1)
         root = np.linalg.solve(bartlett, np.linalg.cholesky(scale).T)
         self.covariance = root.T @ root
 
@@ -141,14 +141,14 @@ class McarChain(ZMapChain):
         if self.lattice.rank > self.count:
             inverse = np.linalg.inv(_products(self.effects, self.effects, self.lattice.size))
             mixing = _products(self.data, self.effects, self.lattice.size) @ inverse
-            mixing += sd * normals(self.stream, self.count, self.count) @ np.linalg.cholesky(inverse).T
+            mixing += sd * new_normals(self.stream, self.count, self.count) @ np.linalg.cholesky(inverse).T
             proposal = mixing @ self.covariance @ mixing.T
             log_ratio = -(self.prior_dof + self.count) * np.linalg.slogdet(mixing)[1]
             log_ratio -= np.trace(np.linalg.inv(proposal) - np.linalg.inv(self.covariance)) / 2
             if math.log(draw_uniform(self.stream)) < log_ratio:
                 self.covariance, self.effects = proposal, mixing.astype(np.float32) @ self.effects
         levels = _component_totals(self.graph, self.data) / sizes
-        levels += sd * normals(self.stream, *levels.shape) / np.sqrt(sizes)
+        levels += sd * new_normals(self.stream, *levels.shape) / np.sqrt(sizes)
         _add_to_components(self.graph, self.effects, levels)
 
     def tune(self) -> None:

@@ -11,14 +11,13 @@ from typing import ClassVar
 import numpy as np
 
 from bayesbold.plugin import NeedsZMaps, ZMaps
-from bayesbold.sampler import Draw, Float32s, Stream, fill_gamma
+from bayesbold.sampler import Draw, Float32s, Stream, fill_gamma, new_normals
 from bayesbold_presurgical.common import (
     NoiseVariance,
     ZMapChain,
     dispersed_fields,
     find_departures,
     neighbour_means,
-    normals,
 )
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import NoiseOptions
@@ -37,7 +36,7 @@ def draw_from_precision(stream: Stream, precisions: Float32s, pulls: Float32s) -
         for below in range(row + 1, count):
             factor[below:, below] -= factor[below:, row] * factor[below, row]
             pulls[below] -= factor[below, row] * pulls[row]
-    pulls += normals(stream, *pulls.shape)
+    pulls += new_normals(stream, *pulls.shape)
     for row in reversed(range(count)):
         pulls[row] /= factor[row, row]
         pulls[:row] -= factor[row, :row] * pulls[row]
@@ -85,7 +84,7 @@ class Samcar1Chain(ZMapChain):
         for row, shapes in enumerate(self.shapes):
             fill_gamma(self.stream, shapes, root[row, row])
             root[row, row] = np.sqrt(2 * root[row, row])
-            root[row, :row] = normals(self.stream, row, self.lattice.size)
+            root[row, :row] = new_normals(self.stream, row, self.lattice.size)
         length = np.sqrt(1 + np.einsum("kv,kv->v", away, away))
         root -= away[:, None] * (np.einsum("kv,klv->lv", away, root) / (length * (1 + length)))
         np.einsum("kjv,ljv->klv", root, root, out=self.precisions)

@@ -23,9 +23,10 @@ from bayesbold.sampler import (
     fill_normal,
     fill_uniform,
     kernel,
+    new_normals,
     sum_neighbours,
 )
-from bayesbold_presurgical.common import cross_roughness, dispersed, draw_variance, normals, total_of
+from bayesbold_presurgical.common import cross_roughness, dispersed, draw_variance, total_of
 from bayesbold_presurgical.options import MapOptions
 
 f32 = np.float32
@@ -40,7 +41,7 @@ class SmoothField:
     def __init__(self, lattice: Lattice, options: MapOptions, stream: Stream, level: float, variance: float):
         self.lattice, self.options, self.stream = lattice, options, stream
         self.variance = dispersed(stream, variance)
-        self.field = lattice.new_field(level + (self.variance / 6) ** 0.5 * normals(stream, lattice.size))
+        self.field = lattice.new_field(level + (self.variance / 6) ** 0.5 * new_normals(stream, lattice.size))
         self.values = self.field[:-1]
         self.colours = colour_slices(lattice)
         self.steps = StepSizes(2, 2 / lattice.size**0.5)

@@ -14,8 +14,8 @@ from bayesbold.sampler import (
     Ints,
     StepSizes,
     Stream,
-    fill_normal,
     kernel,
+    new_normals,
 )
 from bayesbold_selection.ar_field import update_ar_field
 from bayesbold_selection.noise import Noise, update_noise
@@ -132,20 +132,17 @@ class SpikeSlabChain(Chain):
         parcels, priors = self.problem.parcels, self.problem.priors
         effect = self.problem.first_effect.astype(np.float32)
         shape = (len(effect), parcels.sizes.size)
-        slab = priors.least_slab + priors.slab_rate / priors.slab_shape * np.exp(self._normals(shape) / 2.0)
+        slab = priors.least_slab + priors.slab_rate / priors.slab_shape * np.exp(
+            new_normals(self.stream, *shape) / 2.0
+        )
         return Selection(
             effect=effect,
             included=np.zeros_like(effect),
             probability=np.zeros_like(effect),
-            field=5 * self._normals((len(effect), parcels.roughness.size)),
-            precision=0.1 * np.exp(self._normals(shape).astype(float)),
+            field=5 * new_normals(self.stream, len(effect), parcels.roughness.size),
+            precision=0.1 * np.exp(new_normals(self.stream, *shape).astype(float)),
             slab=slab.astype(float),
         )
-
-    def _normals(self, shape: tuple[int, int]) -> Float32s:
-        values = np.empty(shape, np.float32)
-        fill_normal(self.stream, values.ravel())
-        return values
 
     def sweep(self) -> None:
         problem = self.problem

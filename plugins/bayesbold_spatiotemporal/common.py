@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from bayesbold.plugin import Estimate, Options
-from bayesbold.sampler import Float32s, Stream, fill_normal
+from bayesbold.sampler import Float32s, Stream, new_normals
 
 CITATION = (
     "Gössl C, Auer DP, Fahrmeir L (2000). Bayesian spatio-temporal inference in functional magnetic "
@@ -19,6 +19,5 @@ class NoiseOptions(Options):
 
 def dispersed_effect(data: Estimate, stream: Stream) -> Float32s:
     """A start about twice as far from the estimate as the posterior can be."""
-    noise = np.empty(data.lattice.size, np.float32)
-    fill_normal(stream, noise)
+    noise = new_normals(stream, data.lattice.size)
     return data.lattice.new_field(data.effect + 2 * np.sqrt(data.variance) * noise)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.sampler import Floats, Stream, fill_normal
+from bayesbold.sampler import Floats, Stream, new_normals
 from bayesbold_spatiotemporal import banded
 
 
@@ -56,9 +56,7 @@ class Conditional:
         `mixtures` is (targets, results, voxels). Returns (rows, results, voxels) and (X, results, voxels).
         """
         centres, means = self.projections @ mixtures.transpose(2, 0, 1), mixtures.shape[1] - draws
-        noise = np.empty((*centres.shape[:2], draws), np.float32)
-        fill_normal(stream, noise.reshape(-1))
-        centres[..., means:] += noise
+        centres[..., means:] += new_normals(stream, *centres.shape[:2], draws)
         constants = (self.inverse_root.transpose(0, 2, 1) @ centres).transpose(1, 2, 0)
         weights = np.concatenate([-constants, mixtures])
         walks = banded.combine_columns(self.solved, weights)

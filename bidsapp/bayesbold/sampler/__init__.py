@@ -11,6 +11,7 @@ from bayesbold.sampler.draws import (
     fill_gamma,
     fill_normal,
     fill_uniform,
+    new_normals,
 )
 from bayesbold.sampler.elementary import fast_exp, fast_log
 from bayesbold.sampler.field import best_relaxation, rescale_field, sum_neighbours, update_field
@@ -57,6 +58,7 @@ __all__ = [
     "inline",
     "kernel",
     "mark_tree_edges",
+    "new_normals",
     "new_spanning_tree",
     "new_stream",
     "rescale_field",

@@ -92,6 +92,13 @@ def fill_normal(stream: Stream, out: Float32s) -> None:
         out[-1] = draw_normal(stream)
 
 
+def new_normals(stream: Stream, *shape: int) -> Float32s:
+    """A new array of standard normals, for code outside kernels."""
+    values = np.empty(shape, f32)
+    fill_normal(stream, values.ravel())
+    return values
+
+
 @kernel
 def fill_gamma(stream: Stream, shapes: Float32s, out: Float32s) -> None:
     """Gamma with rate 1 and a shape for each element. `out` must not be `shapes`."""
