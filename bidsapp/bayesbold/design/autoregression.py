@@ -128,12 +128,3 @@ def times_precision(values: Floats, coefficients: Floats) -> Floats:
     for product, (target, source) in zip(products, lagged_pairs(out, values, len(coefficients)), strict=True):
         target += product * source
     return out
-
-
-def whitened(values: Floats, coefficients: Floats) -> Floats:
-    """The innovations of (time, voxels), from the first volume that has a full past."""
-    order = len(coefficients)
-    innovations = values[order:].copy()
-    for lag, coefficient in enumerate(coefficients, 1):
-        innovations -= coefficient * values[order - lag : len(values) - lag]
-    return innovations

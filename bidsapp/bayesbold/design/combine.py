@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats
-from bayesbold.design.autoregression import whitened
 from bayesbold.design.glm import RunFit, t_to_z
-from bayesbold.plugin import Estimate
+from bayesbold.plugin import Estimate, whiten
 from bayesbold.sampler import Lattice
 
 
@@ -55,5 +54,5 @@ def whitened_residuals(fit: RunFit) -> Float32s:
     residuals = np.empty((volumes - len(fit.autoregression), voxel_count), np.float32)
     for number, blocks in fit.model.blocks():
         for voxels in blocks:
-            residuals[:, voxels] = whitened(fit.residuals(number, voxels), fit.autoregression[:, voxels])
+            residuals[:, voxels] = whiten(fit.residuals(number, voxels), fit.autoregression[:, voxels])
     return residuals

@@ -13,11 +13,10 @@ from bayesbold.config.models import choose_models
 from bayesbold.config.schema import Config
 from bayesbold.errors import BayesBoldError, InputOutputError, UsageError
 from bayesbold.workflow.memory import estimate_mb
-from bayesbold.workflow.participant import report_on
+from bayesbold.workflow.participant import Failures, report_on
 from bayesbold.workflow.unit import Unit, run_unit
 
 log = logging.getLogger("bayesbold")
-Failures = list[BayesBoldError]
 
 
 def run_on_cluster(units: Sequence[Unit], config: Config) -> Failures:

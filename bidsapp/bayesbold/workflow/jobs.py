@@ -82,10 +82,6 @@ def by_run(target: Target) -> list[Target]:
     ]
 
 
-def takes_several_maps(chosen: ChosenModel) -> bool:
-    return isinstance(needs := chosen.needs, NeedsZMaps) and needs.most != 1
-
-
 def jobs_for(chosen: ChosenModel, tasks: Sequence[Task], config: Config) -> list[Job]:
     needs = chosen.needs
     targets = [whole(task, contrast) for task in tasks for contrast in task.plan.contrasts]

@@ -34,6 +34,10 @@ class Placed:
         return self.question.estimate.lattice
 
 
+def takes_several_maps(chosen: ChosenModel) -> bool:
+    return isinstance(needs := chosen.needs, NeedsZMaps) and needs.most != 1
+
+
 def check_count(chosen: ChosenModel, needs: NeedsZMaps, count: int, what: str) -> None:
     if count < needs.fewest or count > (needs.most or count):
         wanted = (

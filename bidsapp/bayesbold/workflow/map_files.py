@@ -11,7 +11,7 @@ from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import open_image, read_volume
 from bayesbold.derivatives.description import check_writable
-from bayesbold.derivatives.store import FileSet, fingerprint
+from bayesbold.derivatives.store import FileSet, all_finished, fingerprint
 from bayesbold.report import write_report
 from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.joining import Z_UNITS
@@ -63,7 +63,7 @@ def run_maps(
     pending = [
         (chosen, numbers)
         for chosen, numbers in fits
-        if not all(destination(n, chosen).files.is_finished(overwrite) for n in numbers)
+        if not all_finished((destination(n, chosen).files for n in numbers), overwrite)
     ]
     for number in [number for number, each in enumerate(preparations) if not each.is_finished(overwrite)]:
         each = maps[number]

@@ -19,7 +19,7 @@ from bayesbold.derivatives.description import Output
 from bayesbold.errors import BayesBoldError, NothingSelectedError
 from bayesbold.report import write_report
 from bayesbold.workflow.checks import check_config
-from bayesbold.workflow.jobs import takes_several_maps
+from bayesbold.workflow.joining import takes_several_maps
 from bayesbold.workflow.plan import TaskPlan, check_contrasts, group_runs, is_rest, plan_run, plan_tasks
 from bayesbold.workflow.preview import preview
 from bayesbold.workflow.solve import OnProgress

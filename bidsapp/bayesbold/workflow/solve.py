@@ -51,6 +51,10 @@ class Outcome:
     warnings: list[str]
 
 
+def thread_count(config: Config) -> int:
+    return config.execution.nprocs or usable_cores()
+
+
 def make_sampler(config: Config, on_progress: OnProgress = None) -> Sampler:
     settings = config.sampler
     return Sampler(
@@ -59,7 +63,7 @@ def make_sampler(config: Config, on_progress: OnProgress = None) -> Sampler:
         draws=settings.draws,
         max_draws=settings.max_draws,
         seed=settings.random_seed,
-        threads=config.execution.nprocs or usable_cores(),
+        threads=thread_count(config),
         threshold=config.decision.threshold,
         on_progress=on_progress,
     )
@@ -155,9 +159,7 @@ def _decide(
     if rule == "calibrated":
         if fit.smoother is None:
             raise _cannot_calibrate(chosen)
-        calibration = calibrate(
-            fit.smoother, question.nulls, posterior.variance, make_sampler(config).threads
-        )
+        calibration = calibrate(fit.smoother, question.nulls, posterior.variance, thread_count(config))
         decision = rules.by_calibration(posterior, calibration, question.null_source, config.decision)
         return decision, calibration.p_value(np.abs(posterior.z).max())
     if rule == "excursion":
@@ -172,9 +174,7 @@ def _evidence(question: Question, config: Config) -> float:
     """The default model answers for those that cannot be calibrated."""
     if question.p_value is None:
         default = choose_model(DEFAULT_MODEL, Config())
-        sampler = Sampler(
-            draws=NOISE_DRAWS, seed=config.sampler.random_seed, threads=make_sampler(config).threads
-        )
+        sampler = Sampler(draws=NOISE_DRAWS, seed=config.sampler.random_seed, threads=thread_count(config))
         fit = default.model.fit(question.estimate, default.options, sampler)
         question.p_value = _decide(default, fit, 0, "calibrated", question, config)[1]
     return question.p_value

@@ -13,7 +13,7 @@ from bayesbold.arrays import Floats, Ints
 from bayesbold.config.schema import Config
 from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.files import json_bytes, tsv_bytes
-from bayesbold.derivatives.store import FileSet, fingerprint, stamped
+from bayesbold.derivatives.store import FileSet, all_finished, fingerprint, stamped
 from bayesbold.design import surrogates
 from bayesbold.design.combine import combine, whitened_residuals
 from bayesbold.plugin import Estimate, NeedsEstimate, NeedsSeries, RunSeries, Series
@@ -26,7 +26,7 @@ from bayesbold.workflow.question import Question
 from bayesbold.workflow.results import recorded_options
 from bayesbold.workflow.run_fit import PreparedRun
 from bayesbold.workflow.scene import Scene, build_scene, scene_files
-from bayesbold.workflow.solve import make_sampler
+from bayesbold.workflow.solve import thread_count
 
 log = logging.getLogger("bayesbold")
 
@@ -45,7 +45,7 @@ class Task:
     @cached_property
     def prepared(self) -> PreparedTask:
         log.info("%s: preparing %d run(s)", self.plan.name, len(self.plan.runs))
-        return prepare_task(self.plan, self.config, make_sampler(self.config).threads)
+        return prepare_task(self.plan, self.config, thread_count(self.config))
 
     @cached_property
     def scene(self) -> Scene:
@@ -116,7 +116,7 @@ class Task:
 
     def write_preparation(self) -> None:
         """Writes only the sets that are not there yet."""
-        if all(each.is_finished(self.config.execution.overwrite) for each in self.file_sets()):
+        if all_finished(self.file_sets(), self.config.execution.overwrite):
             return
         prepared, scene = self.prepared, self.scene
         self.output.describe()

@@ -21,7 +21,14 @@ from bayesbold.preprocess.smoothness import fwhm_voxels, neighbour_correlations,
 from bayesbold.preprocess.spaces import NATIVE, Spaces
 from bayesbold.preprocess.warp import values_at
 from bayesbold.sampler import Lattice
-from bayesbold.workflow.joining import LEAST_RESOLUTION_RATIO, Z_UNITS, Placed, check_count, joint_problem
+from bayesbold.workflow.joining import (
+    LEAST_RESOLUTION_RATIO,
+    Z_UNITS,
+    Placed,
+    check_count,
+    joint_problem,
+    takes_several_maps,
+)
 from bayesbold.workflow.question import Question, simulated_nulls, z_estimate
 from bayesbold.workflow.scene import Scene, build_scene
 from bayesbold.workflow.solve import OnProgress, Outcome, Problem, check_unsmoothed, solve
@@ -149,7 +156,7 @@ def solve_maps(
         problem = Problem(estimate, [question], Z_UNITS, lambda: replace(estimate, effect=question.null_z(0)))
         scenes = [first.scene]
     else:
-        inputs = maps if isinstance(needs, NeedsZMaps) and needs.most != 1 else [first]
+        inputs = maps if takes_several_maps(chosen) else [first]
         problem, positions = joint_problem(
             [each.placed for each in inputs], [maps[number].question for number in numbers]
         )
