@@ -22,7 +22,7 @@ RUN apt-get update \
     && python3 -m venv /opt/bayesbold \
     && /opt/bayesbold/bin/pip install --no-cache-dir --constraint /source/requirements.txt "/source[datalad,cluster]" \
     && TEMPLATEFLOW_HOME=/opt/bayesbold/templateflow /opt/bayesbold/bin/python -c \
-        "import sys, templateflow; from bayesbold.preprocess.templates import find_template; [print(*find_template(name)) for name in sys.argv[1:]]" \
+        "import sys, templateflow; from bayesbold.space.templates import find_template; [print(find_template(name)) for name in sys.argv[1:]]" \
         ${TEMPLATES} \
     && chmod -R a+rX /opt/bayesbold
 

@@ -7,31 +7,29 @@ from scipy import ndimage, special
 
 from bayesbold.config.models import choose_model
 from bayesbold.config.schema import Config
-from bayesbold.decide.sets import excursion_set
 from bayesbold.design.combine import z_map
-from bayesbold.plugin import NeedsSeries, NeedsZMaps
+from bayesbold.inference.sets import excursion_set
+from bayesbold.inference.threshold import fit_and_threshold
+from bayesbold.plugin import NeedsZMaps
 from bayesbold.plugin.registry import installed
 from bayesbold.sampler import Lattice, Sampler
-from bayesbold.workflow.solve import Problem, solve
 from benchmarks.real_data import real_task
 from benchmarks.timing import print_table
 from tests.support.fields import ellipsoid, simulate_estimate
 
 
-def _marked(task, question, name):
-    (outcome,) = solve(
-        choose_model(name, task.config), Problem(question.estimate, [question], ""), task.config
-    )
-    return np.count_nonzero(next(each.values for each in outcome.maps if each.stat == "decision"))
+def _marked(task, contrast, name):
+    (result,) = fit_and_threshold(choose_model(name, task.config), [contrast], [contrast], task.config)
+    return np.count_nonzero(result.found.decision.labels)
 
 
 def power(task):
     rows, uncorrected = [], real_task("decnef_perception", ignore=["t1w", "motion"])
     cases = [("run 1", task, [0]), ("run 2", task, [1]), ("both", task, [0, 1])]
     for name, source, runs in [*cases, ("run 1, no motion correction", uncorrected, [0])]:
-        question = source.question(source.plan.contrasts[0], runs)
-        ours, z = _marked(source, question, "spatial"), z_map(question.estimate)
-        others = np.sum(np.abs(z) > -special.ndtri(0.025 / z.size)), _marked(source, question, "voxelwise")
+        contrast = source.contrast(runs)
+        ours, z = _marked(source, contrast, "spatial"), z_map(contrast.estimate)
+        others = np.sum(np.abs(z) > -special.ndtri(0.025 / z.size)), _marked(source, contrast, "voxelwise")
         rows.append([name, ours, *(f"{each} ({ours / each:.1f}×)" for each in others)])
     print_table(
         [
@@ -56,18 +54,15 @@ def _kernel(estimate, fwhm_mm):
 
 def _posterior_mean(task, name, run):
     """A mean needs far fewer draws than convergence does."""
-    chosen, contrast = choose_model(name, task.config), task.plan.contrasts[0]
-    if isinstance(chosen.needs, NeedsSeries):
-        data = task.series([contrast], [run], chosen.needs)
-    else:
-        data = task.estimate(contrast, chosen.needs, [run])
+    chosen = choose_model(name, task.config)
+    data = task.model_data(chosen, [run])
     return chosen.model.fit(
         data, chosen.options, Sampler(chains=2, draws=200, threads=2)
     ).posterior.mean.ravel()
 
 
 def prediction(task, names):
-    first, second = (task.question(task.plan.contrasts[0], [run]).estimate for run in (0, 1))
+    first, second = (task.contrast([run]).estimate for run in (0, 1))
     means = {f"Gaussian kernel, {fwhm} mm": _kernel(first, fwhm) for fwhm in (0, 4, 6, 8)}
     means |= {"0 everywhere": 0} | {f"`{name}`": _posterior_mean(task, name, 0) for name in names}
     errors = {name: (mean - second.effect) ** 2 for name, mean in means.items()}

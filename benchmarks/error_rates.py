@@ -11,15 +11,13 @@ from scipy import ndimage, special
 from threadpoolctl import threadpool_limits
 
 from bayesbold.config.models import choose_model
-from bayesbold.design.combine import z_map
-from bayesbold.plugin import NeedsSeries, NeedsZMaps, ZMaps
+from bayesbold.inference.threshold import fit_and_threshold
+from bayesbold.plugin import NeedsSeries
 from bayesbold.plugin.registry import installed
-from bayesbold.workflow.solve import Problem, solve
-from benchmarks.made_up import DATASETS, MADE_UP, made_up_task
+from benchmarks.made_up import DATASETS, made_up_task
 from benchmarks.timing import print_table
 
 KINDS = ("blocks", "events")
-SLAB = 3
 _SMOOTHED = {}
 SHORT_CHAINS = {"chains": 2, "warmup": 300, "draws": 200}
 
@@ -27,25 +25,14 @@ SHORT_CHAINS = {"chains": 2, "warmup": 300, "draws": 200}
 def marked(task, name, config=None):
     """Each voxel's label under the model's default decision, and whether the report would see a signal."""
     config = config or task.config
-    chosen, runs = choose_model(name, config), range(len(task.plan.runs))
-    needs, questions = chosen.needs, [task.question(MADE_UP, runs)]
-    if isinstance(needs, NeedsSeries):
-        runs = [0] if needs.per_run else runs
-        data, questions = task.series([MADE_UP], runs, needs), [task.question(MADE_UP, runs)]
-    elif isinstance(needs, NeedsZMaps):
-        inputs = questions if needs.most == 1 else [task.question(MADE_UP, [run]) for run in runs]
-        values = np.array([z_map(each.estimate) for each in inputs], np.float32)
-        if needs.two_resolutions:
-            _, cell = np.unique(task.prepared.lattice.coordinates // (2, 2, 1), axis=0, return_inverse=True)
-            values[1] = (np.bincount(cell, values[1]) / np.sqrt(np.bincount(cell)))[cell]
-        data = ZMaps(task.prepared.lattice, values)
-        questions = questions if needs.one_target else inputs[:1] if needs.two_resolutions else inputs
-    else:
-        data = task.estimate(MADE_UP, needs)
-    outcome = solve(chosen, Problem(data, questions, ""), config)[0]
-    return next(each.values for each in outcome.maps if each.stat == "decision"), outcome.sidecar["Evidence"][
-        "HasSignal"
-    ]
+    chosen = choose_model(name, config)
+    by_run = chosen.joins_maps or (isinstance(chosen.needs, NeedsSeries) and chosen.needs.per_run)
+    inputs = [task.contrast([run]) for run in range(len(task.runs))] if by_run else [task.contrast()]
+    inputs = inputs if chosen.joins_maps else inputs[:1]
+    found = fit_and_threshold(chosen, inputs, [task.contrast()] if chosen.merges_maps else inputs, config)[
+        0
+    ].found
+    return found.decision.labels, found.p_value <= config.decision.error_rate
 
 
 def nilearn_z(task, fwhm_mm):
@@ -53,8 +40,8 @@ def nilearn_z(task, fwhm_mm):
     from nilearn.glm import compute_contrast
     from nilearn.glm.first_level import run_glm
 
-    lattice, contrasts = task.prepared.lattice, []
-    for run in task.prepared.runs:
+    lattice, contrasts = task.preprocessed.anatomy.lattice, []
+    for run in task.runs:
         signal = _smoothed(lattice, run, fwhm_mm)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -79,7 +66,7 @@ def false_alarms(case):
         task = made_up_task(
             dataset, kind, seed, ([0], [1], [0, 1])[seed % 3] if dataset == "decnef_perception" else [0]
         )
-        limit = -special.ndtri(0.025 / task.prepared.lattice.size)
+        limit = -special.ndtri(0.025 / task.preprocessed.anatomy.lattice.size)
         return [
             marked(task, "spatial")[0].any(),
             *(np.abs(nilearn_z(task, fwhm)).max() > limit for fwhm in (0, 6)),
@@ -88,7 +75,7 @@ def false_alarms(case):
 
 def shares(names, seed):
     with threadpool_limits(1):
-        task = made_up_task("decnef_perception", KINDS[seed % 2], seed, [0, 1], SLAB)
+        task = made_up_task("decnef_perception", KINDS[seed % 2], seed, [0, 1])
         config = task.config.model_copy(
             update={"sampler": task.config.sampler.model_copy(update=SHORT_CHAINS)}
         )
@@ -99,7 +86,7 @@ def shares(names, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=25, help="of each kind, for each dataset")
-    parser.add_argument("--models", nargs="*", default=list(installed().models))
+    parser.add_argument("--models", nargs="*", default=[name for name in installed().models if name != "svc"])
     parser.add_argument("--model-designs", type=int, default=10)
     arguments = parser.parse_args()
     count, names = arguments.designs, arguments.models

@@ -29,7 +29,7 @@ def microseconds_per_move(side, reach):
 
 
 def whole_brain(dataset, sampler):
-    data, options = real_estimate(dataset, residuals=True), PointProcess.options()
+    data, options = real_estimate(dataset, "pointprocess"), PointProcess.options()
     start = time.perf_counter()
     fit = PointProcess().fit(data, options, sampler)
     seconds, posterior = time.perf_counter() - start, fit.posterior

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from bayesbold.config.schema import Config
-from bayesbold.decide.calibration import calibrate
-from bayesbold.group.cohort import Cohort
-from bayesbold.group.model import group_model
+from bayesbold.design.cohort import Cohort
+from bayesbold.inference.calibration import calibrate
+from bayesbold.inference.group import group_model
 from bayesbold.preprocess.smoothness import null_fields
 from bayesbold.sampler import Lattice, Sampler
 from benchmarks.timing import print_table

@@ -1,49 +1,82 @@
-"""The real datasets, prepared as the command prepares them. `BAYESBOLD_DATA` names their folder."""
+"""The real datasets, preprocessed and fitted as the command does it. `make data` builds them."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from bayesbold.config.loading import load_config
-from bayesbold.derivatives.description import Output
+from bayesbold.config.models import choose_model
+from bayesbold.config.schema import Config
 from bayesbold.design.combine import z_map
-from bayesbold.plugin import NeedsEstimate, NeedsSeries, ZMaps
-from bayesbold.workflow.participant import plan_units
-from bayesbold.workflow.task import Task
+from bayesbold.design.contrast_data import from_runs
+from bayesbold.design.first_level import FittedRun, fit_first_level
+from bayesbold.design.plan import TaskPlan
+from bayesbold.inference.inputs import fit_input
+from bayesbold.plugin import ZMaps
+from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
+from bayesbold.workflow.participant.level import plan_subject
 
-DATA = Path(os.environ.get("BAYESBOLD_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+DATA = Path(os.environ.get("BAYESBOLD_DATA") or Path(__file__).parents[1] / "data").resolve()
 CONTRASTS = {
     "forrest_localizer": "house+scene-face-body",
     "decnef_perception": "living+non_living-2*gaussian",
+    "opennft_feedback": "regulate",
     "fsl_av": "visual",
     "haxby_1slice": "house-face",
 }
 
 
-def real_task(dataset, root=None, **settings):
+@dataclass(frozen=True)
+class Task:
+    plan: TaskPlan
+    preprocessed: PreprocessedTask
+    runs: list[FittedRun]
+    config: Config
+
+    def contrast(self, runs=None, index=0):
+        """From the runs of these numbers, or from all."""
+        chosen = self.runs if runs is None else [self.runs[number] for number in runs]
+        name = self.plan.contrasts[index].name
+        return from_runs(self.plan.name, name, chosen, self.preprocessed.anatomy, self.config)
+
+    def model_data(self, chosen, runs=None):
+        """What the model is given, with every contrast as a target."""
+        contrasts = [self.contrast(runs, index) for index in range(len(self.plan.contrasts))]
+        return fit_input(chosen, contrasts, contrasts, self.config).data
+
+
+def real_plan(dataset, root=None, **settings):
     """`settings` are config keys; `contrasts={}` takes each condition against baseline."""
-    root = root or DATA / dataset
-    config = load_config(flags={"contrasts": {"main": CONTRASTS.get(dataset, "made_up")}, **settings})
-    output, failures = Output(Path(os.devnull), {"raw": root}), []
-    units = plan_units(root, ["01"], output, [], config, failures)
+    config, failures = (
+        load_config(flags={"contrasts": {"main": CONTRASTS.get(dataset, "made_up")}, **settings}),
+        [],
+    )
+    tasks = plan_subject(root or DATA / dataset, "01", config, None, failures)
     if failures:
         raise failures[0]
-    return Task(units[0].tasks[0], config, output)
+    return tasks[0], config
 
 
-def real_estimate(dataset, residuals=False, **settings):
+def real_task(dataset, root=None, **settings):
+    plan, config = real_plan(dataset, root, **settings)
+    preprocessed = preprocess_task(plan.runs, config)
+    return Task(plan, preprocessed, fit_first_level(plan, preprocessed), config)
+
+
+def real_estimate(dataset, model="spatial", **settings):
     task = real_task(dataset, **settings)
-    return task.estimate(task.plan.contrasts[0], NeedsEstimate(residuals=residuals))
+    return task.model_data(choose_model(model, task.config))
 
 
 def real_series(dataset, runs=(0,), **settings):
     task = real_task(dataset, **settings)
-    return task.series(task.plan.contrasts, runs, NeedsSeries())
+    return task.model_data(choose_model("spikeslab", task.config), runs)
 
 
 def real_zmaps(dataset, **settings):
     """One map for each run."""
     task = real_task(dataset, **settings)
-    questions = [task.question(task.plan.contrasts[0], [run]) for run in range(len(task.plan.runs))]
-    return ZMaps(task.prepared.lattice, np.array([z_map(each.estimate) for each in questions], np.float32))
+    maps = [z_map(task.contrast([run]).estimate) for run in range(len(task.runs))]
+    return ZMaps(task.preprocessed.anatomy.lattice, np.array(maps, np.float32))

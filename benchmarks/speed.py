@@ -1,6 +1,6 @@
 """Speed beside peers, in one run: python -m benchmarks.speed --peers PYTHON
 
-PYTHON belongs to a venv of its own, with numpyro, pymc and nutpie.
+PYTHON belongs to a venv of its own, with the packages of the `peers` extra.
 """
 
 import argparse

@@ -1,6 +1,5 @@
 import os
 import socket
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -12,9 +11,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def real_data():
-    folder = Path(os.environ.get("BAYESBOLD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    from benchmarks.real_data import DATA as folder
+
     if not folder.is_dir():
-        pytest.skip(f"no real data in {folder}; set BAYESBOLD_DATA")
+        pytest.skip(f"no real data in {folder}; run `make data`, or set BAYESBOLD_DATA")
     return folder
 
 

@@ -9,9 +9,15 @@ from bayesbold.cli.boutiques import descriptor
 from bayesbold.cli.flags import bids_parser, map_parser
 from bayesbold.config.models import json_schema
 from bayesbold.config.schema import Config
+from bayesbold.derivatives.sidecars import DesignSidecar, MaskSidecar, StatmapSidecar, TableSidecar
 
 ROOT = Path(__file__).parents[1]
+_DRAFT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 MARKER = "<!-- The rest is written by `make schemas`. -->"
+
+
+def _json(content):
+    return json.dumps(content, indent=2, ensure_ascii=False) + "\n"
 
 
 def _row(*cells):
@@ -55,8 +61,18 @@ def generated():
         _row("---", "---", "---"),
         *_keys(Config),
     ]
+    sidecars = {
+        "statmap": StatmapSidecar,
+        "mask": MaskSidecar,
+        "design": DesignSidecar,
+        "confounds": TableSidecar,
+    }
     return {
-        "schemas/config.schema.json": json.dumps(json_schema(), indent=2, ensure_ascii=False) + "\n",
+        **{
+            f"schemas/{name}.schema.json": _json(_DRAFT | each.model_json_schema())
+            for name, each in sidecars.items()
+        },
+        "schemas/config.schema.json": _json(json_schema()),
         "schemas/boutiques.json": json.dumps(descriptor(), indent=2) + "\n",
         "docs/options.md": introduction + "\n".join([MARKER, "", *flags, "", *keys, ""]),
     }

@@ -7,7 +7,7 @@ from bayesbold.errors import BayesBoldError
 if TYPE_CHECKING:
     from bayesbold.api import MapResult, fit_maps
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["BayesBoldError", "MapResult", "__version__", "fit_maps"]
 
 

@@ -13,21 +13,23 @@ from threadpoolctl import threadpool_limits
 
 from bayesbold.arrays import Array
 from bayesbold.config.loading import load_config
-from bayesbold.config.schema import DEFAULT_MODEL
+from bayesbold.config.schema import DEFAULT_MODEL, Config
 from bayesbold.dataset.images import open_image, volume_of
 from bayesbold.derivatives.files import nifti_image, plain
+from bayesbold.derivatives.results import summarise
 from bayesbold.errors import DataError, UsageError
+from bayesbold.inference.results import ContrastResult
+from bayesbold.inference.threshold import fit_and_threshold
 from bayesbold.workflow.checks import check_config
-from bayesbold.workflow.results import full_sidecar, placed_tables
-from bayesbold.workflow.scene import Scene
-from bayesbold.workflow.solve import Outcome
-from bayesbold.workflow.zmaps import check_maps, load_map, solve_maps, target_numbers
+from bayesbold.workflow.maps import load_map, map_fits
 
 ImageLike = SpatialImage | Array | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class MapResult:
+    """One map's result, in memory."""
+
     maps: Mapping[str, nib.Nifti1Image]
     """By their `stat` label: `effect`, `variance`, `z`, `ppm`, `decision`, `rhat`, `ess` and the model's own."""
     tables: Mapping[str, Mapping[str, list[Any]]]
@@ -63,16 +65,15 @@ def fit_maps(
         if isinstance(mask, np.ndarray) and mask.shape != images[0][0].shape[:3]:
             raise DataError(f"the mask's shape is {mask.shape}, and the first map's is {images[0][0].shape}")
         image, name = _as_image(mask, "the mask", images[0][0].affine)
-        region = name, volume_of(image, name, [])
-    loaded = [load_map(image, name, region, dof, config) for image, name in images]
-    check_maps(chosen, loaded, config)
-    warnings = [warning for each in loaded for warning in each.spaces.warnings]
+        region = name, volume_of(image, name)
+    loaded, results = dict(load_map(image, name, region, dof, config) for image, name in images), []
     with threadpool_limits(1):
-        return [
-            _result(outcome, scene, warnings)
-            for numbers in target_numbers(chosen, len(loaded))
-            for _, outcome, scene in solve_maps(chosen, loaded, numbers, config)
-        ]
+        for inputs, outputs in map_fits(chosen, list(loaded)):
+            warnings = [warning for each in inputs for warning in loaded[each]]
+            results += [
+                _result(each, warnings, config) for each in fit_and_threshold(chosen, inputs, outputs, config)
+            ]
+    return results
 
 
 def _as_image(given: ImageLike, name: str, affine: Array | None = None) -> tuple[Any, str]:
@@ -91,12 +92,8 @@ def _as_image(given: ImageLike, name: str, affine: Array | None = None) -> tuple
     return image, given.get_filename() or name
 
 
-def _result(outcome: Outcome, scene: Scene, warnings: list[str]) -> MapResult:
-    metadata = plain(full_sidecar(outcome, scene, {"Warnings": warnings}))
-    return MapResult(
-        maps={each.stat: nifti_image(scene.volume(each.values), scene.grid) for each in outcome.maps},
-        tables={table.name: plain(table.columns) for table in placed_tables(outcome, scene)},
-        metadata=metadata,
-        converged=metadata["Converged"],
-        warnings=metadata["Warnings"],
-    )
+def _result(result: ContrastResult, warnings: list[str], config: Config) -> MapResult:
+    summary, output = summarise(result, warnings, config), result.output
+    maps = {each.stat: nifti_image(output.volume(each.values), output.grid) for each in result.maps}
+    tables = {table.name: plain(table.columns) for table in result.tables}
+    return MapResult(maps, tables, summary.as_json(), summary.converged, summary.warnings)

@@ -1,5 +1,8 @@
 """Failures that the user can mend. Each carries its BEP027 exit code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class BayesBoldError(Exception):
     """Shown to the user as one line, without a traceback."""
@@ -8,18 +11,26 @@ class BayesBoldError(Exception):
 
 
 class InvalidBidsError(BayesBoldError):
+    """The dataset breaks the BIDS specification."""
+
     exit_code = 16
 
 
 class UnknownLevelError(BayesBoldError):
+    """The level of analysis is not one of ours."""
+
     exit_code = 17
 
 
 class NothingSelectedError(BayesBoldError):
+    """The selection matches no subject or run."""
+
     exit_code = 18
 
 
 class UsageError(BayesBoldError):
+    """A flag, key, model or contrast is wrong."""
+
     exit_code = 64
 
 
@@ -30,12 +41,30 @@ class DataError(BayesBoldError):
 
 
 class MissingInputError(BayesBoldError):
+    """A file or folder that is needed is not there."""
+
     exit_code = 66
 
 
 class OutputError(BayesBoldError):
+    """The output cannot be written, or would replace a different result."""
+
     exit_code = 73
 
 
 class InputOutputError(BayesBoldError):
+    """Reading or writing failed."""
+
     exit_code = 74
+
+
+Failures = list[BayesBoldError]
+
+
+@contextmanager
+def keep_going(failures: Failures) -> Iterator[None]:
+    """A failure within the block is added to `failures`, and costs only that block."""
+    try:
+        yield
+    except BayesBoldError as error:
+        failures.append(error)

@@ -10,6 +10,7 @@ OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def usable_cores() -> int:
+    """By the process's affinity and its cgroups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for folder in _cgroup_folders():
         quota = _numbers(folder / "cpu.max") or [
@@ -22,6 +23,7 @@ def usable_cores() -> int:
 
 
 def usable_memory_mb() -> int:
+    """By the machine's memory and the cgroups' limits."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34]
     for folder in _cgroup_folders():
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")

@@ -20,15 +20,17 @@ _MARKS = (
 
 
 def require_file(path: Path) -> None:
+    """Raise `MissingInputError` unless the file is there."""
     if path.is_symlink() and not path.exists():
         raise MissingInputError(f"{path}: the link is broken; if the file is annexed, `datalad get` it")
     if not path.is_file():
         raise MissingInputError(f"{path}: no such file")
 
 
-def read_text(path: Path, oddities: list[str]) -> str:
+def read_text(path: Path, oddities: list[str] | None = None) -> str:
     """The file's text, with Unix line ends. `oddities` gains each way in which it was not plain UTF-8."""
     require_file(path)
+    oddities = [] if oddities is None else oddities
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -64,8 +66,9 @@ def _encoding(raw: bytes) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """A file that holds one JSON object, in any encoding that `read_text` knows."""
     try:
-        content = json.loads(read_text(path, []))
+        content = json.loads(read_text(path))
     except ValueError as error:
         raise DataError(f"{path}: it is not valid JSON ({error})") from None
     if not isinstance(content, dict):
@@ -74,6 +77,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def without_duplicates(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """A parser's hook that refuses a repeated key, which would otherwise win silently."""
     mapping: dict[str, Any] = {}
     for key, value in pairs:
         if key in mapping:

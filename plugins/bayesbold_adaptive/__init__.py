@@ -8,4 +8,5 @@ from bayesbold_adaptive.models import Adaptive, Geman, Laplace
 
 @hookimpl
 def bayesbold_models() -> list[Model[Any, Any]]:
+    """The plugin's hook."""
     return [Adaptive(), Laplace(), Geman()]

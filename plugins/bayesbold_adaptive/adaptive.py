@@ -40,6 +40,8 @@ FIRST_FLOOR, LOWEST_FLOOR = 1e-4, 1e-6
 
 
 class AdaptiveField(GaussField):
+    """A Gaussian field with a learned weight on each edge."""
+
     def __init__(
         self,
         stream: Stream,

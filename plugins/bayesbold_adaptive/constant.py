@@ -14,6 +14,8 @@ NewField = Callable[[Stream, Floats, Floats], WeightedField]
 
 
 class ConstantChain(Chain):
+    """An effect that is constant in time, under any of the paper's fields."""
+
     def __init__(self, data: Estimate, options: FieldOptions, new_field: NewField, stream: Stream) -> None:
         self.stream = stream
         self.likelihood = data.likelihood(options.noise_shape, options.noise_rate)

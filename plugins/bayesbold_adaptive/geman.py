@@ -29,6 +29,8 @@ f32 = np.float32
 
 
 class GemanField(WeightedField):
+    """A field under the Geman-Reynolds prior."""
+
     def __init__(
         self,
         stream: Stream,

@@ -12,6 +12,8 @@ from bayesbold_adaptive.field import GaussField
 
 
 class LaplaceField(GaussField):
+    """A field under the Laplace prior, as a Gaussian scale mixture."""
+
     def update_weights(self, data_mean: Float32s, data_precision: Float32s) -> None:
         edge_differences(self.graph, self.values, self.rises)
         draw_weights(

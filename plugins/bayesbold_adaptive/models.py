@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -28,6 +28,8 @@ Prior = TypeVar("Prior", bound=WeightedField)
 
 
 class Adaptive(Model[Estimate | Series, AdaptiveOptions]):
+    """`--model adaptive`."""
+
     name = "adaptive"
     summary = "A Gaussian field that learns a weight for each edge, and so keeps borders and peaks"
     citation = CITATION
@@ -50,6 +52,8 @@ class Adaptive(Model[Estimate | Series, AdaptiveOptions]):
 
 
 class Laplace(Model[Estimate | Series, LaplaceOptions]):
+    """`--model laplace`."""
+
     name = "laplace"
     summary = "A field with Laplace differences, which blurs borders less than a Gaussian one"
     citation = CITATION
@@ -63,6 +67,8 @@ class Laplace(Model[Estimate | Series, LaplaceOptions]):
 
 
 class Geman(Model[Estimate, GemanOptions]):
+    """`--model geman`."""
+
     name = "geman"
     summary = "A Geman-Reynolds field of fixed strength, which leaves large steps unsmoothed"
     citation = CITATION
@@ -92,24 +98,26 @@ def _fit(
     max_draws: int,
 ) -> tuple[Fit, list[Prior]]:
     """The fit, and the fields of all its chains."""
-    lattice, fields = _lattice(data, options), []
+    lattice = _lattice(data, options)
     details = {"LoneVoxels": lattice.lone_voxels}
 
     def new_field(stream: Stream, estimate: Floats, standard_error: Floats) -> Prior:
-        fields.append(field_type(stream, lattice, estimate, standard_error, options))
-        return fields[-1]
+        return field_type(stream, lattice, estimate, standard_error, options)
 
+    chains: Sequence[ConstantChain | VaryingChain]
     if isinstance(data, Estimate):
         if silent := int((data.variance <= 0).sum()):
             raise DataError(f"{silent} voxels have no noise at all; leave them out of the mask")
-        posterior = sampler.run(partial(ConstantChain, data, options, new_field), max_draws=max_draws)
-        return Fit(posterior, details=details), fields
-    (run,) = data.runs
-    basis, regression = regress_on_basis(run, time_terms)
-    posterior = sampler.run(partial(VaryingChain, regression, options, new_field), max_draws=max_draws // 2)
-    return Fit(
-        time_average(posterior), curve_maps(posterior, basis, run.frame_times), details=details
-    ), fields
+        start = partial(ConstantChain, data, options, new_field)
+        posterior, chains = sampler.run_chains(start, max_draws=max_draws)
+        fit = Fit(posterior, details=details)
+    else:
+        (run,) = data.runs
+        basis, regression = regress_on_basis(run, time_terms)
+        start_varying = partial(VaryingChain, regression, options, new_field)
+        posterior, chains = sampler.run_chains(start_varying, max_draws=max_draws // 2)
+        fit = Fit(time_average(posterior), curve_maps(posterior, basis, run.frame_times), details=details)
+    return fit, [cast(Prior, field) for chain in chains for field in chain.fields]
 
 
 def weakest_edges(lattice: Lattice, weights: Floats) -> Map:

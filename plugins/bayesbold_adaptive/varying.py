@@ -39,6 +39,8 @@ def regress_on_basis(run: RunSeries, terms: int) -> tuple[Floats, Regression]:
 
 
 class VaryingChain(Chain):
+    """An effect that varies in time, with one field for each basis function."""
+
     def __init__(self, data: Regression, options: FieldOptions, new_field: NewField, stream: Stream) -> None:
         self.stream = stream
         self.estimate = data.estimate.astype(f32)

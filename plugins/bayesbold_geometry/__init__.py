@@ -10,4 +10,5 @@ __all__ = ["PointProcess", "bayesbold_models"]
 
 @hookimpl
 def bayesbold_models() -> list[Model[Any, Any]]:
+    """The plugin's hook."""
     return [PointProcess()]

@@ -21,6 +21,8 @@ RESIDUAL, SEPARATION, SURFACES, LAYERS = 4, 5, 6, 8
 
 
 class Canvas(NamedTuple):
+    """The box of cells on which bells are drawn, with its running residual."""
+
     shape: Ints
     spacing: Floats
     dimensions: int
@@ -57,6 +59,7 @@ def set_form(bell: Floats, spacing: Floats, dimensions: int) -> None:
 
 @kernel
 def draw_patch(canvas: Canvas, bell: Floats) -> None:
+    """Put one bell's values into the canvas's patch, and its extent into the box."""
     box, patch = canvas.box, canvas.patch
     for axis in range(3):
         reach = math.sqrt(-math.log(CUTOFF) * bell[SPREAD + 4 * axis])

@@ -37,6 +37,7 @@ class Problem:
 def make_problem(
     grid: Grid, data: Estimate, noise: Noise, options: PointProcessOptions, response: Response | None = None
 ) -> Problem:
+    """Add the prior and the proposal of births to the data."""
     prior = make_prior(grid, data.prior_map, options)
     births = make_births(grid, prior, data.effect / np.sqrt(noise.variance), options.negative)
     return Problem(grid, data.effect, noise, prior, births, response)

@@ -5,12 +5,13 @@ estimateᵢ ~ N(Σₖ h(i; xₖ), varianceᵢ + τ²),   p(x) ∝ Πₖ β(μₖ
 A bell has a position μ, a height a, a size d, axis ratios r and angles θ. Their number is unknown.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesbold.plugin import Estimate, Fit, Map, Model, NeedsEstimate, NeedsSeries, Series, Table
-from bayesbold.sampler import Floats, Posterior, Sampler, Stream
+from bayesbold.sampler import Floats, Posterior, Sampler
 from bayesbold_geometry.centres import Configurations
 from bayesbold_geometry.chain import ACTIVE_SHARE, CAPACITY, BellChain, Problem, make_problem
 from bayesbold_geometry.grid import Grid
@@ -26,6 +27,8 @@ VOXEL_DRAWS = 6e7
 
 
 class PointProcess(Model[Estimate | Series, PointProcessOptions]):
+    """`--model pointprocess`."""
+
     name = "pointprocess"
     summary = "Activation as Gaussian bells: how many centres, where, and how sure"
     citation = (
@@ -41,14 +44,9 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
         return NeedsEstimate(residuals=options.correlated_noise, prior_map=True)
 
     def fit(self, data: Estimate | Series, options: PointProcessOptions, sampler: Sampler) -> Fit:
-        problem, chains = set_up(data, options), []
-
-        def start(stream: Stream) -> BellChain:
-            chains.append(chain := BellChain(problem, stream))
-            return chain
-
+        problem = set_up(data, options)
         cap = int(np.clip(VOXEL_DRAWS / data.lattice.size, 1024, 16384))
-        posterior = sampler.run(start, warmup=WARMUP, max_draws=cap)
+        posterior, chains = sampler.run_chains(partial(BellChain, problem), warmup=WARMUP, max_draws=cap)
         kept = Configurations(problem.grid, [chain.kept for chain in chains])
         centres = kept.centres(reach=max(2 / 3 * options.width, problem.grid.spacing[1:].max()))
         maps, tables = _maps(posterior, kept), [centres, kept.count_table()]
@@ -68,6 +66,7 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
 
 
 def set_up(data: Estimate | Series, options: PointProcessOptions) -> Problem:
+    """All that the chains share."""
     grid = Grid(data.lattice)
     estimate = estimate_of(data) if isinstance(data, Series) else data
     noise = fit_noise(grid, estimate, options)

@@ -36,6 +36,8 @@ class Births(NamedTuple):
 
 
 class State(NamedTuple):
+    """A chain's bells, and its tally of moves."""
+
     bells: Floats
     """(capacity, COLUMNS), of which the first `used[0]` exist."""
     used: Ints
@@ -46,6 +48,7 @@ class State(NamedTuple):
 
 
 def new_state(capacity: int) -> State:
+    """With no bell, and room for `capacity`."""
     moves = np.zeros((2, len(MOVES)), np.int64)
     return State(
         np.zeros((capacity, COLUMNS)), np.zeros(1, np.int64), moves, np.zeros(COLUMNS), np.zeros(HEIGHT_BINS)
@@ -85,6 +88,7 @@ def _pick(stream: Stream, cumulative: Floats) -> int:
 
 @inline
 def accepts(stream: Stream, moves: Ints, move: int, log_ratio: float) -> bool:
+    """The Metropolis-Hastings test."""
     is_accepted = math.log(draw_uniform(stream)) < log_ratio
     moves[0, move] += 1
     moves[1, move] += is_accepted
@@ -179,6 +183,7 @@ def death(stream: Stream, canvas: Canvas, prior: Prior, births: Births, state: S
 
 @inline
 def copy_bell(source: Floats, target: Floats) -> None:
+    """Every column of one bell into another."""
     for column in range(COLUMNS):
         target[column] = source[column]
 

@@ -23,6 +23,8 @@ MOST_FRAMES = 128
 
 @dataclass(frozen=True)
 class Noise:
+    """The scatter of the estimates about the surface of bells."""
+
     variance: Floats
     """Of each estimate about the surface: its squared standard error plus τ²."""
     misfit: float
@@ -41,6 +43,7 @@ class Noise:
 
 
 def fit_noise(grid: Grid, data: Estimate, options: PointProcessOptions) -> Noise:
+    """Estimate it once, before the chains start."""
     variance = np.full_like(data.variance, data.variance.mean()) if options.pooled_variance else data.variance
     fields = _noise_fields(data) if options.correlated_noise else None
     misfit = estimate_misfit(grid, data.effect, variance, None if data.residuals is None else fields)

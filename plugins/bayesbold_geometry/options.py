@@ -8,6 +8,8 @@ from bayesbold.plugin import Options
 
 
 class PointProcessOptions(Options):
+    """The keys under `models.pointprocess`."""
+
     expected_centres: float = Field(20.0, gt=0, le=1000, description="Prior mean of the number of centres.")
     height: float = Field(2.0, gt=0, description="A bell's typical height, in the effect's units.")
     max_height: float = Field(50.0, gt=0, description="The greatest height of a bell.")

@@ -13,6 +13,8 @@ from bayesbold_geometry.options import PointProcessOptions
 
 
 class Prior(NamedTuple):
+    """The point process, and the distributions of a bell's marks."""
+
     intensity: Floats
     """β for each cell: the expected number of centres of one sign in it."""
     height: float
@@ -24,6 +26,7 @@ class Prior(NamedTuple):
 
 
 def make_prior(grid: Grid, prior_map: Floats | None, options: PointProcessOptions) -> Prior:
+    """From the options, and the user's prior map if there is one."""
     weights = np.ones(grid.cells.size) if prior_map is None else prior_map
     if not weights.sum() > 0:
         raise DataError("the prior map is zero in the whole mask, so no centre can lie anywhere")

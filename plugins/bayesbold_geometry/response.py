@@ -17,6 +17,8 @@ from bayesbold_geometry.noise import Noise
 
 @dataclass(frozen=True)
 class Response:
+    """The non-stationary response of section 6.1."""
+
     regressor: Floats
     """λ, (time,)."""
     curves: Floats
@@ -68,6 +70,7 @@ def estimate_of(data: Series) -> Estimate:
 
 
 def make_response(data: Series, estimate: Estimate, grid: Grid, noise: Noise, drift: float) -> Response:
+    """From the run's time series."""
     run = data.runs[0]
     design, typical = split_design(run), np.bincount(run.design_of_voxel).argmax()
     regressor, frames = design.regressor[typical], len(run.signal)

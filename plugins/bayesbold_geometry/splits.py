@@ -214,5 +214,6 @@ def split_or_merge(stream: Stream, canvas: Canvas, prior: Prior, state: State, w
 def update_pairs(
     stream: Stream, canvas: Canvas, prior: Prior, state: State, weight: float, moves: int
 ) -> None:
+    """So many split or merge moves."""
     for _ in range(moves):
         split_or_merge(stream, canvas, prior, state, weight)

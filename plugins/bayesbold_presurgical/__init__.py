@@ -16,4 +16,5 @@ from bayesbold_presurgical.svc import Svc
 
 @hookimpl
 def bayesbold_models() -> list[Model[Any, Any]]:
+    """The plugin's hook."""
     return [Cwas(), BrewerNolan(), ReichHodges(), Mcar(), Samcar1(), Samcar2(), Samcar3(), Mixed(), Svc()]

@@ -49,6 +49,8 @@ def prior_rates(lattice: Lattice, pilot: Floats) -> Float32s:
 
 
 class BrewerNolanChain(WeightedChain):
+    """One chain of `bn`."""
+
     adds_scales = True
 
     def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream, rates: Float32s) -> None:
@@ -75,6 +77,8 @@ class BrewerNolanChain(WeightedChain):
 
 
 class BrewerNolan(ZMapModel[NoiseOptions]):
+    """`--model bn`."""
+
     name = "bn"
     summary = "Brewer and Nolan's adaptive smoothing of a Z map, with a scale for each voxel"
     options = NoiseOptions

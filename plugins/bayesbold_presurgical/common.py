@@ -72,6 +72,7 @@ def dispersed_fields(lattice: Lattice, data: Float32s, stream: Stream) -> Float3
 
 @kernel
 def squared_distance(data: Float32s, field: Float32s) -> float:
+    """Σ (data − field)², summed in float64."""
     total = 0.0
     for i in range(data.size):
         total += np.float64(data[i] - field[i]) ** 2
@@ -80,6 +81,7 @@ def squared_distance(data: Float32s, field: Float32s) -> float:
 
 @kernel
 def total_of(values: Float32s) -> float:
+    """The sum, in float64."""
     total = 0.0
     for i in range(values.size):
         total += np.float64(values[i])

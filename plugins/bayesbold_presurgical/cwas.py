@@ -45,6 +45,8 @@ def _weight_squares(departures: Float32s, log_variances: Float32s) -> Float32s:
 
 
 class CwasChain(ZMapChain):
+    """One chain of `cwas`."""
+
     def __init__(self, data: ZMaps, options: WeightOptions, stream: Stream) -> None:
         super().__init__(data, stream)
         self.prior = (options.alpha, options.beta, coupling_of(options))
@@ -85,6 +87,8 @@ class CwasChain(ZMapChain):
 
 
 class Cwas(ZMapModel[WeightOptions]):
+    """`--model cwas`."""
+
     name = "cwas"
     summary = "Smooths a Z map by a weight that each voxel learns"
     options = WeightOptions

@@ -54,6 +54,7 @@ def edge_weight(add: bool, scale: np.float32, other: np.float32, correlation: np
 
 @inline
 def gather(field: Float32s, indices: Array, out: Float32s) -> None:
+    """out = field[indices], with no new array."""
     for i in range(indices.size):
         out[i] = field[indices[i]]
 

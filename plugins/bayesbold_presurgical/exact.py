@@ -29,6 +29,8 @@ TREE_INTERVAL = 2
 
 
 class ExactPrior(FieldPrior):
+    """The scales' updates under the field's exact prior."""
+
     def __init__(self, lattice: Lattice, count: int, stream: Stream) -> None:
         self.graph, self.stream = lattice.graph, stream
         self.zeros = np.zeros(lattice.size, f32)

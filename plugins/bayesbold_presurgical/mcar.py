@@ -73,6 +73,8 @@ def _products(rows: Float32s, other_rows: Float32s, size: int) -> Floats:
 
 
 class McarChain(ZMapChain):
+    """One chain of `mcar`."""
+
     def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream) -> None:
         super().__init__(data, stream)
         self.count = len(self.data)
@@ -165,6 +167,8 @@ class McarChain(ZMapChain):
 
 
 class Mcar(ZMapModel[NoiseOptions]):
+    """`--model mcar`."""
+
     name = "mcar"
     summary = "Smooths several Z maps together, with one covariance between them"
     options = NoiseOptions

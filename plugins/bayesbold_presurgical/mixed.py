@@ -59,6 +59,8 @@ class GaussianFieldChain(ZMapChain):
 
 
 class MixedChain(GaussianFieldChain):
+    """One chain of `mixed`."""
+
     def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream) -> None:
         self.average = data.values.mean(axis=0)
         super().__init__(data, options, stream, self.average)
@@ -73,6 +75,8 @@ class MixedChain(GaussianFieldChain):
 
 
 class Mixed(ZMapModel[NoiseOptions]):
+    """`--model mixed`."""
+
     name = "mixed"
     summary = "One smooth map behind several Z maps of the same task"
     options = NoiseOptions

@@ -21,6 +21,8 @@ FLATTENED_SHARE = 0.25
 
 
 class ZMapModel(Model[ZMaps, ModelOptions]):
+    """What the thesis's models share: Z maps in, and lone voxels left unsmoothed."""
+
     citation = (
         "Liu Z (2016). Bayesian local smoothing modeling and inference for pre-surgical fMRI data. "
         "PhD thesis, University of Michigan."

@@ -6,24 +6,32 @@ from bayesbold.plugin import Options
 
 
 class MapOptions(Options):
+    """The options of every model of Z maps."""
+
     variance_shape: float = Field(1.0, gt=0, description="Shape of each variance's inverse-gamma prior.")
     variance_rate: float = Field(1.0, gt=0, description="Rate of those priors.")
     slicewise: bool = Field(False, description="Use the four neighbours within a slice, not six.")
 
 
 class NoiseOptions(MapOptions):
+    """Those of a model with one noise variance for all voxels."""
+
     noise_variance: float | None = Field(
         None, gt=0, description="Fix the noise variance (1 for an ideal Z map). By default it is learned."
     )
 
 
 class EdgeOptions(MapOptions):
+    """Those of a model whose edges have weights."""
+
     pseudo_likelihood: bool = Field(
         False, description="Use the thesis's pseudo-likelihood in place of the exact prior."
     )
 
 
 class WeightOptions(MapOptions):
+    """Those of a model with a smoothing weight at each voxel."""
+
     alpha: float = Field(
         2.0, ge=0.5, le=1000, description="First shape of the weight p's beta prior. Larger smooths less."
     )

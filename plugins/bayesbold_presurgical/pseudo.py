@@ -4,6 +4,8 @@ With Pᵢ = Σ wᵢⱼ and Rᵢ = Σ wᵢⱼ(μᵢ − μⱼ), voxel i's factor 
 neighbours' factors too, so the lattice must have seven colours.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayesbold.sampler import Float32s, Graph, Lattice, fast_log, inline, kernel
@@ -13,6 +15,8 @@ f32 = np.float32
 
 
 class PseudoLikelihood(FieldPrior):
+    """The scales' updates under the thesis's pseudo-likelihood."""
+
     def __init__(self, lattice: Lattice, count: int) -> None:
         self.graph = lattice.graph
         self.differences = np.zeros((count, 6, lattice.size), f32)
@@ -84,6 +88,16 @@ def _cost_change(
     return f32(0.5) * (squares - fast_log(new_total / total))
 
 
+class _Edges(NamedTuple):
+    """One field's edges on one side of a span of voxels."""
+
+    add: bool
+    sign: np.float32
+    others: Float32s
+    """The scales and correlations at their far ends."""
+    difference: Float32s
+
+
 @kernel
 def _try_scales(
     graph: Graph,
@@ -113,13 +127,8 @@ def _try_scales(
             for row in range(rows):
                 gather(factors[row, 0], indices, before[row, side, 0])
                 gather(factors[row, 1], indices, before[row, side, 1])
-                difference, buffers = (
-                    differences[row, side][start:stop],
-                    (before[row, side], after[row, side]),
-                )
-                _try_side(
-                    scales.add, f32(1 - 2 * row), old, new, others, difference, buffers, after[row, 6], left
-                )
+                edges = _Edges(scales.add, f32(1 - 2 * row), others, differences[row, side][start:stop])
+                _try_side(edges, old, new, (before[row, side], after[row, side]), after[row, 6], left)
         for row in range(rows):
             total, pull = factors[row, 0][start:stop], factors[row, 1][start:stop]
             new_total, new_pull = after[row, 6, 0], after[row, 6, 1]
@@ -139,17 +148,15 @@ def _try_scales(
 
 @kernel
 def _try_side(
-    add: bool,
-    sign: np.float32,
+    edges: _Edges,
     old: tuple[Float32s, Float32s],
     new: tuple[Float32s, Float32s],
-    others: Float32s,
-    difference: Float32s,
     buffers: tuple[Float32s, Float32s],
     own: Float32s,
     left: Float32s,
 ) -> None:
     """Reweigh the edges on one side: charge the change in the neighbours' factors, and add to one's own."""
+    add, sign, others, difference = edges
     total, pull, new_total, new_pull = buffers[0][0], buffers[0][1], buffers[1][0], buffers[1][1]
     other, correlation, own_total, own_pull = others[0], others[1], own[0], own[1]
     (scale, old_correlation), (new_scale, new_correlation) = old, new

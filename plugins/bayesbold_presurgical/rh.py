@@ -18,6 +18,8 @@ from bayesbold_presurgical.weights import NOISE_MAP
 
 
 class ReichHodgesChain(SmoothScaleChain):
+    """One chain of `rh`."""
+
     def __init__(self, data: ZMaps, options: EdgeOptions, stream: Stream) -> None:
         super().__init__(data, options, stream)
         self.log_variances = LogVariances(self.lattice, options, stream, 1.0)
@@ -46,6 +48,8 @@ class ReichHodgesChain(SmoothScaleChain):
 
 
 class ReichHodges(ZMapModel[EdgeOptions]):
+    """`--model rh`."""
+
     name = "rh"
     summary = "Reich and Hodges's adaptive smoothing of a Z map, with smooth fields of scale and noise"
     options = EdgeOptions

@@ -44,6 +44,8 @@ def draw_from_precision(stream: Stream, precisions: Float32s, pulls: Float32s) -
 
 
 class Samcar1Chain(ZMapChain):
+    """One chain of `samcar1`."""
+
     def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream) -> None:
         super().__init__(data, stream)
         self.count = len(self.data)
@@ -100,6 +102,8 @@ class Samcar1Chain(ZMapChain):
 
 
 class Samcar1(ZMapModel[NoiseOptions]):
+    """`--model samcar1`."""
+
     name = "samcar1"
     summary = "Smooths several Z maps together, with a covariance between them for each voxel"
     options = NoiseOptions

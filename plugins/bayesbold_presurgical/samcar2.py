@@ -46,6 +46,8 @@ def _correlation_cost(
 
 
 class Samcar2Chain(ZMapChain):
+    """One chain of `samcar2`."""
+
     def __init__(self, data: ZMaps, options: WeightOptions, stream: Stream) -> None:
         super().__init__(data, stream)
         self.data = SUM_AND_DIFFERENCE @ data.values
@@ -107,6 +109,8 @@ class Samcar2Chain(ZMapChain):
 
 
 class Samcar2(ZMapModel[WeightOptions]):
+    """`--model samcar2`."""
+
     name = "samcar2"
     summary = "cwas for two Z maps, with a correlation between them that varies over the brain"
     options = WeightOptions

@@ -20,10 +20,14 @@ from bayesbold_presurgical.weighted import SCALE_MAP, SmoothScaleChain
 
 
 class Samcar3Options(EdgeOptions, NoiseOptions):
+    """The keys under `models.samcar3`."""
+
     pass
 
 
 class Samcar3Chain(SmoothScaleChain):
+    """One chain of `samcar3`."""
+
     def __init__(self, data: ZMaps, options: Samcar3Options, stream: Stream) -> None:
         super().__init__(ZMaps(data.lattice, SUM_AND_DIFFERENCE @ data.values), options, stream)
         self.correlations = Correlations(self.lattice, options, stream)
@@ -67,6 +71,8 @@ class Samcar3Chain(SmoothScaleChain):
 
 
 class Samcar3(ZMapModel[Samcar3Options]):
+    """`--model samcar3`."""
+
     name = "samcar3"
     summary = "rh for two Z maps, with a correlation between them that varies over the brain"
     options = Samcar3Options

@@ -114,12 +114,15 @@ class LogVariances(SmoothField):
 
 
 class Correlations(SmoothField):
+    """A smooth field of correlations between two maps."""
+
     def __init__(self, lattice: Lattice, options: MapOptions, stream: Stream) -> None:
         super().__init__(lattice, options, stream, 0.1 + 0.4 * draw_uniform(stream), 0.05)
         np.clip(self.values, -0.9, 0.9, out=self.values)
 
 
 def colour_slices(lattice: Lattice) -> list[slice]:
+    """The voxels of each colour."""
     return [slice(start, stop) for start, stop in pairwise(lattice.graph.colour_starts.tolist())]
 
 
@@ -143,6 +146,7 @@ def exponential(logs: Float32s, power: float) -> Float32s:
 
 @kernel
 def log_uniforms(stream: Stream, count: int) -> Float32s:
+    """For `count` Metropolis tests."""
     values = np.empty(count, f32)
     fill_uniform(stream, values)
     for i in range(count):

@@ -22,10 +22,14 @@ NEGLIGIBLE_Z = 1e-6
 
 
 class SvcOptions(NoiseOptions):
+    """The keys under `models.svc`."""
+
     intercept: bool = Field(True, description="Fit the intercept β₀. Without it, μ is 0 wherever X is.")
 
 
 class SvcChain(GaussianFieldChain):
+    """One chain of `svc`."""
+
     def __init__(self, data: ZMaps, options: SvcOptions, stream: Stream) -> None:
         super().__init__(data, options, stream, np.zeros_like(data.values[0]))
         coarse = data.values[1]
@@ -56,6 +60,8 @@ class SvcChain(GaussianFieldChain):
 
 
 class Svc(ZMapModel[SvcOptions]):
+    """`--model svc`."""
+
     name = "svc"
     summary = "A high-resolution Z map, steadied by a low-resolution one of the same task"
     options = SvcOptions

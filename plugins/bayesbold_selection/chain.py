@@ -23,7 +23,7 @@ from bayesbold_selection.options import Priors, SpikeSlabOptions, priors_of
 from bayesbold_selection.parcels import Parcels, build_parcels, label_parcels
 from bayesbold_selection.polya_gamma import draw_logit_fields
 from bayesbold_selection.products import RunProducts, condition_names, contrast_weights, run_products
-from bayesbold_selection.selection import Selection, Tuning, update_condition
+from bayesbold_selection.selection import NormalEquations, Selection, Tuning, update_condition
 
 SLOW_INTERVAL = 12
 """Sweeps between updates of the noise, which cost as much as five sweeps."""
@@ -53,6 +53,7 @@ class Problem:
 
 
 def build_problem(series: Series, options: SpikeSlabOptions) -> Problem:
+    """Parcels, priors, lagged products and a place to start."""
     lattice = series.lattice.within_slices() if options.slicewise else series.lattice
     names = condition_names(series)
     weights = contrast_weights(series, names).astype(np.float32)
@@ -101,6 +102,8 @@ def _gather(values: Float32s, slot_of_voxel: Ints, out: Float32s) -> None:
 
 
 class SpikeSlabChain(Chain):
+    """One chain of `spikeslab`."""
+
     def __init__(
         self, problem: Problem, limits: Floats, stream: Stream, slow_interval: int = SLOW_INTERVAL
     ) -> None:
@@ -154,8 +157,7 @@ class SpikeSlabChain(Chain):
                 problem.parcels,
                 problem.priors,
                 problem.offsets,
-                self.information,
-                self.score,
+                NormalEquations(self.information, self.score),
                 self.state,
                 self.tuning,
                 condition,

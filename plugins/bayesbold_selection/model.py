@@ -18,6 +18,8 @@ MAX_DRAWS = 4096
 
 
 class SpikeSlab(Model[Series, SpikeSlabOptions]):
+    """`--model spikeslab`."""
+
     name = "spikeslab"
     summary = "The probability that each voxel is active, from a spatial spike-and-slab prior"
     citation = (

@@ -6,6 +6,7 @@ odds = exp(α + m'φ). The parcel's parameters move under that, since given γ t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +31,46 @@ LOGIT_LIMIT = 40
 """Odds are clipped here, far beyond float32's resolution of a probability, so that products stay finite."""
 
 
+class LogitField(NamedTuple):
+    """A parcel's prior on inclusion, equations (3) and (4), with its present state."""
+
+    basis: Float32s
+    offset: Float32s
+    """α."""
+    roughness: Floats
+    field: Float32s
+    """φ."""
+    odds: Float32s
+
+
+class ConditionData(NamedTuple):
+    """What a parcel's voxels say of one condition's β, given the others'."""
+
+    information: Float32s
+    score: Float32s
+    squared_z: Float32s
+
+
+class Trajectory(NamedTuple):
+    """The settings of a Hamiltonian move."""
+
+    step: float
+    curvature: float
+    momentum: Float32s
+    """Standard normals."""
+
+
+class Effects(NamedTuple):
+    """A parcel's β and γ, and the probability with which γ was drawn."""
+
+    effect: Float32s
+    included: Float32s
+    probability: Float32s
+
+
 @inline
 def accepts(stream: Stream, log_ratio: float) -> bool:
+    """The Metropolis-Hastings test."""
     return math.log(draw_uniform(stream)) < log_ratio
 
 
@@ -68,6 +107,7 @@ def fill_odds(basis: Float32s, offset: Float32s, field: Float32s, odds: Float32s
 
 @kernel
 def log_likelihood(evidence: Float32s, odds: Float32s) -> float:
+    """Of a parcel, with β and γ summed out, less the common factors."""
     total = f32(0)
     for voxel in range(odds.size):
         total += fast_log((evidence[0, voxel] + evidence[1, voxel] * odds[voxel]) / (f32(1) + odds[voxel]))
@@ -91,18 +131,11 @@ def fill_gradient(
 
 @kernel
 def move_field(
-    stream: Stream,
-    basis: Float32s,
-    offset: Float32s,
-    evidence: Float32s,
-    prior: Floats,
-    normals: Float32s,
-    step: float,
-    curvature: float,
-    field: Float32s,
-    odds: Float32s,
+    stream: Stream, logit: LogitField, evidence: Float32s, prior: Floats, trajectory: Trajectory
 ) -> tuple[bool, float, float]:
-    """A Hamiltonian move of φ, which fills `odds`. Returns success, the log-likelihood and squared slopes."""
+    """A Hamiltonian move of φ, which fills the odds. Returns success, the log-likelihood and squared slopes."""
+    basis, offset, _, field, odds = logit
+    step, curvature, normals = trajectory
     modes, voxels = np.empty((4, field.size), f32), np.empty((2, odds.size), f32)
     position, momentum, gradient, scale = modes[0], modes[1], modes[2], modes[3]
     new_odds, slopes = voxels[0], voxels[1]
@@ -134,6 +167,7 @@ def move_field(
 
 @kernel
 def overwrite(source: Float32s, target: Float32s) -> None:
+    """target[:] = source, which numba compiles slowly."""
     for index in range(source.size):
         target[index] = source[index]
 
@@ -151,18 +185,15 @@ def draw_precision(stream: Stream, roughness: Floats, field: Float32s, priors: P
 @inline
 def rescale_precision(
     stream: Stream,
-    basis: Float32s,
-    offset: Float32s,
-    roughness: Floats,
+    logit: LogitField,
     evidence: Float32s,
     priors: Priors,
     precision: float,
     jump: float,
     current: float,
-    field: Float32s,
-    odds: Float32s,
 ) -> tuple[bool, float]:
     """Propose κ·exp(jump) with φ√κ held fixed, which mixes where weak data make the full conditional slow."""
+    basis, offset, roughness, field, odds = logit
     scaled, new_odds, ratio = np.empty(field.size, f32), np.empty(odds.size, f32), math.exp(-jump / 2)
     for mode in range(field.size):
         scaled[mode] = field[mode] * (ratio if roughness[mode] > 0 else 1.0)
@@ -179,19 +210,18 @@ def rescale_precision(
 @inline
 def move_slab(
     stream: Stream,
-    information: Float32s,
-    squared_z: Float32s,
+    data: ConditionData,
     odds: Float32s,
     priors: Priors,
-    slab: float,
-    new_slab: float,
+    slabs: tuple[float, float],
     current: float,
     new_evidence: Float32s,
 ) -> bool:
-    """Whether to accept a step on the logarithm of the slab's variance. It fills `new_evidence`."""
+    """Whether to accept a step from the first slab variance to the second. It fills `new_evidence`."""
+    slab, new_slab = slabs
     if new_slab <= priors.least_slab:
         return False
-    proposed = fill_evidence(information, squared_z, new_slab, priors, new_evidence)
+    proposed = fill_evidence(data.information, data.squared_z, new_slab, priors, new_evidence)
     proposed += log_likelihood(new_evidence, odds)
     log_prior = -priors.slab_shape * math.log(new_slab / slab) - priors.slab_rate * (1 / new_slab - 1 / slab)
     return accepts(stream, proposed - current + log_prior)
@@ -199,17 +229,11 @@ def move_slab(
 
 @kernel
 def draw_effects(
-    evidence: Float32s,
-    odds: Float32s,
-    information: Float32s,
-    score: Float32s,
-    slab: float,
-    priors: Priors,
-    effect: Float32s,
-    included: Float32s,
-    probability: Float32s,
+    evidence: Float32s, odds: Float32s, data: ConditionData, slab: float, priors: Priors, state: Effects
 ) -> None:
     """γ with β integrated out, then β given γ. On entry `effect` holds normals and `included` uniforms."""
+    information, score, _ = data
+    effect, included, probability = state
     wide, narrow = f32(1 / slab), f32(1 / (priors.spike + priors.spike_share * slab))
     for voxel in range(odds.size):
         weight = evidence[1, voxel] * odds[voxel]

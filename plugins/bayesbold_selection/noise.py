@@ -14,6 +14,8 @@ from bayesbold_selection.products import LANES, RunProducts
 
 
 class Noise(NamedTuple):
+    """The state of one run's AR noise."""
+
     autoregression: Floats
     """ρ, (order, slots)."""
     variance: Floats

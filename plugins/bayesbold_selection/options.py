@@ -8,6 +8,8 @@ from bayesbold.plugin import Options
 
 
 class SpikeSlabOptions(Options):
+    """The keys under `models.spikeslab`."""
+
     prior_inclusion: float = Field(
         0.02, gt=0, lt=1, description="P(active) where the field is 0. A prior map multiplies it."
     )
@@ -97,6 +99,7 @@ class Priors(NamedTuple):
 
 
 def priors_of(options: SpikeSlabOptions) -> Priors:
+    """The options as the numbers that kernels take."""
     ratio = options.slab_ratio
     return Priors(
         spike=0.0 if ratio else options.spike_sd**2,

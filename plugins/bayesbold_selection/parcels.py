@@ -31,6 +31,7 @@ class Parcels(NamedTuple):
 
 @inline
 def basis_of(parcels: Parcels, parcel: int) -> Float32s:
+    """One parcel's eigenvectors."""
     flat = parcels.bases[parcels.basis_starts[parcel] : parcels.basis_starts[parcel + 1]]
     return flat.reshape(parcels.mode_starts[parcel + 1] - parcels.mode_starts[parcel], -1)
 
@@ -103,6 +104,7 @@ def reduced_basis(adjacency: Floats, options: SpikeSlabOptions) -> tuple[Floats,
 
 
 def build_parcels(lattice: Lattice, labels: Ints, options: SpikeSlabOptions) -> Parcels:
+    """Each parcel's voxels and its reduced basis."""
     sizes = np.bincount(labels)
     widths = -(-sizes // PADDING) * PADDING
     slot_starts, voxel_starts = _starts(widths), _starts(sizes)

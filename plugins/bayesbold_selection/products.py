@@ -33,6 +33,7 @@ class RunProducts(NamedTuple):
 
 
 def condition_names(series: Series) -> list[str]:
+    """Those of any run, in the order of first appearance."""
     names = [run.columns[column] for run in series.runs for column in np.flatnonzero(_is_condition(run))]
     if not names:
         raise DataError("the design has no condition to select")
@@ -57,6 +58,7 @@ def contrast_weights(series: Series, names: list[str]) -> Floats:
 
 
 def run_products(run: RunSeries, names: list[str], slot_of_voxel: Ints) -> RunProducts:
+    """The lagged products that make a sweep independent of the run's length."""
     order, (_, frames, columns) = len(run.autoregression), run.designs.shape
     if frames - 2 * order - columns < 2:
         raise DataError(f"a run of {frames} volumes is too short for {columns} regressors and AR({order})")

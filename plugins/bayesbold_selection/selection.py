@@ -15,6 +15,10 @@ from bayesbold.sampler import (
     kernel,
 )
 from bayesbold_selection.moves import (
+    ConditionData,
+    Effects,
+    LogitField,
+    Trajectory,
     draw_effects,
     draw_precision,
     fill_evidence,
@@ -43,6 +47,13 @@ class Selection(NamedTuple):
     """κ, by parcel."""
     slab: Floats
     """The slab's variance, by parcel."""
+
+
+class NormalEquations(NamedTuple):
+    """Each voxel's whitened X'X, as a packed triangle, and X'y, over its noise variance."""
+
+    information: Float32s
+    score: Float32s
 
 
 class Tuning(NamedTuple):
@@ -78,12 +89,13 @@ def update_condition(
     parcels: Parcels,
     priors: Priors,
     offsets: Float32s,
-    information: Float32s,
-    score: Float32s,
+    likelihood: NormalEquations,
     state: Selection,
     tuning: Tuning,
     condition: int,
 ) -> None:
+    """Update φ, κ, the slab, γ and β in every parcel."""
+    information, score = likelihood
     own_score, squared_zs = _given_others(condition, information, score, state.effect)
     diagonal = information[packed(condition, condition)]
     effect, included = state.effect[condition], state.included[condition]
@@ -99,6 +111,8 @@ def update_condition(
         precision, slab = state.precision[condition, parcel], state.slab[condition, parcel]
         scratch = np.empty((5, offset.size), f32)
         evidence, new_evidence, odds = scratch[:2], scratch[2:4], scratch[4]
+        logit = LogitField(basis, offset, roughness, field, odds)
+        data = ConditionData(own, own_score[slots], squared_z)
         factor = fill_evidence(own, squared_z, slab, priors, evidence)
 
         prior = np.empty(field.size)
@@ -106,26 +120,22 @@ def update_condition(
             prior[mode] = mode_precision(roughness[mode], precision, parcels.sizes[parcel], priors)
         step, curvature = np.float64(tuning.steps[0, condition, parcel]), tuning.curvature[condition, parcel]
         moved, current, squares = move_field(
-            stream, basis, offset, evidence, prior, normals[modes], step, curvature, field, odds
+            stream, logit, evidence, prior, Trajectory(step, curvature, normals[modes])
         )
         tuning.accepted[0, condition, parcel] += moved
         tuning.seen_curvature[condition, parcel] += squares / parcels.sizes[parcel]
 
         precision = draw_precision(stream, roughness, field, priors)
         jump = tuning.steps[1, condition, parcel] * draw_normal(stream)
-        moved, current = rescale_precision(
-            stream, basis, offset, roughness, evidence, priors, precision, jump, current, field, odds
-        )
+        moved, current = rescale_precision(stream, logit, evidence, priors, precision, jump, current)
         precision *= math.exp(jump) if moved else 1.0
         tuning.accepted[1, condition, parcel] += moved
 
         new_slab = slab * math.exp(tuning.steps[2, condition, parcel] * draw_normal(stream))
-        if move_slab(stream, own, squared_z, odds, priors, slab, new_slab, current + factor, new_evidence):
+        if move_slab(stream, data, odds, priors, (slab, new_slab), current + factor, new_evidence):
             slab, evidence = new_slab, new_evidence
             tuning.accepted[2, condition, parcel] += 1
 
         state.precision[condition, parcel], state.slab[condition, parcel] = precision, slab
-        probability = state.probability[condition][slots]
-        draw_effects(
-            evidence, odds, own, own_score[slots], slab, priors, effect[slots], included[slots], probability
-        )
+        effects = Effects(effect[slots], included[slots], state.probability[condition][slots])
+        draw_effects(evidence, odds, data, slab, priors, effects)

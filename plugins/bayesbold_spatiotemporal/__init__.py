@@ -13,4 +13,5 @@ __all__ = ["Dynamic", "Nonseparable", "Separable", "Spatial", "Voxelwise", "baye
 
 @hookimpl
 def bayesbold_models() -> list[Model[Any, Any]]:
+    """The plugin's hook."""
     return [Voxelwise(), Spatial(), Dynamic(), Separable(), Nonseparable()]

@@ -22,6 +22,8 @@ WARNING = (
 
 @dataclass(frozen=True)
 class Change:
+    """The test for an effect that changes during the run."""
+
     p_value: Floats
     trend_stiffness: Floats
     """Each voxel's most probable κₐ on the grid, if its effect is constant."""

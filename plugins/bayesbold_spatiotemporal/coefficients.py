@@ -20,6 +20,8 @@ _CHUNK = 1024
 
 
 class Reduced(NamedTuple):
+    """Each voxel's likelihood for the coefficients of its curve."""
+
     information: Float32s
     """(terms, terms, voxels)."""
     score: Float32s
@@ -30,6 +32,7 @@ class Reduced(NamedTuple):
 def reduce(
     run: Run, basis: Floats, trend_stiffness: Floats, options: NoiseOptions, sampler: Sampler
 ) -> Reduced:
+    """Integrate out the trend and the constant regressors."""
     products = np.empty((basis.shape[1] + 1, basis.shape[1] + 1, run.lattice.size), f32)
 
     def work(voxels: slice, _: Stream) -> None:
@@ -99,6 +102,7 @@ def update_noise(
 
 @kernel
 def sum_of_squares(values: Float32s) -> float:
+    """Summed in float64."""
     total = 0.0
     for i in range(values.size):
         total += np.float64(values[i]) ** 2

@@ -13,6 +13,8 @@ CITATION = (
 
 
 class NoiseOptions(Options):
+    """The prior on each voxel's noise variance."""
+
     noise_shape: float = Field(0.001, gt=0, description="Shape of the noise variance's inverse-gamma prior.")
     noise_rate: float = Field(0.001, gt=0, description="Rate of that prior, in squared percent signal.")
 

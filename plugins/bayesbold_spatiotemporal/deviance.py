@@ -5,7 +5,7 @@ D = Σᵢ T·ln(2πσᵢ²) + RSSᵢ/σᵢ². Table 1 prints the second term alo
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -21,10 +21,14 @@ class ThinnedChain(Chain):
     """Keeps every `stride`-th state after the warm-up. The stride doubles whenever the store is full."""
 
     capacity = 0
-    """Set by `run_thinned`."""
     kept: tuple[tuple[Array, ...], ...] = ()
     _stride = 1
     _seen = 0
+
+    def keeping(self, capacity: int) -> Self:
+        """This chain, now keeping at least `capacity` states."""
+        self.capacity = capacity
+        return self
 
     def keep(self, *state: Array) -> None:
         """Call from `draw`, which the sampler calls only after the warm-up."""
@@ -42,15 +46,8 @@ def run_thinned(
     sampler: Sampler, start: Callable[[Stream], Kept], **lengths: int
 ) -> tuple[Posterior, list[Array], list[Kept]]:
     """The posterior, each part of the kept states as (states, ...), and the chains."""
-    chains: list[Kept] = []
     capacity = max(2, STATES // sampler.chains)
-
-    def start_and_note(stream: Stream) -> Kept:
-        chains.append(start(stream))
-        chains[-1].capacity = capacity
-        return chains[-1]
-
-    posterior = sampler.run(start_and_note, **lengths)
+    posterior, chains = sampler.run_chains(lambda stream: start(stream).keeping(capacity), **lengths)
     states = [state for chain in chains for state in chain.kept[-capacity:]]
     return posterior, [np.array(part) for part in zip(*states, strict=True)], chains
 

@@ -45,10 +45,14 @@ _CHUNK = 256
 
 
 class DynamicOptions(CurveOptions):
+    """The keys under `models.dynamic`."""
+
     effect_period: float = Field(60.0, gt=0, description="Shortest period that the effect can follow, in s.")
 
 
 class SeparableOptions(DynamicOptions, SpatialOptions):
+    """The keys under `models.separable`."""
+
     pass
 
 
@@ -69,6 +73,7 @@ def stiffness_pairs(run: Run, options: DynamicOptions) -> Floats:
 
 
 def collapse(run: Run, grid: Floats, options: DynamicOptions, sampler: Sampler) -> Collapsed:
+    """Integrate out both random walks, at each pair of stiffnesses on the grid."""
     tables = np.empty((4, grid.shape[1], run.lattice.size), f32)
     shape = options.noise_shape + (run.frames - 4 - run.constants) / 2
 
@@ -157,6 +162,8 @@ class DynamicChain(ThinnedChain):
 
 
 class SeparableChain(DynamicChain):
+    """One chain of `separable`."""
+
     def __init__(self, table: Collapsed, lattice: Lattice, options: SeparableOptions, stream: Stream) -> None:
         super().__init__(table, stream)
         self.field = SmoothedField(
@@ -262,6 +269,8 @@ def _fit(data: Series, options: DynamicOptions, sampler: Sampler) -> Fit:
 
 
 class Dynamic(Model[Series, DynamicOptions]):
+    """`--model dynamic`."""
+
     name = "dynamic"
     summary = "An effect that changes smoothly during the run, in each voxel alone"
     citation = CITATION
@@ -275,6 +284,8 @@ class Dynamic(Model[Series, DynamicOptions]):
 
 
 class Separable(Dynamic):
+    """`--model separable`."""
+
     name = "separable"
     summary = "A spatially smooth average effect, and each voxel's own change about it"
     options = SeparableOptions

@@ -52,6 +52,8 @@ _MOMENTS_EVERY = 4
 
 
 class NonseparableOptions(CurveOptions, SpatialOptions):
+    """The keys under `models.nonseparable`."""
+
     bends: int = Field(12, ge=1, le=40, description="Principal components of the walk that are kept.")
     caution: float = Field(
         10.0,
@@ -94,6 +96,8 @@ def draw_stretch(stream: Stream, curvature: float, gradient: float, shape: float
 
 
 class NonseparableChain(ThinnedChain):
+    """One chain of `nonseparable`."""
+
     def __init__(self, data: Reduced, lattice: Lattice, options: NonseparableOptions, stream: Stream) -> None:
         self.data, self.graph, self.options, self.stream = data, lattice.graph, options, stream
         terms, voxels = data.score.shape
@@ -203,6 +207,8 @@ class PrintedChain(NonseparableChain):
 
 
 class Nonseparable(Model[Series, NonseparableOptions]):
+    """`--model nonseparable`."""
+
     name = "nonseparable"
     summary = "An effect that changes smoothly during the run, alike in neighbouring voxels"
     citation = CITATION

@@ -25,11 +25,15 @@ _FIRST_BLOCK_STREAM = 2**32
 
 
 class CurveOptions(NoiseOptions):
+    """The options that the time-varying models share."""
+
     trend_period: float = Field(40.0, gt=0, description="Shortest period that the trend can follow, in s.")
     change_level: float = Field(0.05, gt=0, lt=1, description="Family-wise level of the test of change.")
 
 
 class Run:
+    """One run, split into the contrast's regressor and the constant ones."""
+
     def __init__(self, data: Series, options: CurveOptions) -> None:
         self.series, self.lattice = data.runs[0], data.lattice
         # The trend takes the place of the drift and the constant.

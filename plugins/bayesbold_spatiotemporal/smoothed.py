@@ -17,6 +17,8 @@ from bayesbold_spatiotemporal.spatial import SpatialOptions, draw_precision
 
 
 class SmoothedField:
+    """The field of `spatial`, as a part of a larger model."""
+
     def __init__(
         self,
         values: Float32s,

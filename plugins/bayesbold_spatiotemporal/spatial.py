@@ -33,6 +33,8 @@ from bayesbold_spatiotemporal.deviance import ThinnedChain, estimate_deviance, r
 
 
 class SpatialOptions(NoiseOptions):
+    """The keys under `models.spatial`."""
+
     precision_shape: float = Field(1.0, gt=0, description="Shape of the field precision's gamma prior.")
     precision_rate: float = Field(0.01, gt=0, description="Rate of that prior, in squared percent signal.")
     slicewise: bool = Field(False, description="Use the paper's four neighbours within a slice, not six.")
@@ -65,6 +67,8 @@ def sweep(
 
 
 class SpatialChain(ThinnedChain):
+    """One chain of `spatial`."""
+
     def __init__(self, data: Estimate, lattice: Lattice, options: SpatialOptions, stream: Stream) -> None:
         self.stream = stream
         self.graph = lattice.graph
@@ -97,6 +101,8 @@ class SpatialChain(ThinnedChain):
 
 
 class Spatial(Model[Estimate, SpatialOptions]):
+    """`--model spatial`."""
+
     name = "spatial"
     summary = "A Gaussian field whose smoothness is learned from the data"
     citation = CITATION

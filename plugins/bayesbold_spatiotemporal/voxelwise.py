@@ -23,6 +23,8 @@ from bayesbold_spatiotemporal.deviance import ThinnedChain, estimate_deviance, r
 
 
 class VoxelwiseOptions(NoiseOptions):
+    """The keys under `models.voxelwise`."""
+
     prior_precision: float = Field(0.0, ge=0, description="λ of the effect's N(0, 1/λ) prior; 0 is flat.")
 
 
@@ -38,6 +40,8 @@ def update_effect(
 
 
 class VoxelwiseChain(ThinnedChain):
+    """One chain of `voxelwise`."""
+
     def __init__(self, data: Estimate, options: VoxelwiseOptions, stream: Stream) -> None:
         self.stream = stream
         self.likelihood = data.likelihood(options.noise_shape, options.noise_rate)
@@ -57,6 +61,8 @@ class VoxelwiseChain(ThinnedChain):
 
 
 class Voxelwise(Model[Estimate, VoxelwiseOptions]):
+    """`--model voxelwise`."""
+
     name = "voxelwise"
     summary = "Each voxel alone, with no smoothing"
     citation = CITATION

@@ -12,7 +12,8 @@ from tools.generate import generated
 
 FILES = {
     "a.json": '{"model": ["voxelwise"], "participant_label": ["010"], "design": {"hrf": "glover", "spike_mm": null}}',
-    "a.yaml": "model: voxelwise\nparticipant_label: [010]\ndesign:\n  hrf: glover\n  spike_mm: null\n",
+    "a.yaml": "format_version: 1\nmodel: voxelwise\n"
+    "participant_label: [010]\ndesign:\n  hrf: glover\n  spike_mm: null\n",
     "a.toml": 'model = ["voxelwise"]\nparticipant_label = ["010"]\n[design]\nhrf = "glover"\nspike_mm = "null"\n',
 }
 

@@ -9,6 +9,7 @@ from bayesbold.dataset.events import read_events, stimuli_of
 from bayesbold.dataset.participants import read_covariates
 from bayesbold.dataset.tables import read_table
 from bayesbold.errors import BayesBoldError, DataError
+from bayesbold.notices import collect_warnings
 
 CLEAN = "onset\tduration\ttrial_type\n1.5\t2\tgröße\n12.25\t0.5\tleft hand\n30\t2\tNA\n"
 ODD = {
@@ -29,10 +30,11 @@ ODD = {
 
 
 def read(tmp_path, content, **settings):
-    path, warnings = tmp_path / "x_events.tsv", []
+    path = tmp_path / "x_events.tsv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     config = DesignConfig(**settings)
-    stimuli = stimuli_of(read_events(path, config.condition_column, 100.0, warnings), config, warnings)
+    with collect_warnings() as warnings:
+        stimuli = stimuli_of(read_events(path, config.condition_column, 100.0), config)
     return {name: np.array(list(vars(each).values())).T.tolist() for name, each in stimuli.items()}, " ".join(
         warnings
     )
@@ -117,7 +119,7 @@ def test_a_trial_without_its_modulator_stays_in_the_main_regressor(tmp_path):
 def test_numbers_survive_any_separator(tmp_path_factory, values, separator, encoding):
     path = tmp_path_factory.getbasetemp() / "numbers.tsv"
     path.write_text("".join(f"{each}{separator}x\n" for each in ["a", *values]), encoding=encoding)
-    assert read_table(path, []).numbers("a") == values
+    assert read_table(path).numbers("a") == values
 
 
 @given(st.binary(max_size=40) | st.text('onset\tduration,;"\n\r1.5 n/a', max_size=60).map(str.encode))
@@ -125,7 +127,7 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "any.tsv"
     path.write_bytes(b"onset\tduration\n" + content)
     try:
-        table, message = read_table(path, [], ["onset"]), ""
+        table, message = read_table(path, ["onset"]), ""
     except BayesBoldError as error:
         table, message = None, str(error)
     assert len(table.texts("onset")) == len(table.lines) if table else message.startswith(str(path))
@@ -135,15 +137,15 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path_factory, content):
     "name", ["test-v21_desc-confounds_timeseries.tsv", "test_desc-confounds_regressors.tsv"]
 )
 def test_strategies_on_real_confounds(real_data, name):
-    warnings = []
-    table = read_confounds(real_data / "fmriprep_confounds" / name, 30, warnings)
-    chosen = choose_confounds(
-        table, ["motion24", "wm_csf", "compcor", "scrub", "framewise_displacement"], name, warnings
-    )
+    with collect_warnings() as warnings:
+        table = read_confounds(real_data / "fmriprep_confounds" / name, 30)
+        chosen = choose_confounds(
+            table, ["motion24", "wm_csf", "compcor", "scrub", "framewise_displacement"], name
+        )
     assert {"rot_z_derivative1_power2", "csf", "a_comp_cor_04", "cosine00"} <= set(chosen)
     assert chosen["framewise_displacement"][0] == pytest.approx(np.nanmean(table["framewise_displacement"]))
     assert not warnings
-    ours = choose_confounds({"rot_z": table["rot_z"]}, ["rot_z_derivative1_power2"], name, warnings)
+    ours = choose_confounds({"rot_z": table["rot_z"]}, ["rot_z_derivative1_power2"], name)
     np.testing.assert_allclose(
         ours["rot_z_derivative1_power2"][2:], chosen["rot_z_derivative1_power2"][2:], rtol=1e-4
     )
@@ -152,9 +154,9 @@ def test_strategies_on_real_confounds(real_data, name):
 def test_confounds_of_a_wrong_length_or_name_are_refused(real_data):
     path = real_data / "fmriprep_confounds" / "test_desc-confounds_regressors.tsv"
     with pytest.raises(DataError, match="30 rows for 31 volumes"):
-        read_confounds(path, 31, [])
+        read_confounds(path, 31)
     with pytest.raises(DataError, match="no confound 'white_mater'; is it 'white_matter'"):
-        choose_confounds(read_confounds(path, 30, []), ["white_mater"], path.name, [])
+        choose_confounds(read_confounds(path, 30), ["white_mater"], path.name)
 
 
 def test_a_file_in_two_encodings_is_refused(tmp_path):
@@ -164,7 +166,7 @@ def test_a_file_in_two_encodings_is_refused(tmp_path):
 
 def test_remarks_among_confounds_are_passed_over(tmp_path):
     (tmp_path / "c.tsv").write_text("CSF\tRemarks\n1.5\tchecked\n2\t\n")
-    assert {name: list(each) for name, each in read_confounds(tmp_path / "c.tsv", 2, []).items()} == {
+    assert {name: list(each) for name, each in read_confounds(tmp_path / "c.tsv", 2).items()} == {
         "csf": [1.5, 2]
     }
 
@@ -182,4 +184,4 @@ def test_a_slip_in_a_covariate_is_refused(tmp_path, cells, message):
     rows = [f"sub-{number}\t{cell}\n" for number, cell in enumerate(cells.split())]
     (tmp_path / "participants.tsv").write_text("participant_id\tx\n" + "".join(rows))
     with pytest.raises(DataError, match=message):
-        read_covariates(tmp_path / "participants.tsv", ["x"], list("0123"), [])
+        read_covariates(tmp_path / "participants.tsv", ["x"], list("0123"))

@@ -6,15 +6,15 @@ from scipy import linalg, signal, stats
 
 from bayesbold.config.schema import DesignConfig
 from bayesbold.demo.simulation import alternating_blocks
-from bayesbold.design.autoregression import times_precision
 from bayesbold.design.combine import RunContrast, combine, z_map
 from bayesbold.design.glm import RunModel, fit_run, t_to_z
 from bayesbold.design.matrix import build_design
 from bayesbold.design.surrogates import _surrogates, contrast_regressor, null_estimates
+from bayesbold.plugin.prewhitening import times_precision
 from bayesbold.sampler import Lattice
 
 LATTICE = Lattice(np.ones((20, 20, 20), bool))
-DESIGN = build_design(alternating_blocks(240), {}, 2.0 * np.arange(120), DesignConfig(), "run", [])
+DESIGN = build_design(alternating_blocks(240), {}, 2.0 * np.arange(120), DesignConfig(), "run")
 VECTOR = DESIGN.vector({"left": 1})
 
 

@@ -6,10 +6,10 @@ from nilearn.glm.first_level import compute_regressor
 
 from bayesbold.config.schema import DesignConfig
 from bayesbold.dataset.events import Stimulus
-from bayesbold.derivatives.names import bids_labels
+from bayesbold.dataset.labels import bids_labels
 from bayesbold.design.contrasts import format_contrast, parse_contrast
+from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import build_design
-from bayesbold.design.response import Hrf
 from bayesbold.errors import DataError, UsageError
 
 TIMES = np.arange(0, 200, 2.0)
@@ -53,7 +53,7 @@ def test_a_negative_onset_gives_the_part_inside_the_run():
 
 def test_a_derivative_absorbs_a_shift_and_leaves_the_effect():
     events = [(onset, 1) for onset in range(5, 180, 19)]
-    design = build_design({"a": stimulus(*events)}, {}, TIMES, DesignConfig(hrf_derivative=True), "run", [])
+    design = build_design({"a": stimulus(*events)}, {}, TIMES, DesignConfig(hrf_derivative=True), "run")
     late = Hrf("spm").convolve(stimulus(*events), TIMES - 1)
     coefficients, misfit, *_ = np.linalg.lstsq(design.matrix(), late)
     assert design.columns[:2] == ("a", "a_derivative")
@@ -69,17 +69,17 @@ def test_a_singular_design_names_its_columns():
         "c": stimulus((120, 9)),
     }
     with pytest.raises(DataError, match="the columns 'a', 'b', 'both' cannot be told apart"):
-        build_design(stimuli, {}, TIMES, DesignConfig(), "run", [])
+        build_design(stimuli, {}, TIMES, DesignConfig(), "run")
 
 
 def test_too_few_volumes_are_refused():
     with pytest.raises(DataError, match="11 volumes are too few for 2 columns"):
-        build_design({"a": stimulus((2, 6))}, {}, TIMES[:11], DesignConfig(), "run", [])
+        build_design({"a": stimulus((2, 6))}, {}, TIMES[:11], DesignConfig(), "run")
 
 
 def test_confounds_that_add_nothing_are_dropped():
     confounds = {"flat": np.full(100, 3.0), "wave": np.sin(TIMES), "again": 2 * np.sin(TIMES) + 1}
-    design = build_design({"constant": stimulus((10, 20))}, confounds, TIMES, DesignConfig(), "run", [])
+    design = build_design({"constant": stimulus((10, 20))}, confounds, TIMES, DesignConfig(), "run")
     assert design.columns == ("constant", "wave", "drift_1", "drift_2", "drift_3", "constant_")
 
 

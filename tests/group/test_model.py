@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 from bayesbold.config.schema import Config
-from bayesbold.decide.calibration import calibrate
-from bayesbold.group.cohort import Cohort
-from bayesbold.group.model import group_model
+from bayesbold.design.cohort import Cohort
+from bayesbold.inference.calibration import calibrate
+from bayesbold.inference.group import group_model
 from bayesbold.sampler import Lattice, Sampler
 from tests.support.fields import ellipsoid, lattice_in_pieces
 from tests.support.proofs import FALSE_ALARM, departure, excess

@@ -14,8 +14,8 @@ from bayesbold.preprocess.mask import brain_mask
 from bayesbold.preprocess.midline import find_midline
 from bayesbold.preprocess.rigid import Aligner, rigid_matrix, rigid_parameters
 from bayesbold.preprocess.smoothness import fwhm_voxels, neighbour_correlations, null_fields
-from bayesbold.preprocess.warp import world_points
 from bayesbold.sampler import Lattice
+from bayesbold.space.warp import world_points
 from tests.support.datasets import STEM, simulate
 from tests.support.fields import ellipsoid, sphere
 
@@ -100,7 +100,7 @@ def by_simpleitk(reference, moving):
 
 def test_motion_in_a_real_volume_agrees_with_the_truth_and_with_simpleitk(real_data):
     path = real_data / "forrest_localizer/sub-01/func/sub-01_task-oneback_bold.nii.gz"
-    grid, values = grid_of(open_image(path), "", []), next(stream_volumes(path))
+    grid, values = grid_of(open_image(path), ""), next(stream_volumes(path))
     reference = Volume(values, grid)
     aligner = Aligner(reference, brain := brain_mask(reference))
     true = rigid_matrix(np.array([1.2, -0.7, 0.9, 0.01, -0.015, 0.02]), aligner.centre)

@@ -7,15 +7,16 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bayesbold.dataset.images import Grid, Volume, read_volume
+from bayesbold.derivatives.reading import read_columns
 from bayesbold.errors import UsageError
+from bayesbold.notices import collect_warnings
 from bayesbold.preprocess.coregistration import register_rigidly
+from bayesbold.preprocess.normalisation import register_nonlinearly
 from bayesbold.preprocess.reference import make_reference
-from bayesbold.preprocess.registration import register_nonlinearly
 from bayesbold.preprocess.rigid import rigid_matrix
-from bayesbold.preprocess.templates import BUNDLED, bundled_template, find_template
-from bayesbold.preprocess.warp import Warp, box_around, coarsened, values_at, world_points
-from bayesbold.report.reading import read_columns
-from benchmarks.real_data import real_task
+from bayesbold.space.templates import BUNDLED, _look_up, bundled_template, find_template
+from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
+from benchmarks.real_data import real_plan
 from tests.support.datasets import command, save
 from tests.support.tools import validate
 
@@ -42,8 +43,8 @@ def test_a_known_rigid_misalignment_is_recovered_across_contrasts(template):
 
 def test_a_real_epi_finds_its_t1w_wherever_the_header_puts_it(real_data):
     """The two come from one session, so their headers agree to a few millimetres."""
-    run = real_task("decnef_perception").plan.runs[0]
-    epi, anatomy = make_reference(run.run, run.grid, None), read_volume(run.run.anatomy, [])
+    run = real_plan("decnef_perception")[0].runs[0]
+    epi, anatomy = make_reference(run.run, run.grid, None), read_volume(run.run.anatomy)
     points = apply_affine(run.grid.affine, np.argwhere(epi.brain))
     found = apply_affine(register_rigidly(epi.volume, epi.brain, anatomy), points)
     assert np.linalg.norm(found - points, axis=1).mean() < 4
@@ -86,9 +87,9 @@ def templateflow(monkeypatch, tmp_path):
     client = TemplateFlowClient(root=tmp_path / "home")
     for name in ("ls", "templates", "get"):
         monkeypatch.setattr(api, name, getattr(client, name), raising=False)
-    find_template.cache_clear()
+    _look_up.cache_clear()
     yield client
-    find_template.cache_clear()
+    _look_up.cache_clear()
 
 
 def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow, monkeypatch):
@@ -96,9 +97,10 @@ def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow,
         raise ConnectionError
 
     monkeypatch.setattr("templateflow.api.get", offline)
-    found, warning = find_template("MNI152NLin2009cAsym")
+    with collect_warnings() as warnings:
+        found = find_template("MNI152NLin2009cAsym")
     assert found.name == BUNDLED == "MNI152NLin2009aSym"
-    assert "MNI152NLin2009cAsym could not be had" in warning
+    assert "MNI152NLin2009cAsym could not be had" in warnings[0]
     with pytest.raises(UsageError, match="unknown space 'MNI'"):
         find_template("MNI")
 
@@ -109,8 +111,9 @@ def test_a_template_is_fetched_through_templateflow(templateflow, monkeypatch):
             save(path, np.ones((4, 4, 4)))
 
     monkeypatch.setattr("templateflow.api.get", download)
-    found, warning = find_template("MNI152NLin2009cAsym")
-    assert warning is None
+    with collect_warnings() as warnings:
+        found = find_template("MNI152NLin2009cAsym")
+    assert not warnings
     assert [
         path.name.removeprefix("tpl-MNI152NLin2009cAsym_res-02_")
         for path in (found.t1w, found.mask, found.grey_matter)

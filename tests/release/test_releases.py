@@ -8,6 +8,7 @@ from contextlib import chdir
 from importlib.metadata import EntryPoint
 from pathlib import Path
 
+import jsonschema
 import nibabel as nib
 import numpy as np
 import pytest
@@ -15,9 +16,12 @@ import pytest
 import bayesbold
 from bayesbold.config.loading import load_config
 from bayesbold.config.models import choose_models
+from bayesbold.config.schema import Config, SamplerConfig
+from bayesbold.derivatives.fingerprints import FORMER_DEFAULTS
 from bayesbold.plugin.registry import Registry, installed
 from tests.release.freeze import run_line
 from tests.release.interface import interface
+from tests.support.tools import ROOT
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/interface.json"))
@@ -126,10 +130,12 @@ def test_the_group_level_runs_on_old_subjects(commands):
     np.testing.assert_allclose(nib.load(old).get_fdata(), before, atol=1e-3)
 
 
-def test_an_old_command_in_its_old_folder_keeps_every_result(commands):
+def test_an_old_command_in_its_old_folder_keeps_every_result_and_says_so(release, commands):
     before = results()
     for line in commands.values():
-        succeed(line, "--no-report")
+        said = succeed(line, "--no-report").err
+        assert f"results of BayesBOLD {release} are kept" in said
+        assert "--overwrite" in said
     assert len(before) > 300
     assert [path for path, content in before.items() if path.read_bytes() != content] == []
 
@@ -152,3 +158,63 @@ def test_an_old_command_still_writes_its_files_keys_and_columns(commands):
         if path.suffix == ".tsv":
             columns = content.decode().partition("\n")[0].split("\t")
             assert path.read_text().partition("\n")[0].split("\t")[: len(columns)] == columns, path
+
+
+def test_overwrite_redoes_the_results_of_an_older_version(commands):
+    for name in ("default", "map"):
+        succeed(commands[name], "--no-report", "--overwrite")
+        versions = {
+            json.loads(path.read_text())["Versions"]["bayesbold"]
+            for path in Path(name).rglob("*_desc-*.json")
+        }
+        assert versions == {bayesbold.__version__}
+        assert "are kept" not in succeed(commands[name], "--no-report").err
+
+
+def test_a_default_that_has_changed_is_on_record(release):
+    """Or an old command that states the new default would be refused in its old folder."""
+    now, fingerprinted = interface()["defaults"], ("design.", "sampler.", "decision.", "models.")
+    for key, old in stored(release, "interface.json")["defaults"].items():
+        if key.startswith(fingerprinted) and now[key] != old:
+            *_, section, name = key.split(".")
+            owner = (
+                installed().get(section).options
+                if key.startswith("models.")
+                else type(getattr(Config(), section))
+            )
+            assert FORMER_DEFAULTS[release][owner.__name__][name] == old
+
+
+def test_old_results_outlive_a_new_key_and_a_new_default(release, commands, monkeypatch):
+    class Later(SamplerConfig):
+        draws: int | None = 16
+        thinning: int = 1
+
+    class LaterConfig(Config):
+        sampler: Later = Later()
+
+    monkeypatch.setattr("bayesbold.config.loading.Config", LaterConfig)
+    assert run_line(commands["joint"], "--no-report").code == 73
+    monkeypatch.setitem(
+        FORMER_DEFAULTS, release, FORMER_DEFAULTS.get(release, {}) | {"Later": {"draws": None}}
+    )
+    for name in ("joint", "map"):  # one states the new default, and one states nothing
+        succeed(commands[name], "--no-report")
+
+
+def test_old_and_new_sidecars_follow_the_schemas(commands):
+    succeed(commands["configured"], "--no-report", "--overwrite")
+    for name, ending in {
+        "statmap": "statmap",
+        "mask": "mask",
+        "design": "design",
+        "confounds": "timeseries",
+    }.items():
+        validator = jsonschema.Draft202012Validator(
+            json.loads((ROOT / f"schemas/{name}.schema.json").read_text())
+        )
+        sidecars = [json.loads(path.read_text()) for path in Path().rglob(f"*_{ending}.json")]
+        assert sidecars
+        for sidecar in sidecars:
+            validator.validate(sidecar)
+            assert set(sidecar) <= set(validator.schema["properties"])

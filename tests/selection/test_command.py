@@ -1,8 +1,8 @@
 import numpy as np
 
-from bayesbold.decide.sets import fdr_set
 from bayesbold.demo.simulation import centred_grid
-from bayesbold.preprocess.warp import world_points
+from bayesbold.inference.sets import fdr_set
+from bayesbold.space.warp import world_points
 from tests.support.datasets import GRID, save, truth
 
 SPIKESLAB = ("--model", "spikeslab", "--set", "sampler.draws=200", "--set", "sampler.chains=2")

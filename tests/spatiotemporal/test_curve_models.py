@@ -10,9 +10,9 @@ from bayesbold.config.schema import DesignConfig
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.combine import RunContrast, combine
 from bayesbold.design.glm import RunModel, fit_run
+from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import build_design
 from bayesbold.design.pilot import pilot_model
-from bayesbold.design.response import Hrf
 from bayesbold.plugin import DataError, RunSeries, Series
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold_spatiotemporal import Dynamic, Nonseparable, Separable, Spatial, Voxelwise

@@ -12,8 +12,8 @@ import numpy as np
 
 from bayesbold.cli.main import main, map_main
 from bayesbold.demo.simulation import SimulatedRun, alternating_blocks, centred_grid, true_effect
-from bayesbold.preprocess.warp import world_points
-from bayesbold.report.reading import read_columns
+from bayesbold.derivatives.reading import read_columns
+from bayesbold.space.warp import world_points
 
 GRID = centred_grid((18, 22, 14), 7.5)
 VOLUMES = 80

@@ -21,7 +21,7 @@ def install(source, target):
 def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(study, tmp_path):
     need("git")
     source = tmp_path / "source"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "out"))
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "out", "data"))
     for step in (
         ["init"],
         ["add", "."],

@@ -280,3 +280,10 @@ def test_a_terminal_gets_progress_bars_and_ctrl_c_stops_cleanly(study):
     assert process.wait() == 130
     os.close(ours)
     assert not [name for name in study.files() if "desc-spatial" in name]
+
+
+def test_a_damaged_sidecar_is_named(study):
+    study.add().analyse(*LEFT)
+    path = study.result(model="spatial", extension=".json")
+    path.write_text(path.read_text().replace('"Converged": true', '"Converged": "mostly"'))
+    assert f"{path.name}: it is damaged at Converged" in study.run("--reports-only", quick=()).error

@@ -12,7 +12,7 @@ from scipy import ndimage
 from bayesbold import resources
 from bayesbold.dataset.events import Stimulus
 from bayesbold.demo.simulation import centred_grid
-from bayesbold.design.response import Hrf
+from bayesbold.design.hrf import Hrf
 from tests.support.datasets import (
     BLOCKS,
     GRID,

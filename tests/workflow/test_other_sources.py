@@ -7,19 +7,15 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bayesbold.config.loading import load_config
 from bayesbold.dataset.annex import is_unfetched
 from bayesbold.dataset.fmriprep import preprocessed_run
 from bayesbold.dataset.runs import Run
 from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.demo.simulation import centred_grid, head
-from bayesbold.derivatives.description import Output
-from bayesbold.design.response import Hrf
-from bayesbold.plugin import NeedsSeries
+from bayesbold.design.hrf import Hrf
 from bayesbold.preprocess.rigid import rigid_matrix
-from bayesbold.preprocess.warp import world_points
-from bayesbold.workflow.participant import plan_units
-from bayesbold.workflow.task import Task
+from bayesbold.space.warp import world_points
+from benchmarks.real_data import real_series
 from tests.support.datasets import BLOCKS, STEM, save, simulate, truth
 from tests.support.fmriprep import SPACE, add_preprocessed
 from tests.support.tools import need, run, validate
@@ -91,12 +87,7 @@ def test_a_model_is_offered_grey_matter_and_an_atlas_from_other_grids(study, has
             fine.affine,
         )
     atlas = save(study.folder / f"tpl-{SPACE}_dseg.nii.gz", 3 + is_right, fine.affine)
-    config, output = (
-        load_config(flags={"derivatives": prepared, "prior_map": "gm", "atlas": atlas}),
-        Output(study.out, {}),
-    )
-    task = Task(plan_units(study.raw, ["01"], output, [], config, [])[0].tasks[0], config, output)
-    series = task.series(task.plan.contrasts, [0], NeedsSeries(prior_map=True, parcels=True))
+    series = real_series("", root=study.raw, derivatives=prepared, prior_map="gm", atlas=atlas, contrasts={})
     on_right = series.lattice.coordinates[:, 0] >= 9
     np.testing.assert_array_equal(series.parcels, 3 + on_right)
     if has_own_map:
@@ -224,3 +215,13 @@ def test_fmripreps_runs_in_their_own_spaces_are_aligned(study):
         )
     study.analyse(*FAST, "--derivatives", prepared)
     assert study.gain(grid=grid, stem=f"{STEM}_space-boldref") > 0.9
+
+
+def test_a_results_warnings_do_not_depend_on_the_other_models(study):
+    prior = save(study.folder / "prior.nii", np.full((9, 11, 7), 0.5), centred_grid((9, 11, 7), 15.0).affine)
+    study.add().analyse(*FAST, "--prior-map", prior, "--model", "spatial")
+    alone = [study.warnings(model=name) for name in ("glm", "spatial")]
+    study.out = study.folder / "together"
+    study.analyse(*FAST, "--prior-map", prior, "--model", "spikeslab", "spatial")
+    assert [study.warnings(model=name) for name in ("glm", "spatial")] == alone
+    assert "prior.nii is on another grid" in study.warnings(model="spikeslab")

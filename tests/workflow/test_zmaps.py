@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import bayesbold
 from bayesbold.demo.simulation import centred_grid
+from bayesbold.derivatives.reading import read_columns
 from bayesbold.design.glm import t_to_z
-from bayesbold.report.reading import read_columns
 from tests.support.datasets import (
     BLOCKS,
     STEM,

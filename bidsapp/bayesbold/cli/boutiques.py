@@ -22,6 +22,7 @@ _MAY_NOT_EXIST = ("out_dir", "execution.work_dir")
 
 
 def descriptor() -> dict[str, Any]:
+    """The descriptor, ready for `json.dumps`."""
     parser = bids_parser()
     actions = [each for each in parser._actions if each.dest not in _NOT_AN_ANALYSIS]
     inputs = [_input(each) for each in sorted(actions, key=lambda action: bool(action.option_strings))]

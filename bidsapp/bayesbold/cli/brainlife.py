@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bayesbold.cli.main import Failures, guarded
+from bayesbold.cli.main import guarded
 from bayesbold.cli.terminal import one_line, terminal
-from bayesbold.errors import BayesBoldError
+from bayesbold.errors import BayesBoldError, Failures
 from bayesbold.text import read_json
 
 MOST_MESSAGES = 12
@@ -44,15 +44,18 @@ def _analyse(job: dict[str, Any]) -> Failures:
 
 def _run_job() -> Failures:
     from bayesbold.derivatives.files import json_bytes, write_atomically
+    from bayesbold.derivatives.reading import read_sections
 
     try:
         failures = _analyse(read_json(Path("config.json")))
     except BayesBoldError as error:
         failures = [error]
-    fits = [read_json(path) for path in sorted(Path("output").glob("sub-*/**/*_stat-decision_*.json"))]
+    fits = [
+        each.sidecar for section in read_sections(Path("output"), "sub-*/**/*") for each in section.models
+    ]
     messages = [("error", str(failure)) for failure in failures]
-    messages += dict.fromkeys(("warning", warning) for fit in fits for warning in fit["Warnings"])
-    messages += [("success", _summary(fit)) for fit in fits]
+    messages += dict.fromkeys(("warning", warning) for fit in fits for warning in fit.warnings)
+    messages += [("success", fit.headline(fit.contrast.name)) for fit in fits]
     if len(messages) > MOST_MESSAGES:
         messages[MOST_MESSAGES:] = [
             ("warning", f"The report has {len(messages) - MOST_MESSAGES} more messages.")
@@ -63,14 +66,6 @@ def _run_job() -> Failures:
     ]
     write_atomically(Path("product.json"), json_bytes({"brainlife": entries}))
     return failures
-
-
-def _summary(fit: dict[str, Any]) -> str:
-    decision = fit["Decision"]
-    return (
-        f"{fit['Contrast']['Name']}, {fit['Model']['Name']}: {decision['Active']} active and "
-        f"{decision['Deactivated']} deactivated voxels ({decision['Rule']})"
-    )
 
 
 if __name__ == "__main__":

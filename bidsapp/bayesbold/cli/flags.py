@@ -1,6 +1,7 @@
 """The two command lines. A flag's `dest` is the config key that it sets."""
 
 import argparse
+from functools import partialmethod
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -9,22 +10,13 @@ from bayesbold.errors import UsageError
 
 LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
 """BEP027 has names of its own for the levels."""
-NOT_CONFIG = (
-    "bids_dir",
-    "out_dir",
-    "level",
-    "zmaps",
-    "dof",
-    "config",
-    "set",
-    "contrast",
-    "demo",
-    "list_models",
-    "bids_exec_spec",
-)
+_POSITIONS = {"bids_dir", "out_dir", "level", "zmaps"}
+NOT_CONFIG = {*_POSITIONS, "dof", "config", "set", "contrast", "demo", "list_models", "bids_exec_spec"}
 
 
 class Parser(argparse.ArgumentParser):
+    """Raises `UsageError` where argparse would exit, and leaves out the flags that were not given."""
+
     def __init__(self, prog: str, description: str) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(
@@ -35,197 +27,113 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
-def _file(group: Any, *flags: str, help: str, metavar: str = "FILE", **more: Any) -> None:
-    group.add_argument(*flags, type=Path, metavar=metavar, help=help, **more)
+class _Group:
+    """Adds flags by their kind. `flags` holds a flag and its aliases, and `key` the config key if it has a section."""
 
+    def __init__(self, parser: Parser, title: str | None = None) -> None:
+        self._group = parser.add_argument_group(title) if title else parser
 
-def _names(group: Any, *flags: str, help: str, metavar: str = "LABEL", **more: Any) -> None:
-    group.add_argument(*flags, nargs="+", action="extend", metavar=metavar, help=help, **more)
+    def text(self, flags: str, help: str, key: str | None = None, **more: Any) -> None:
+        more |= {"dest": key} if key else {}
+        self._group.add_argument(*flags.split(), help=help, **more)
 
-
-def _number(group: Any, *flags: str, dest: str, help: str) -> None:
-    group.add_argument(*flags, dest=dest, type=int, metavar="N", help=help)
-
-
-def _switch(group: Any, *flags: str, help: str, **more: Any) -> None:
-    group.add_argument(*flags, action="store_true", help=help, **more)
+    file = partialmethod(text, type=Path, metavar="FILE")
+    names = partialmethod(text, nargs="+", action="extend", metavar="LABEL")
+    number = partialmethod(text, type=int, metavar="N")
+    switch = partialmethod(text, action="store_true")
 
 
 def _derivatives(text: str) -> Path:
     name, equals, path = text.partition("=")
-    return Path(
-        path
-        if equals and name.replace("-", "").replace("_", "").isalnum() and not Path(text).exists()
-        else text
-    )
+    is_named = equals and name.replace("-", "").replace("_", "").isalnum() and not Path(text).exists()
+    return Path(path if is_named else text)
 
 
 def bids_parser() -> Parser:
+    """Of `bayesbold`."""
     parser = Parser(
         "bayesbold", "Bayesian analysis of task fMRI: a BIDS dataset in, posterior maps and a report out."
     )
-    _file(parser, "bids_dir", nargs="?", default=None, metavar="BIDS_DIR", help="the raw BIDS dataset")
-    _file(parser, "out_dir", nargs="?", default=None, metavar="OUT_DIR", help="where the derivatives go")
-    parser.add_argument(
-        "level", nargs="?", default=None, metavar="{participant,group}", help="the level of analysis"
-    )
-    _file(
-        parser, "--demo", metavar="OUT_DIR", help="simulate a small dataset with known truth, and analyse it"
-    )
-    _switch(parser, "--bids-exec-spec", help="print the Boutiques descriptor")
+    add = _Group(parser)
+    add.file("bids_dir", "the raw BIDS dataset", nargs="?", default=None, metavar="BIDS_DIR")
+    add.file("out_dir", "where the derivatives go", nargs="?", default=None, metavar="OUT_DIR")
+    add.text("level", "the level of analysis", nargs="?", default=None, metavar="{participant,group}")
+    add.file("--demo", "simulate a small dataset with known truth, and analyse it", metavar="OUT_DIR")
+    add.switch("--bids-exec-spec", "print the Boutiques descriptor")
 
-    selection = parser.add_argument_group("selection")
-    _names(
-        selection,
-        "--participant-label",
-        "--participant_label",
-        help="subjects, as sub-01 or 01 (default: all)",
-    )
-    _names(selection, "--session-label", "--session_label", help="sessions (default: all)")
-    _names(selection, "--task", "--task-id", help="tasks (default: all)")
-    _file(selection, "--bids-filter-file", help="JSON with pybids filters under bold and t1w")
+    add = _Group(parser, "selection")
+    add.names("--participant-label --participant_label", "subjects, as sub-01 or 01 (default: all)")
+    add.names("--session-label --session_label", "sessions (default: all)")
+    add.names("--task --task-id", "tasks (default: all)")
+    add.file("--bids-filter-file", "JSON with pybids filters under bold and t1w")
 
-    design = parser.add_argument_group("data and design")
-    design.add_argument(
-        "--contrast",
-        action="extend",
-        nargs="+",
-        metavar="NAME=EXPR",
-        help="e.g. places=house+scene-face-body; repeatable (default: each condition against baseline)",
-    )
-    _file(design, "--stats-model", help="a BIDS Stats Model, whose run level sets the design")
-    _switch(design, "--per-run", help="one result per run, in place of a task's runs combined")
-    design.add_argument(
-        "--derivatives", type=_derivatives, metavar="[NAME=]PATH", help="use fMRIPrep's output"
-    )
-    design.add_argument("--space", metavar="NAME", help="native (the default), T1w or a template's name")
-    _names(
-        design,
-        "--ignore",
-        metavar="STEP",
-        choices=["motion", "slicetiming", "t1w"],
-        help="skip motion, slicetiming or t1w",
-    )
+    add = _Group(parser, "data and design")
+    example = "e.g. places=house+scene-face-body; repeatable (default: each condition against baseline)"
+    add.names("--contrast", example, metavar="NAME=EXPR")
+    add.file("--stats-model", "a BIDS Stats Model, whose run level sets the design")
+    add.switch("--per-run", "one result per run, in place of a task's runs combined")
+    add.text("--derivatives", "use fMRIPrep's output", type=_derivatives, metavar="[NAME=]PATH")
+    add.text("--space", "native (the default), T1w or a template's name", metavar="NAME")
+    steps = ["motion", "slicetiming", "t1w"]
+    add.names("--ignore", "skip motion, slicetiming or t1w", metavar="STEP", choices=steps)
 
-    running = _add_shared(parser)
-    _number(
-        running,
-        "--mem-mb",
-        "--mem_mb",
-        "--mem",
-        dest="execution.mem_mb",
-        help="memory limit in MB (default: the job's)",
-    )
-    _file(
-        running, "-w", "--work-dir", dest="execution.work_dir", metavar="DIR", help="where temporary files go"
-    )
-    running.add_argument(
-        "--scheduler",
-        dest="execution.scheduler",
-        metavar="WHERE",
-        help="a Dask scheduler's address or file, or slurm",
-    )
-    _switch(
-        running,
-        "--skip-bids-validation",
-        "--skip_bids_validator",
-        "--skip_bids_validation",
-        dest="execution.skip_bids_validation",
-        help="do not run the BIDS validator",
-    )
-    _switch(
-        running,
-        "--dry-run",
-        dest="execution.dry_run",
-        help="print the runs, designs and memory needed, and stop",
-    )
-    _switch(
-        running,
-        "--reports-only",
-        dest="execution.reports_only",
-        help="rebuild the reports from the derivatives",
-    )
+    add = _add_shared(parser)
+    add.number("--mem-mb --mem_mb --mem", "memory limit in MB (default: the job's)", "execution.mem_mb")
+    add.file("-w --work-dir", "where temporary files go", "execution.work_dir", metavar="DIR")
+    where = "a Dask scheduler's address or file, or slurm"
+    add.text("--scheduler", where, "execution.scheduler", metavar="WHERE")
+    spellings = "--skip-bids-validation --skip_bids_validator --skip_bids_validation"
+    add.switch(spellings, "do not run the BIDS validator", "execution.skip_bids_validation")
+    add.switch("--dry-run", "print the runs, designs and memory needed, and stop", "execution.dry_run")
+    add.switch("--reports-only", "rebuild the reports from the derivatives", "execution.reports_only")
     return parser
 
 
 def map_parser() -> Parser:
+    """Of `bayesbold-map`."""
     parser = Parser("bayesbold-map", "Fit a model to unsmoothed Z maps made by FSL, SPM or other software.")
-    _file(
-        parser,
-        "zmaps",
-        nargs="*",
-        default=[],
-        metavar="ZMAP",
-        help="for a model of two resolutions, the finer comes first",
-    )
-    _file(parser, "--out", dest="out_dir", metavar="DIR", help="where the maps and report.html go")
-    parser.add_argument(
-        "--dof", type=float, metavar="N", help="the maps are t maps with these degrees of freedom"
-    )
+    add = _Group(parser)
+    order = "for a model of two resolutions, the finer comes first"
+    add.file("zmaps", order, nargs="*", default=[], metavar="ZMAP")
+    add.file("--out", "where the maps and report.html go", "out_dir", metavar="DIR")
+    add.number("--dof", "the maps are t maps with these degrees of freedom", type=float)
     _add_shared(parser)
     return parser
 
 
-def _add_shared(parser: Parser) -> Any:
+def _add_shared(parser: Parser) -> _Group:
     """Returns the last group, for the flags that only one command has."""
     parser.add_argument("--version", action="version", version=f"bayesbold {__version__}")
-    _switch(parser, "--list-models", help="list the installed models")
+    _Group(parser).switch("--list-models", "list the installed models")
 
-    model = parser.add_argument_group("model and decision")
-    _names(model, "--model", metavar="NAME", help="the models to fit (default: spatial)")
-    model.add_argument(
-        "--decision",
-        dest="decision.rule",
-        choices=["calibrated", "ppm", "fdr", "loss", "excursion"],
-        help="how voxels are marked (default: the model's own)",
-    )
-    _file(model, "--mask", help="the voxels to analyse")
-    _file(model, "--lesion-mask", help="outlined in the figures; each cluster gets its distance from it")
-    _file(
-        model, "--atlas", help="a label image: names for clusters, and parcels for the models that take them"
-    )
-    model.add_argument(
-        "--prior-map", metavar="FILE|gm", help="prior probabilities of activation, or gm for grey matter"
-    )
-    _switch(model, "--allow-smoothed", help="fit Z-map models even to maps that look smoothed")
+    add = _Group(parser, "model and decision")
+    add.names("--model", "the models to fit (default: spatial)", metavar="NAME")
+    rules = ["calibrated", "ppm", "fdr", "loss", "excursion"]
+    add.text("--decision", "how voxels are marked (default: the model's own)", "decision.rule", choices=rules)
+    add.file("--mask", "the voxels to analyse")
+    add.file("--lesion-mask", "outlined in the figures; each cluster gets its distance from it")
+    add.file("--atlas", "a label image: names for clusters, and parcels for the models that take them")
+    add.text("--prior-map", "prior probabilities of activation, or gm for grey matter", metavar="FILE|gm")
+    add.switch("--allow-smoothed", "fit Z-map models even to maps that look smoothed")
 
-    sampler = parser.add_argument_group("sampler")
-    _number(sampler, "--chains", dest="sampler.chains", help="chains (default: 4)")
-    _number(sampler, "--warmup", dest="sampler.warmup", help="sweeps to discard (default: the model's own)")
-    _number(
-        sampler, "--draws", dest="sampler.draws", help="a fixed number per chain (default: until converged)"
-    )
-    _number(sampler, "--random-seed", dest="sampler.random_seed", help="the seed (default: 0)")
+    add = _Group(parser, "sampler")
+    add.number("--chains", "chains (default: 4)", "sampler.chains")
+    add.number("--warmup", "sweeps to discard (default: the model's own)", "sampler.warmup")
+    add.number("--draws", "a fixed number per chain (default: until converged)", "sampler.draws")
+    add.number("--random-seed", "the seed (default: 0)", "sampler.random_seed")
 
-    running = parser.add_argument_group("running")
-    _file(running, "--config", help="settings in JSON, YAML or TOML; flags win")
-    running.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        metavar="KEY=VALUE",
-        help="any config key, e.g. design.hrf=glover; repeatable",
-    )
-    _number(
-        running,
-        "--nprocs",
-        "--n-cpus",
-        "--n_cpus",
-        "--nthreads",
-        dest="execution.nprocs",
-        help="threads (default: every core that the job may use)",
-    )
-    _switch(running, "--no-report", dest="execution.no_report", help="write no report")
-    _switch(
-        running,
-        "--overwrite",
-        dest="execution.overwrite",
-        help="replace results that came from other inputs or options",
-    )
-    return running
+    add = _Group(parser, "running")
+    add.file("--config", "settings in JSON, YAML or TOML; flags win")
+    add.names("--set", "any config key, e.g. design.hrf=glover; repeatable", metavar="KEY=VALUE")
+    threads = "threads (default: every core that the job may use)"
+    add.number("--nprocs --n-cpus --n_cpus --nthreads", threads, "execution.nprocs")
+    add.switch("--no-report", "write no report", "execution.no_report")
+    add.switch("--overwrite", "replace results of other inputs, options or versions", "execution.overwrite")
+    return add
 
 
 def config_flags(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The parsed arguments that are settings, under their dotted keys."""
     flags = {key: value for key, value in arguments.items() if key not in NOT_CONFIG}
     contrasts: dict[str, str] = {}
     for text in arguments.get("contrast", []):

@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, map_parser
 from bayesbold.cli.terminal import one_line, terminal
-from bayesbold.errors import BayesBoldError, InputOutputError, UnknownLevelError, UsageError
+from bayesbold.errors import BayesBoldError, Failures, InputOutputError, UnknownLevelError, UsageError
 from bayesbold.resources import cap_library_threads, ensure_home, ensure_temporary_folder
 
 if TYPE_CHECKING:
     from bayesbold.config.schema import Config
 
 INTERRUPTED = 130
-Failures = Sequence[BayesBoldError]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run `bayesbold`, and return its exit code."""
     return guarded(lambda: _bids_command(vars(bids_parser().parse_args(argv))))
 
 
 def map_main(argv: Sequence[str] | None = None) -> int:
+    """Run `bayesbold-map`, and return its exit code."""
     return guarded(lambda: _map_command(vars(map_parser().parse_args(argv))))
 
 
@@ -36,9 +37,8 @@ def guarded(command: Callable[[], Failures]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():
-        signal.signal(
-            signal.SIGTERM, signal.default_int_handler
-        )  # a scheduler's stop cleans up as Ctrl-C does
+        # A scheduler's stop cleans up as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         failures = command()
     except BayesBoldError as error:
@@ -84,14 +84,9 @@ def _bids_command(arguments: dict[str, Any]) -> Failures:
         raise UnknownLevelError(f"unknown level '{arguments['level']}'; use participant or group")
     from bayesbold.workflow.levels import run_level
 
+    bids_dir, out_dir, level = arguments["bids_dir"], arguments["out_dir"], LEVELS[arguments["level"]]
     with terminal() as on_progress:
-        return run_level(
-            arguments["bids_dir"],
-            arguments["out_dir"],
-            LEVELS[arguments["level"]],
-            _config(arguments),
-            on_progress,
-        )
+        return run_level(bids_dir, out_dir, level, _config(arguments), on_progress)
 
 
 def _map_command(arguments: dict[str, Any]) -> Failures:
@@ -100,11 +95,10 @@ def _map_command(arguments: dict[str, Any]) -> Failures:
     if not arguments["zmaps"] or "out_dir" not in arguments:
         raise UsageError("at least one ZMAP and --out are needed (see bayesbold-map --help)")
     config = _config(arguments)
-    from bayesbold.workflow.map_files import run_maps
+    from bayesbold.workflow.maps import run_maps
 
     with terminal() as on_progress:
-        run_maps(arguments["zmaps"], arguments["out_dir"], arguments.get("dof"), config, on_progress)
-    return []
+        return run_maps(arguments["zmaps"], arguments["out_dir"], arguments.get("dof"), config, on_progress)
 
 
 def _list_models() -> Failures:

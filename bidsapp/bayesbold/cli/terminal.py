@@ -33,13 +33,9 @@ class _Terminal(logging.Handler):
         from rich.console import Console
 
         if self._bars is None:
-            columns = (
-                "{task.description}",
-                bars.BarColumn(),
-                bars.MofNCompleteColumn(),
-                "{task.fields[status]}",
-            )
-            self._bars = bars.Progress(*columns, console=Console(stderr=True), transient=True)
+            status = "{task.fields[status]}"
+            columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn())
+            self._bars = bars.Progress(*columns, status, console=Console(stderr=True), transient=True)
             self._bars.start()
         while len(self._bars.task_ids) < len(progress.sweeps):
             self._bars.add_task(f"chain {len(self._bars.task_ids) + 1}", status="")

@@ -45,6 +45,7 @@ def load_config(
 def validated(
     schema: type[Settings], settings: Mapping[str, Any], context: str, prefix: str = ""
 ) -> Settings:
+    """Raises `UsageError` that names each bad key, after `context` and with `prefix` before the key."""
     try:
         return schema.model_validate(settings)
     except ValidationError as error:
@@ -70,7 +71,7 @@ def _keys(schema: type[BaseModel]) -> list[str]:
 
 def _read_file(path: Path) -> dict[str, Any]:
     try:
-        settings = _parse(read_text(path, []), path.suffix.lower())
+        settings = _parse(read_text(path), path.suffix.lower())
     except DataError as error:
         raise UsageError(str(error)) from None
     except (ValueError, TypeError, yaml.YAMLError) as error:

@@ -5,12 +5,14 @@ from typing import Any
 
 from bayesbold.config.loading import validated
 from bayesbold.config.schema import Config
-from bayesbold.plugin import Needs, Options
+from bayesbold.plugin import Needs, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
 
 
 @dataclass(frozen=True)
 class ChosenModel:
+    """An installed model with the user's options for it."""
+
     model: AnyModel
     options: Options
 
@@ -22,8 +24,22 @@ class ChosenModel:
     def needs(self) -> Needs:
         return self.model.needs(self.options)
 
+    @property
+    def takes_prior_map(self) -> bool:
+        return not isinstance(needs := self.needs, NeedsZMaps) and needs.prior_map
+
+    @property
+    def joins_maps(self) -> bool:
+        return isinstance(needs := self.needs, NeedsZMaps) and needs.most != 1
+
+    @property
+    def merges_maps(self) -> bool:
+        """Whether several maps yield one effect."""
+        return isinstance(needs := self.needs, NeedsZMaps) and (needs.one_target or needs.two_resolutions)
+
 
 def choose_model(name: str, config: Config) -> ChosenModel:
+    """Raises `UsageError` for an unknown name or a bad option."""
     model = installed().get(name)
     return ChosenModel(model, validated(model.options, config.models.get(name, {}), "", f"models.{name}."))
 

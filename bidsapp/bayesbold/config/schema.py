@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from bayesbold.resources import usable_cores
+
 DEFAULT_MODEL = "spatial"
 Rule = Literal["calibrated", "ppm", "fdr", "loss", "excursion"]
 Response = Literal["spm", "glover", "gamma", "poisson", "gaussian"]
@@ -18,10 +20,14 @@ Names = Annotated[list[str], BeforeValidator(_as_list)]
 
 
 class Section(BaseModel):
+    """Settings that cannot change once they are validated."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
 class DesignConfig(Section):
+    """The first-level design matrix and noise model."""
+
     condition_column: str = Field("trial_type", description="The events column that names the conditions.")
     modulators: Names = Field([], description="Events columns to add as parametric modulators.")
     hrf: Response = Field("spm", description="The haemodynamic response.")
@@ -48,6 +54,8 @@ class DesignConfig(Section):
 
 
 class SamplerConfig(Section):
+    """The length and the seed of the MCMC."""
+
     chains: int = Field(4, ge=1, le=64, description="Chains, each from its own dispersed start.")
     warmup: int | None = Field(None, ge=0, description="Sweeps to discard; null leaves it to the model.")
     draws: int | None = Field(None, ge=4, description="A fixed number per chain; null runs to convergence.")
@@ -56,6 +64,8 @@ class SamplerConfig(Section):
 
 
 class DecisionConfig(Section):
+    """How a posterior is thresholded."""
+
     rule: Rule | None = Field(None, description="Null takes each model's own default.")
     threshold: float = Field(0.0, ge=0, description="The effect size that counts, in the effect's units.")
     probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
@@ -70,6 +80,8 @@ class DecisionConfig(Section):
 
 
 class GroupConfig(Section):
+    """The second-level design."""
+
     covariates: Names = Field([], description="Columns of participants.tsv to add to the group's design.")
     min_coverage: float = Field(0.5, gt=0, le=1, description="The share of subjects that must cover a voxel.")
 
@@ -84,16 +96,20 @@ class ExecutionConfig(Section):
     dry_run: bool = Field(False, description="Print the runs, the designs and the memory needed, and stop.")
     reports_only: bool = Field(False, description="Rebuild the reports from existing derivatives.")
     no_report: bool = Field(False, description="Write no report.")
-    overwrite: bool = Field(False, description="Replace results that came from other inputs or options.")
+    overwrite: bool = Field(False, description="Replace results of other inputs, options or versions.")
     scheduler: str | None = Field(None, description="A Dask scheduler's address or file, or slurm.")
     workers: int = Field(4, ge=1, description="The most Slurm jobs at a time.")
     slurm: dict[str, Any] = Field({}, description="Arguments for dask-jobqueue's SLURMCluster.")
+
+    @property
+    def threads(self) -> int:
+        return self.nprocs or usable_cores()
 
 
 class Config(Section):
     """The settings of BayesBOLD."""
 
-    format_version: Literal[1] = Field(1, description="The version of this format.")
+    format_version: int = Field(1, ge=1, le=1, description="The version of this format.")
     participant_label: Names = Field([], description="Subjects to analyse; empty takes all.")
     session_label: Names = Field([], description="Sessions to analyse; empty takes all.")
     task: Names = Field([], description="Tasks to analyse; empty takes all.")

@@ -24,6 +24,7 @@ def is_unfetched(path: Path) -> bool:
 
 
 def fetch(root: Path, paths: Iterable[Path]) -> None:
+    """Get those of `paths` that are annexed and not here yet."""
     missing = [path for path in dict.fromkeys(paths) if is_unfetched(path)]
     if not missing:
         return

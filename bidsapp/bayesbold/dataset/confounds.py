@@ -10,6 +10,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.dataset.tables import column_key, is_missing, read_table
 from bayesbold.errors import DataError
+from bayesbold.notices import warn
 
 Confounds = Mapping[str, Floats]
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -26,8 +27,9 @@ _STRATEGIES = {
 _MAY_BE_ABSENT = ("cosine*", "motion_outlier*", "non_steady*", "non_steady_state_outlier*")
 
 
-def read_confounds(path: Path, volumes: int, warnings: list[str]) -> dict[str, Floats]:
-    table = read_table(path, warnings)
+def read_confounds(path: Path, volumes: int) -> dict[str, Floats]:
+    """The numeric columns of a table that has one row for each volume."""
+    table = read_table(path)
     if len(table.lines) != volumes:
         raise DataError(f"{path}: it has {len(table.lines)} rows for {volumes} volumes")
     # A column of remarks has no digits. A column of numbers with a slip in it is an error.
@@ -46,9 +48,8 @@ def framewise_displacement(motion: Floats) -> Floats:
     return displacement
 
 
-def choose_confounds(
-    table: Confounds, wanted: Sequence[str], source: str, warnings: list[str]
-) -> dict[str, Floats]:
+def choose_confounds(table: Confounds, wanted: Sequence[str], source: str) -> dict[str, Floats]:
+    """The columns that `wanted` names, by strategy, name or pattern, with no missing values."""
     chosen: dict[str, Floats] = {}
     for pattern in (each for name in wanted for each in _STRATEGIES.get(name, (column_key(name),))):
         found = {name: values for name, values in table.items() if fnmatchcase(name, pattern)}
@@ -60,7 +61,7 @@ def choose_confounds(
                 f"{source}: there is no confound '{pattern}'" + "".join(f"; is it '{c}'?" for c in close)
             )
         chosen |= found
-    return {name: _filled(name, values, source, warnings) for name, values in chosen.items()}
+    return {name: _filled(name, values, source) for name, values in chosen.items()}
 
 
 def _expand(table: Confounds, name: str) -> Floats | None:
@@ -74,11 +75,11 @@ def _expand(table: Confounds, name: str) -> Floats | None:
     return base**2 if expansion == "power2" else np.diff(base, prepend=np.nan)
 
 
-def _filled(name: str, values: Floats, source: str, warnings: list[str]) -> Floats:
+def _filled(name: str, values: Floats, source: str) -> Floats:
     """A missing value becomes the column's mean. Only the first row's is expected."""
     missing = np.isnan(values)
     if missing.all():
         raise DataError(f"{source}: the confound '{name}' has no values")
     if missing[1:].any():
-        warnings.append(f"{source}: {missing.sum()} missing values of '{name}' are replaced by its mean.")
+        warn(f"{source}: {missing.sum()} missing values of '{name}' are replaced by its mean.")
     return np.where(missing, values[~missing].mean(), values)

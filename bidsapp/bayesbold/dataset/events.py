@@ -10,6 +10,7 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.config.schema import DesignConfig
 from bayesbold.dataset.tables import TextTable, is_missing, read_table
 from bayesbold.errors import DataError
+from bayesbold.notices import warn
 from bayesbold.text import listed
 
 POOLED_CONDITION = "events"
@@ -38,33 +39,34 @@ class Events:
         return Stimulus(self.onsets[rows], self.durations[rows], amplitudes[rows])
 
 
-def read_events(path: Path, condition_column: str | None, run_seconds: float, warnings: list[str]) -> Events:
-    table = read_table(path, warnings, required=("onset", "duration"))
+def read_events(path: Path, condition_column: str | None, run_seconds: float) -> Events:
+    """With no `condition_column`, the caller makes its own conditions."""
+    table = read_table(path, required=("onset", "duration"))
     onsets, durations = np.array(table.numbers("onset")), np.array(table.numbers("duration"))
     if (durations < 0).any():
         raise DataError(f"{path}, line {_lines(table, durations < 0)}: a duration is negative")
     if np.isnan(onsets).all():
         raise DataError(f"{path}: it has no events")
     if np.isnan(onsets).any():
-        warnings.append(f"{path.name}: line {_lines(table, np.isnan(onsets))} has no onset and is left out.")
-    conditions = _conditions(table, condition_column, warnings) if condition_column else _all_named(table)
-    usable = ~np.isnan(onsets) & _inside_run(table, onsets, run_seconds, warnings)
-    _fill_durations(table, durations, conditions, usable, warnings)
+        warn(f"{path.name}: line {_lines(table, np.isnan(onsets))} has no onset and is left out.")
+    conditions = _conditions(table, condition_column) if condition_column else _all_named(table)
+    usable = ~np.isnan(onsets) & _inside_run(table, onsets, run_seconds)
+    _fill_durations(table, durations, conditions, usable)
     _check_durations(table, durations[usable], run_seconds)
     rows = Counter(
         row for row, keep in zip(zip(onsets, durations, conditions, strict=True), usable, strict=True) if keep
     )
     if repeated := [f"{name} at {onset:g} s" for (onset, _, name), count in rows.items() if count > 1]:
-        warnings.append(f"{path.name} repeats events exactly ({listed(repeated)}); their amplitudes add.")
+        warn(f"{path.name} repeats events exactly ({listed(repeated)}); their amplitudes add.")
     return Events(table, onsets, durations, conditions, usable)
 
 
-def stimuli_of(events: Events, config: DesignConfig, warnings: list[str]) -> dict[str, Stimulus]:
+def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:
     """Each condition, and `<condition>_x_<column>` for each modulator that varies within it."""
     conditions = np.array(events.conditions, dtype=object)
     unnamed = events.usable & (conditions == "")
     if unnamed.any():
-        warnings.append(
+        warn(
             f"{events.table.path.name}: line {_lines(events.table, unnamed)} has no condition and is left out."
         )
     modulators = {column: np.array(events.table.numbers(column)) for column in config.modulators}
@@ -78,7 +80,7 @@ def stimuli_of(events: Events, config: DesignConfig, warnings: list[str]) -> dic
                 stimuli[f"{name}_x_{column}"] = events.stimulus(known, values - values[known].mean())
     for column in modulators:
         if not any(name.endswith(f"_x_{column}") for name in stimuli):
-            warnings.append(f"{events.table.path.name}: the modulator '{column}' varies within no condition.")
+            warn(f"{events.table.path.name}: the modulator '{column}' varies within no condition.")
     return stimuli
 
 
@@ -86,26 +88,26 @@ def _lines(table: TextTable, rows: Bools) -> str:
     return listed(np.array(table.lines)[rows])
 
 
-def _conditions(table: TextTable, column: str, warnings: list[str]) -> list[str]:
+def _conditions(table: TextTable, column: str) -> list[str]:
     """An empty name marks a row without one."""
     is_optional = column == DesignConfig().condition_column and table.find(column) is None
     names = [] if is_optional else ["" if is_missing(cell) else cell for cell in table.texts(column)]
     if not any(names):
-        warnings.append(
+        warn(
             f"{table.path.name} names no conditions in '{column}', so all rows are pooled as "
             f"'{POOLED_CONDITION}'; design.condition_column chooses another column."
         )
         return [POOLED_CONDITION] * len(table.lines)
     spellings = Counter(" ".join(name.casefold().split()) for name in set(names))
     if alike := sorted(name for name in set(names) if spellings[" ".join(name.casefold().split())] > 1):
-        warnings.append(
+        warn(
             f"{table.path.name}: {listed(map(repr, alike))} differ only in case or spacing, "
             "and are taken as separate conditions."
         )
     return names
 
 
-def _inside_run(table: TextTable, onsets: Floats, run_seconds: float, warnings: list[str]) -> Bools:
+def _inside_run(table: TextTable, onsets: Floats, run_seconds: float) -> Bools:
     late = onsets >= run_seconds
     if 2 * late.sum() >= (~np.isnan(onsets)).sum():
         raise DataError(
@@ -113,25 +115,21 @@ def _inside_run(table: TextTable, onsets: Floats, run_seconds: float, warnings: 
             "are they in milliseconds? BIDS wants seconds"
         )
     if late.any():
-        warnings.append(
+        warn(
             f"{table.path.name}: line {_lines(table, late)} starts after the run's end at {run_seconds:g} s "
             "and is left out."
         )
     return ~late
 
 
-def _fill_durations(
-    table: TextTable, durations: Floats, conditions: list[str], usable: Bools, warnings: list[str]
-) -> None:
+def _fill_durations(table: TextTable, durations: Floats, conditions: list[str], usable: Bools) -> None:
     missing = usable & np.isnan(durations)
     names = np.array(conditions, dtype=object)
     for name in sorted(set(names[missing])):
         rows, known = missing & (names == name), durations[usable & ~missing & (names == name)]
         durations[rows] = np.median(known) if known.size else 0
         rule = f"its condition's median, {np.median(known):g} s" if known.size else "an impulse"
-        warnings.append(
-            f"{table.path.name}: line {_lines(table, rows)} has no duration; it is taken as {rule}."
-        )
+        warn(f"{table.path.name}: line {_lines(table, rows)} has no duration; it is taken as {rule}.")
 
 
 def _check_durations(table: TextTable, durations: Floats, run_seconds: float) -> None:

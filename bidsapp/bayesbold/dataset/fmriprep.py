@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bayesbold.dataset.runs import (
+    NATIVE,
     BoldFile,
     Entities,
     Preprocessed,
@@ -18,10 +19,10 @@ from bayesbold.errors import MissingInputError, UsageError
 from bayesbold.text import listed
 
 SPACE_KEYS = ("space", "cohort", "res")
-NATIVE = "native"
 
 
 def preprocessed_run(run: Run, root: Path, space: str) -> Run:
+    """The run with fMRIPrep's BOLD, mask, confounds and anatomy, in the chosen space."""
     subject = root / f"sub-{run.entities['sub']}"
     if not root.is_dir():
         raise MissingInputError(f"{root}: no such folder")

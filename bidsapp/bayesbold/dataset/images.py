@@ -15,14 +15,18 @@ from nibabel.spatialimages import HeaderDataError
 
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.errors import DataError, InputOutputError
+from bayesbold.notices import warn
 from bayesbold.text import require_file
 
 MOST_VOXELS = 2**29
 _BEST_GZIP_RATIO = 1100
+_OTHER_RESOLUTION = 1.2
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The voxels of an image, and where they lie."""
+
     shape: tuple[int, int, int]
     affine: Floats
     """From voxel indices to world millimetres (RAS)."""
@@ -38,6 +42,10 @@ class Grid:
     def voxel_volume(self) -> float:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
+    def is_coarser_than(self, other: "Grid") -> bool:
+        """By enough in the voxels' volume to be another resolution."""
+        return self.voxel_volume >= _OTHER_RESOLUTION * other.voxel_volume
+
     def matches(self, other: "Grid") -> bool:
         """The same grid, but for rounding: no corner moves by a twentieth of a voxel."""
         corners = np.array([[*(np.array(self.shape) * corner), 1] for corner in np.ndindex(2, 2, 2)])
@@ -47,6 +55,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Volume:
+    """A 3-D image in memory."""
+
     values: Float32s
     grid: Grid
 
@@ -79,7 +89,8 @@ def open_image(path: Path) -> Any:
     return image
 
 
-def grid_of(image: Any, name: str, warnings: list[str]) -> Grid:
+def grid_of(image: Any, name: str) -> Grid:
+    """In millimetres, whatever the header's units. `name` is for messages."""
     x, y, z = (*image.shape, 1, 1)[:3]
     shape = (x, y, z)
     affine = np.array(image.affine, float)
@@ -90,9 +101,9 @@ def grid_of(image: Any, name: str, warnings: list[str]) -> Grid:
     header = nib.Nifti1Header.from_header(image.header) if not hasattr(image, "get_sform") else image.header
     (sform, sform_code), (qform, qform_code) = header.get_sform(coded=True), header.get_qform(coded=True)
     if sform_code and qform_code and not _agree(sform, qform, same_world=sform_code == qform_code):
-        warnings.append(f"{name}: its qform and sform disagree. The sform is used; check left and right.")
+        warn(f"{name}: its qform and sform disagree. The sform is used; check left and right.")
     if not sform_code and not qform_code:
-        warnings.append(f"{name} states no orientation, so left and right are unknown.")
+        warn(f"{name} states no orientation, so left and right are unknown.")
     affine[:3] *= {1: 1000.0, 3: 0.001}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
     return Grid(shape, affine, int(sform_code or qform_code))
 
@@ -105,19 +116,22 @@ def _agree(sform: Floats, qform: Floats, same_world: bool) -> bool:
     return bool(np.linalg.det(sform) * np.linalg.det(qform) > 0)
 
 
-def volume_of(image: Any, name: str, warnings: list[str]) -> Volume:
+def volume_of(image: Any, name: str) -> Volume:
+    """The scaled values of a nibabel image that holds one volume."""
     if any(length != 1 for length in image.shape[3:]):
         raise DataError(f"{name}: one 3-D volume is needed, but its shape is {image.shape}")
-    grid = grid_of(image, name, warnings)
+    grid = grid_of(image, name)
     with _reading(name):
         return Volume(np.asarray(image.dataobj, np.float32).reshape(grid.shape), grid)
 
 
-def read_volume(path: Path, warnings: list[str]) -> Volume:
-    return volume_of(open_image(path), str(path), warnings)
+def read_volume(path: Path) -> Volume:
+    """A file that holds one volume."""
+    return volume_of(open_image(path), str(path))
 
 
 def volume_count(image: Any, path: Path) -> int:
+    """Raises unless the image is 4-D."""
     if len(image.shape) < 4 or any(length != 1 for length in image.shape[4:]):
         raise DataError(f"{path}: a BOLD image must be 4-D, but its shape is {image.shape}")
     return int(image.shape[3])

@@ -24,6 +24,7 @@ _NIFTI = [".nii", ".nii.gz"]
 
 
 def select_subjects(root: Path, config: Config) -> list[str]:
+    """The labels of the subjects to analyse."""
     if not root.is_dir():
         raise MissingInputError(f"{root}: no such folder")
     description = root / "dataset_description.json"
@@ -39,10 +40,12 @@ def select_subjects(root: Path, config: Config) -> list[str]:
 
 
 def labels(given: list[str], entity: str) -> list[str]:
+    """Without their prefix, so that `sub-01` and `01` are one."""
     return list(dict.fromkeys(label.removeprefix(f"{entity}-") for label in given))
 
 
 def find_runs(root: Path, subject: str, config: Config) -> list[Run]:
+    """A subject's selected BOLD runs, each with its echoes, events and T1w image."""
     folder, filters = root / f"sub-{subject}", _filters(config)
     layout = _layout(folder)
     bolds, anatomies = (

@@ -11,11 +11,9 @@ from bayesbold.errors import DataError
 from bayesbold.text import listed
 
 
-def read_covariates(
-    path: Path, names: Sequence[str], subjects: Sequence[str], warnings: list[str]
-) -> dict[str, Floats]:
+def read_covariates(path: Path, names: Sequence[str], subjects: Sequence[str]) -> dict[str, Floats]:
     """Centred columns. A column of text gives one for each of its levels but the first, named `<column> <level>`."""
-    table = read_table(path, warnings, required=("participant_id",))
+    table = read_table(path, required=("participant_id",))
     identifiers = [cell.removeprefix("sub-") for cell in table.texts("participant_id")]
     if unclear := [f"sub-{subject}" for subject in subjects if identifiers.count(subject) != 1]:
         raise DataError(f"{path}: it must have exactly one row for {listed(unclear)}")
@@ -25,11 +23,8 @@ def read_covariates(
         cells = np.array(table.texts(name))[rows]
         # One slip, such as `89+`, must not turn ages into categories.
         is_numeric = 2 * sum(cell.lstrip("+-.")[:1].isdigit() for cell in cells) > len(cells)
-        values = (
-            np.array(table.numbers(name))[rows]
-            if is_numeric
-            else np.where([is_missing(each) for each in cells], np.nan, 0)
-        )
+        is_absent = [is_missing(each) for each in cells]
+        values = np.array(table.numbers(name))[rows] if is_numeric else np.where(is_absent, np.nan, 0)
         if np.isnan(values).any():
             absent = listed(f"sub-{subject}" for subject in np.array(subjects)[np.isnan(values)])
             raise DataError(
@@ -42,9 +37,6 @@ def read_covariates(
             raise DataError(f"{path}: only one subject has {name} {listed(lone)}; is it a slip?")
         if len(set(values if is_numeric else levels)) < 2:
             raise DataError(f"{path}: '{name}' is the same for every subject")
-        columns |= (
-            {name: values}
-            if is_numeric
-            else {f"{name} {level}": 1.0 * (cells == level) for level in levels[1:]}
-        )
+        dummies = {f"{name} {level}": 1.0 * (cells == level) for level in levels[1:]}
+        columns |= {name: values} if is_numeric else dummies
     return {name: values - values.mean() for name, values in columns.items()}

@@ -10,11 +10,16 @@ from bayesbold.errors import InvalidBidsError
 from bayesbold.text import listed, read_json
 
 Entities = Mapping[str, str]
+NATIVE, T1W = "native", "T1w"
+RUN_SPACES = (NATIVE, "orig", "func", "boldref", "run")
+"""Names for the space in which a run was acquired."""
 _INDICES = ("run", "echo")
 
 
 @dataclass(frozen=True)
 class BoldFile:
+    """One echo's image, and the JSON files that apply to it."""
+
     path: Path
     sidecars: tuple[Path, ...]
     """From the top of the dataset down."""
@@ -36,6 +41,8 @@ class Preprocessed:
 
 @dataclass(frozen=True)
 class Run:
+    """The files of one BOLD run."""
+
     entities: Entities
     echoes: tuple[BoldFile, ...]
     events: Path | None
@@ -52,6 +59,10 @@ class Run:
         return self.echoes[0].path
 
     @property
+    def is_rest(self) -> bool:
+        return self.entities.get("task", "").lower().startswith("rest") and self.events is None
+
+    @property
     def files(self) -> list[Path]:
         """All that its fit reads."""
         extra = [self.preprocessed.mask, self.preprocessed.confounds] if self.preprocessed else []
@@ -60,14 +71,17 @@ class Run:
 
 
 def parse_entities(path: Path) -> dict[str, str]:
+    """The `key-value` pairs of a file's name, in their order."""
     return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", path.name))
 
 
 def join_entities(entities: Entities) -> str:
+    """As they stand in a file's name."""
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
 def without(entities: Entities, *keys: str) -> dict[str, str]:
+    """A copy that lacks these keys."""
     return {key: value for key, value in entities.items() if key not in keys}
 
 

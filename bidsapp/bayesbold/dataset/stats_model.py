@@ -16,6 +16,7 @@ from bayesbold.dataset.runs import Entities, comparable
 from bayesbold.dataset.tables import column_key, is_missing
 from bayesbold.dataset.timing import Timing
 from bayesbold.errors import DataError, UsageError
+from bayesbold.notices import warn
 from bayesbold.text import listed, read_json
 
 _SHORT_KEYS = {
@@ -34,6 +35,8 @@ def _many(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class StatsModel:
+    """What a BIDS Stats Model says of the first level."""
+
     path: Path
     selection: Mapping[str, list[Any]]
     transformations: list[dict[str, Any]]
@@ -89,10 +92,10 @@ class StatsModel:
         )
 
     def apply(
-        self, events_path: Path, timing: Timing, config: DesignConfig, warnings: list[str]
+        self, events_path: Path, timing: Timing, config: DesignConfig
     ) -> tuple[dict[str, Stimulus], DesignConfig, dict[str, Weights]]:
         """Names in X that are variables of the events become conditions; the rest are confounds."""
-        events = read_events(events_path, None, timing.volumes * timing.repetition_time, warnings)
+        events = read_events(events_path, None, timing.volumes * timing.repetition_time)
         variables = self._transformed(events, timing)
         names = dict.fromkeys(
             name for pattern in self.columns for name in variables if _matches(name, [pattern])
@@ -102,15 +105,13 @@ class StatsModel:
         # A level of a factor may be missing from a run, and is then no confound.
         absent = [name for name in rest if "." in name or _matches(name, self.convolved)]
         if absent:
-            warnings.append(
-                f"{events_path.name} has no events of {listed(absent)}, which {self.path.name} names."
-            )
+            warn(f"{events_path.name} has no events of {listed(absent)}, which {self.path.name} names.")
         if plain := [name for name in names if not _matches(name, self.convolved)]:
-            warnings.append(
+            warn(
                 f"{self.path.name} does not convolve {listed(plain)}; BayesBOLD convolves every variable of the events."
             )
         if self.unused:
-            warnings.append(f"These parts of {self.path.name} are not used: {listed(self.unused, 40)}.")
+            warn(f"These parts of {self.path.name} are not used: {listed(self.unused, 40)}.")
         design = config.model_copy(
             update={**self.settings, "confounds": [name for name in rest if name not in absent]}
         )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bayesbold.errors import DataError
+from bayesbold.notices import warn
 from bayesbold.text import listed, read_text
 
 _SEPARATORS = {"\t": "", ";": "semicolons", ",": "commas", "|": "vertical bars", " ": "spaces"}
@@ -26,11 +27,14 @@ def column_key(name: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
+    """Empty, or BIDS's `n/a`."""
     return cell.casefold() in ("", "n/a")
 
 
 @dataclass(frozen=True)
 class TextTable:
+    """Cells as text, which become numbers only where a caller asks for them."""
+
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
@@ -72,7 +76,7 @@ class TextTable:
         raise DataError(f"{self.path}, line {line}: {name} '{cell}' {cause}; write numbers like 1234.5")
 
 
-def read_table(path: Path, warnings: list[str], required: Sequence[str] = ()) -> TextTable:
+def read_table(path: Path, required: Sequence[str] = ()) -> TextTable:
     """The header is the first row with the `required` columns, or with none required the first full row."""
     oddities: list[str] = []
     lines = read_text(path, oddities).split("\n")
@@ -91,7 +95,7 @@ def read_table(path: Path, warnings: list[str], required: Sequence[str] = ()) ->
         "decimal commas": has_decimal_commas,
     }
     if oddities := oddities + [oddity for oddity, is_there in found.items() if is_there]:
-        warnings.append(f"{path.name} is not a plain BIDS table ({', '.join(oddities)}); it was read anyway.")
+        warn(f"{path.name} is not a plain BIDS table ({', '.join(oddities)}); it was read anyway.")
     return TextTable(path, columns, [number for number, _ in rows], has_decimal_commas)
 
 

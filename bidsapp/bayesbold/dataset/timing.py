@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesbold.arrays import Floats
 from bayesbold.errors import DataError
+from bayesbold.notices import warn
 
 LONGEST_REPETITION = 60.0
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
@@ -16,6 +17,8 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 
 @dataclass(frozen=True)
 class Timing:
+    """A run's clock."""
+
     repetition_time: float
     volumes: int
     offsets: Floats
@@ -29,10 +32,9 @@ class Timing:
         return times
 
 
-def read_timing(
-    path: Path, image: Any, metadata: Mapping[str, Any], use_slice_times: bool, warnings: list[str]
-) -> Timing:
-    repetition_time = _repetition_time(path, image, metadata, warnings)
+def read_timing(path: Path, image: Any, metadata: Mapping[str, Any], use_slice_times: bool) -> Timing:
+    """From the sidecars, checked against the header."""
+    repetition_time = _repetition_time(path, image, metadata)
     direction = metadata.get("SliceEncodingDirection")
     if direction not in (None, "i", "j", "k", "i-", "j-", "k-"):
         raise DataError(f"{path}: SliceEncodingDirection is {direction!r}, not i, j or k with an optional -")
@@ -55,7 +57,7 @@ def _number(path: Path, metadata: Mapping[str, Any], key: str) -> float:
     return float(value)
 
 
-def _repetition_time(path: Path, image: Any, metadata: Mapping[str, Any], warnings: list[str]) -> float:
+def _repetition_time(path: Path, image: Any, metadata: Mapping[str, Any]) -> float:
     if "VolumeTiming" in metadata:
         raise DataError(
             f"{path}: VolumeTiming is not supported; the noise model needs a fixed RepetitionTime"
@@ -69,7 +71,7 @@ def _repetition_time(path: Path, image: Any, metadata: Mapping[str, Any], warnin
         int(image.header["xyzt_units"]) & 56, 1
     )
     if not abs(in_header - seconds) < 1e-3 * seconds:
-        warnings.append(
+        warn(
             f"{path.name}: the header's repetition time is {in_header:g} s and the sidecar's is {seconds:g} s. "
             "The sidecar's is used."
         )

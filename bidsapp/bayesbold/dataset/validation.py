@@ -25,6 +25,8 @@ _REQUIRED_COLUMNS = {"events.tsv": ("onset", "duration"), "participants.tsv": ("
 
 @dataclass(frozen=True)
 class Validation:
+    """A validator that is running in the background."""
+
     root: Path
     process: "subprocess.Popen[str]"
     findings: Path
@@ -57,21 +59,11 @@ def start_validation(root: Path, subjects: Sequence[str], work_dir: Path | None)
         view, findings = Path(scratch, "dataset"), Path(scratch, "findings.json")
         placeholders = _build_view(root, subjects, view)
         # Headers are checked where images are read, which also mends a wrong repetition time.
-        arguments = [
-            str(view),
-            "--ignoreNiftiHeaders",
-            "--ignoreWarnings",
-            "--format=json",
-            f"--outfile={findings}",
-        ]
+        flags = ["--ignoreNiftiHeaders", "--ignoreWarnings", "--format=json", f"--outfile={findings}"]
+        quiet = {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(Path(scratch, "deno")), "NO_COLOR": "1"}
         with subprocess.Popen(
-            [sys.executable, "-c", "from bids_validator_deno import cli; cli()", *arguments],
-            env={
-                **os.environ,
-                "DENO_NO_UPDATE_CHECK": "1",
-                "DENO_DIR": str(Path(scratch, "deno")),
-                "NO_COLOR": "1",
-            },
+            [sys.executable, "-c", "from bids_validator_deno import cli; cli()", str(view), *flags],
+            env={**os.environ, **quiet},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
@@ -128,7 +120,7 @@ def _tidied(path: Path) -> str | None:
             return json.dumps(read_json(path))
         if required is None:
             return None
-        table = read_table(path, [], required)
+        table = read_table(path, required)
         columns = {name: table.texts(name) for name in required}
         columns |= {
             name: cells for name, cells in table.columns.items() if name not in map(table.find, required)

@@ -9,16 +9,17 @@ from bayesbold.config.schema import Config
 from bayesbold.dataset.images import read_volume
 from bayesbold.demo.simulation import SPHERES, true_effect, write_demo_dataset
 from bayesbold.derivatives.description import Output
-from bayesbold.errors import BayesBoldError
-from bayesbold.preprocess.warp import world_points
+from bayesbold.errors import Failures
+from bayesbold.sampler.runner import OnProgress
+from bayesbold.space.warp import world_points
 from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.levels import run_level
-from bayesbold.workflow.solve import OnProgress
 
 log = logging.getLogger("bayesbold")
 
 
-def run_demo(out_dir: Path, config: Config, on_progress: OnProgress) -> list[BayesBoldError]:
+def run_demo(out_dir: Path, config: Config, on_progress: OnProgress) -> Failures:
+    """The dataset goes to `sourcedata/demo` within `out_dir`."""
     check_config(config)
     Output(out_dir, {}).check()
     raw = out_dir / "sourcedata" / "demo"
@@ -39,7 +40,7 @@ def _compare(folder: Path, condition: str, model: str) -> None:
     ]
     if not all(path.exists() for path in paths):
         return
-    decision, effect, classical = (read_volume(path, []) for path in paths)
+    decision, effect, classical = (read_volume(path) for path in paths)
     truth = true_effect(condition, world_points(effect.grid)).reshape(effect.grid.shape)
     brain, marked = classical.values != 0, decision.values != 0
     errors = [np.sqrt(np.mean((each.values - truth)[brain] ** 2)) for each in (effect, classical)]

@@ -11,9 +11,9 @@ from bayesbold.arrays import Float32s, Floats
 from bayesbold.dataset.events import Stimulus
 from bayesbold.dataset.images import Grid
 from bayesbold.derivatives.files import json_bytes, nifti_bytes, tsv_bytes, write_atomically
-from bayesbold.design.response import Hrf
+from bayesbold.design.hrf import Hrf
 from bayesbold.preprocess.rigid import rigid_matrix
-from bayesbold.preprocess.warp import world_points
+from bayesbold.space.warp import world_points
 
 NAME = "BayesBOLD demo: simulated hand movements"
 REPETITION_TIME = 2.0
@@ -26,6 +26,7 @@ SPHERES = {
 
 
 def centred_grid(shape: tuple[int, int, int], voxel_mm: float) -> Grid:
+    """With the world's origin at its centre."""
     affine = np.diag([voxel_mm, voxel_mm, voxel_mm, 1.0])
     affine[:3, 3] = -voxel_mm * (np.array(shape) - 1) / 2
     return Grid(shape, affine)
@@ -42,6 +43,7 @@ def head(points: Floats) -> Floats:
 
 
 def true_effect(condition: str, points: Floats) -> Floats:
+    """In percent signal change, at world points."""
     effect = np.zeros(len(points))
     for centre, radius, height in SPHERES.get(condition, []):
         effect[np.linalg.norm(points - centre, axis=1) < radius] = height
@@ -49,6 +51,7 @@ def true_effect(condition: str, points: Floats) -> Floats:
 
 
 def alternating_blocks(seconds: float) -> dict[str, Stimulus]:
+    """Blocks of 14 s for the left hand and the right in turn."""
     onsets = np.arange(10, seconds - 14, 26.0)
     sides = {"left": onsets[0::2], "right": onsets[1::2]}
     return {
@@ -58,6 +61,8 @@ def alternating_blocks(seconds: float) -> dict[str, Stimulus]:
 
 @dataclass(frozen=True)
 class SimulatedRun:
+    """The recipe for one BOLD run, with AR(1) noise."""
+
     grid: Grid
     stimuli: dict[str, Stimulus]
     motion: Floats

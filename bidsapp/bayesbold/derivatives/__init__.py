@@ -1,1 +1,1 @@
-"""Names, sidecars and atomic writes."""
+"""Names, typed sidecars and fingerprints: the only code that writes or reads results."""

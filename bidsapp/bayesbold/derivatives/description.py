@@ -14,20 +14,14 @@ from bayesbold.text import read_json
 
 NAME = "BayesBOLD"
 # BIDS has no names for statistical maps or their tables yet.
-_IGNORED = (
-    "*_statmap.*",
-    "*_design.*",
-    "*_timeseries.*",
-    "*_contrast-*",
-    "*.html",
-    "figures",
-    "logs",
-    "group",
-)
+_UNNAMED = ("*_statmap.*", "*_design.*", "*_timeseries.*", "*_contrast-*")
+_IGNORED = (*_UNNAMED, "*.html", "figures", "logs", "group")
 
 
 @dataclass(frozen=True)
 class Output:
+    """The folder of derivatives, and the datasets that they come from."""
+
     root: Path
     sources: Mapping[str, Path]
     """Each source dataset, under its name in BIDS URIs."""
@@ -89,6 +83,7 @@ class Output:
 
 
 def check_writable(folder: Path) -> None:
+    """Raise unless the folder, or the nearest one above it that exists, can be written to."""
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise OutputError(f"{folder}: cannot write there, for {nearest} is not a writable folder")

@@ -20,27 +20,21 @@ from bayesbold.arrays import Array
 from bayesbold.dataset.images import Grid
 from bayesbold.errors import InputOutputError, OutputError
 
-_NOT_WRITABLE = (
-    errno.EACCES,
-    errno.EPERM,
-    errno.EROFS,
-    errno.ENOTDIR,
-    errno.EEXIST,
-    errno.EISDIR,
-    errno.ENOENT,
-)
+_NOT_WRITABLE = {"EACCES", "EPERM", "EROFS", "ENOTDIR", "EEXIST", "EISDIR", "ENOENT"}
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn a fault of the file system into an error that names `path`."""
     try:
         yield
     except OSError as error:
-        kind = OutputError if error.errno in _NOT_WRITABLE else InputOutputError
+        kind = OutputError if errno.errorcode.get(error.errno or 0) in _NOT_WRITABLE else InputOutputError
         raise kind(f"{path}: cannot write it ({error.strerror})") from None
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Under a temporary name first, which is then renamed."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,6 +50,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> Any:
+    """With the grid in both sform and qform, and floats in single precision."""
     data = values.astype(np.float32) if values.dtype.kind == "f" else values
     image = nib.Nifti1Image(data.astype(np.int32) if data.dtype == np.int64 else data, grid.affine)
     image.set_sform(grid.affine, grid.code or 2)
@@ -67,6 +62,7 @@ def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> 
 
 
 def nifti_bytes(values: Array, grid: Grid, frame_times: Array | None = None) -> bytes:
+    """The content of a .nii.gz file. The same image gives the same bytes."""
     return gzip.compress(nifti_image(values, grid, frame_times).to_bytes(), compresslevel=1, mtime=0)
 
 
@@ -88,14 +84,13 @@ def json_bytes(content: Mapping[str, Any]) -> bytes:
 
 
 def tsv_bytes(columns: Mapping[str, Sequence[Any] | Array]) -> bytes:
+    """The content of a BIDS table."""
+
     def cell(value: Any) -> str:
         if isinstance(value, str):
             # A spreadsheet would run such text as a formula.
-            return (
-                f"'{value}"
-                if value.startswith(("=", "+", "-", "@"))
-                else " ".join(value.split("\n")) or "n/a"
-            )
+            is_formula = value.startswith(("=", "+", "-", "@"))
+            return f"'{value}" if is_formula else " ".join(value.split("\n")) or "n/a"
         return "n/a" if value is None or not math.isfinite(value) else f"{value:.8g}"
 
     text = io.StringIO()

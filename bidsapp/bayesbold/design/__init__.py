@@ -1,1 +1,1 @@
-"""Regressors, contrasts, whitening and the classical fit."""
+"""Regressors, contrasts, prewhitening, the classical fit and its null maps, for runs and for cohorts."""

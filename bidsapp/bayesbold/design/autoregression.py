@@ -1,4 +1,4 @@
-"""AR(p) noise: its coefficients from residuals, and the exact whitening that they imply.
+"""AR(p) noise: its coefficients, from the residuals of the unwhitened fit.
 
 Coefficients are (order, voxels), with e[t] = Σₖ φ[k]·e[t − 1 − k] + white noise.
 """
@@ -6,10 +6,10 @@ Coefficients are (order, voxels), with e[t] = Σₖ φ[k]·e[t − 1 − k] + wh
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from bayesbold.arrays import Floats
 from bayesbold.sampler import Lattice
+from bayesbold.space.warp import masked_mean
 
 MEMORY_SECONDS = 3.0
 SMOOTHING_VOXELS = 2.0
@@ -18,6 +18,7 @@ _MOST_REFLECTION = 0.97
 
 
 def default_order(repetition_time: float, degrees_of_freedom: int) -> int:
+    """Enough lags to span `MEMORY_SECONDS`, if the run is long enough for them."""
     return max(1, min(8, math.ceil(MEMORY_SECONDS / repetition_time - 1e-9), degrees_of_freedom // 15))
 
 
@@ -55,13 +56,10 @@ def estimate_coefficients(lattice: Lattice, observed: Floats, basis: Floats) -> 
 
 
 def _smoothed(lattice: Lattice, maps: Floats) -> Floats:
-    def blur(values: Floats) -> Floats:
-        return lattice.from_volume(
-            ndimage.gaussian_filter(lattice.to_volume(values), SMOOTHING_VOXELS, mode="constant")
-        )
-
-    averages: Floats = np.array([blur(each) for each in maps]) / blur(np.ones(lattice.size))
-    return averages
+    volumes = (
+        masked_mean(lattice.to_volume(each), lattice.mask, SMOOTHING_VOXELS, mode="constant") for each in maps
+    )
+    return np.array([lattice.from_volume(volume) for volume in volumes])
 
 
 def _neighbour_sum(values: Floats, lag: int) -> Floats:
@@ -106,25 +104,3 @@ def _extended(correlations: Floats, lags: int) -> Floats:
     for lag in range(order + 1, lags + 1):
         extended[lag] = np.einsum("kv,kv->v", predictors[-1][::-1], extended[lag - order : lag])
     return extended
-
-
-def filter_products(coefficients: Floats) -> Floats:
-    """(voxels, (order + 1)²): aⱼ·aₖ for the whitening filter a = (1, −φ)."""
-    taps = np.vstack([np.ones(coefficients.shape[1]), -coefficients]).T
-    products: Floats = (taps[:, :, None] * taps[:, None, :]).reshape(len(taps), -1)
-    return products
-
-
-def lagged_pairs(left: Floats, right: Floats, order: int) -> list[tuple[Floats, Floats]]:
-    """Pairs (l, r) such that left'·W'W·right = Σ filter_products·l'r exactly (Box and Jenkins, appendix 7)."""
-    end = len(left)
-    return [(left[j : end - k], right[k : end - j]) for j in range(order + 1) for k in range(order + 1)]
-
-
-def times_precision(values: Floats, coefficients: Floats) -> Floats:
-    """W'W·values for (time, voxels), where W whitens each voxel's noise."""
-    out = np.zeros_like(values)
-    products = filter_products(coefficients).T.astype(values.dtype, order="C")
-    for product, (target, source) in zip(products, lagged_pairs(out, values, len(coefficients)), strict=True):
-        target += product * source
-    return out

@@ -45,11 +45,13 @@ def combine(lattice: Lattice, runs: Sequence[RunContrast]) -> Estimate:
 
 
 def z_map(estimate: Estimate) -> Floats:
+    """The classical estimate's z statistic."""
     t: Floats = estimate.effect / np.sqrt(estimate.variance)
     return t if estimate.noise_is_known else t_to_z(t, estimate.degrees_of_freedom)
 
 
 def whitened_residuals(fit: RunFit) -> Float32s:
+    """(time − order, voxels)."""
     volumes, voxel_count = fit.model.signal.shape
     residuals = np.empty((volumes - len(fit.autoregression), voxel_count), np.float32)
     for number, blocks in fit.model.blocks():

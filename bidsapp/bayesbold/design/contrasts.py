@@ -21,6 +21,7 @@ _DEEPEST = 50
 
 
 def parse_contrast(expression: str) -> Weights:
+    """The weight of each condition. Raises `UsageError` with the cause."""
     parser = _Parser(expression)
     linear = parser.sum(0)
     if parser.tokens:

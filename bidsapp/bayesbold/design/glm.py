@@ -1,45 +1,20 @@
 """The classical fit: generalised least squares, with each voxel's own AR(p) noise."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.design.autoregression import (
-    autocorrelations,
-    estimate_coefficients,
-    filter_products,
-    lagged_pairs,
-    times_precision,
-)
+from bayesbold.design.autoregression import autocorrelations, estimate_coefficients
+from bayesbold.plugin.prewhitening import RunModel, normal_equations
 from bayesbold.sampler import Lattice
-
-BLOCK_VALUES = 2**18
-"""Voxels are fitted in blocks of about this many numbers, which bounds memory and suits the cache."""
-
-
-@dataclass(frozen=True)
-class RunModel:
-    signal: Float32s
-    """(time, voxels), in percent."""
-    designs: Floats
-    """(designs, time, columns)."""
-    design_of_voxel: Ints
-
-    def blocks(self) -> Iterator[tuple[int, list[Ints]]]:
-        """Each design's number, with its voxels in blocks."""
-        _, volumes, columns = self.designs.shape
-        size = max(64, BLOCK_VALUES // max(volumes, columns**2))
-        order = np.argsort(self.design_of_voxel, kind="stable")
-        numbers, starts = np.unique(self.design_of_voxel[order], return_index=True)
-        for number, voxels in zip(numbers, np.split(order, starts[1:]), strict=True):
-            yield int(number), [voxels[start : start + size] for start in range(0, len(voxels), size)]
 
 
 @dataclass(frozen=True)
 class RunFit:
+    """One run's prewhitened least squares."""
+
     model: RunModel
     autoregression: Floats
     effects: Floats
@@ -62,24 +37,16 @@ def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, order: int) ->
     autoregression = _fit_noise(lattice, model, order)
     effects, unscaled = np.empty((2, len(contrasts), lattice.size))
     squares, coefficients = np.empty(lattice.size), np.empty((columns, lattice.size), np.float32)
-    for number, blocks in model.blocks():
-        # In an orthonormal basis the normal equations are as well conditioned as the noise.
-        basis, triangle = np.linalg.qr(model.designs[number])
+    for voxels, triangle, gram, projected, total in normal_equations(model, autoregression, exact=True):
         to_columns = np.linalg.inv(triangle)
         directions = contrasts @ to_columns
-        grams = np.array([(left.T @ right).ravel() for left, right in lagged_pairs(basis, basis, order)])
-        for voxels in blocks:
-            signal, noise = model.signal[:, voxels].astype(float), autoregression[:, voxels]
-            weighted = times_precision(signal, noise)
-            projected = basis.T @ weighted
-            sides = np.empty((len(voxels), columns, 1 + len(contrasts)))
-            sides[:, :, 0], sides[:, :, 1:] = projected.T, directions.T
-            solved = np.linalg.solve((filter_products(noise) @ grams).reshape(-1, columns, columns), sides)
-            fitted = solved[:, :, 0].T
-            effects[:, voxels], coefficients[:, voxels] = directions @ fitted, to_columns @ fitted
-            unscaled[:, voxels] = np.einsum("ck,vkc->cv", directions, solved[:, :, 1:])
-            total = np.einsum("tv,tv->v", signal, weighted)
-            squares[voxels] = np.maximum(total - (projected * fitted).sum(axis=0), 1e-12 * total)
+        sides = np.empty((len(voxels), columns, 1 + len(contrasts)))
+        sides[:, :, 0], sides[:, :, 1:] = projected.T, directions.T
+        solved = np.linalg.solve(gram, sides)
+        fitted = solved[:, :, 0].T
+        effects[:, voxels], coefficients[:, voxels] = directions @ fitted, to_columns @ fitted
+        unscaled[:, voxels] = np.einsum("ck,vkc->cv", directions, solved[:, :, 1:])
+        squares[voxels] = np.maximum(total - (projected * fitted).sum(axis=0), 1e-12 * total)
     return RunFit(model, autoregression, effects, unscaled, squares, volumes - columns, coefficients)
 
 

@@ -9,8 +9,9 @@ from bayesbold.arrays import Floats
 from bayesbold.config.schema import DesignConfig
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.contrasts import Weights
-from bayesbold.design.response import Hrf
+from bayesbold.design.hrf import Hrf
 from bayesbold.errors import DataError
+from bayesbold.notices import warn
 from bayesbold.plugin.inputs import ColumnKind
 from bayesbold.text import listed
 
@@ -70,10 +71,10 @@ def build_design(
     frame_times: Floats,
     config: DesignConfig,
     name: str,
-    warnings: list[str],
 ) -> Design:
+    """Raises `DataError` for a design that is singular, or too large for the run."""
     hrf = Hrf(config.hrf)
-    stimuli = with_response(stimuli, hrf, frame_times, name, warnings)
+    stimuli = with_response(stimuli, hrf, frame_times, name)
     task = [*stimuli, *(f"{condition}_derivative" for condition in stimuli if config.hrf_derivative)]
     drift = _cosines(frame_times, config.high_pass_seconds)
     _check_length(len(frame_times), len(task) + 1, name)
@@ -99,7 +100,7 @@ def build_design(
 
 
 def with_response(
-    stimuli: Mapping[str, Stimulus], hrf: Hrf, frame_times: Floats, name: str, warnings: list[str]
+    stimuli: Mapping[str, Stimulus], hrf: Hrf, frame_times: Floats, name: str
 ) -> dict[str, Stimulus]:
     """Drop a condition whose response falls, all but its faint tail, outside the run."""
     kept = {}
@@ -109,9 +110,7 @@ def with_response(
         if np.abs(hrf.convolve(stimulus, frame_times)).max() > 0.1 * peak:
             kept[condition] = stimulus
         else:
-            warnings.append(
-                f"{name}: the response to '{condition}' falls outside the run, so it is left out."
-            )
+            warn(f"{name}: the response to '{condition}' falls outside the run, so it is left out.")
     if not kept:
         raise DataError(f"{name}: no event has a response within the run")
     return kept

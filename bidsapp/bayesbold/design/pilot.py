@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.design.glm import RunModel
+from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import Design
-from bayesbold.design.response import Hrf
+from bayesbold.plugin.prewhitening import RunModel
 
 MEANS = (3.0, 4.5, 6.0, 7.5)
 LAGS = (0.0, 1.0, 2.0, 3.0)

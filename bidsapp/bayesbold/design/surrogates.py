@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats
-from bayesbold.design.autoregression import filter_products, lagged_pairs, times_precision
 from bayesbold.design.combine import RunContrast, run_weights
+from bayesbold.plugin.prewhitening import filter_products, lagged_pairs, times_precision
 
 STRETCH = (0.7, 1.4)
 FEWEST_CYCLES = 6
@@ -20,7 +20,7 @@ def contrast_regressor(design: Floats, vector: Floats) -> Floats:
 
 
 def cycles(run: RunContrast) -> float:
-    """How often the contrast's regressor swings in the run: the median frequency of its power."""
+    """How often the contrast's regressor cycles in the run: the median frequency of its power."""
     power = np.abs(np.fft.rfft(contrast_regressor(run.fit.model.designs[0], run.vector))) ** 2
     return float(np.searchsorted(np.cumsum(power), power.sum() / 2))
 
@@ -38,7 +38,7 @@ def _surrogates(regressor: Floats, count: int, rng: np.random.Generator) -> Floa
     volumes = len(regressor)
     stretches = np.exp(rng.uniform(np.log(STRETCH[0]), np.log(STRETCH[1]), count))
     times = np.arange(volumes)[:, None] * stretches + rng.uniform(0, volumes, count)
-    # Linear interpolation would damp the fast swings of an event design, so first upsample exactly.
+    # Linear interpolation would damp the fast cycles of an event design, so first upsample exactly.
     fine = np.fft.irfft(np.fft.rfft(regressor), 8 * volumes)
     stretched: Floats = np.interp(times, np.arange(8 * volumes) / 8, fine, period=volumes)
     return stretched

@@ -39,6 +39,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Fit:
+    """What `Model.fit` returns. The posterior alone is enough."""
+
     posterior: Posterior
     """Its effect is (targets, voxels), or (voxels,) for one target, in the order of the input's lattice."""
     maps: Sequence[Map] = ()

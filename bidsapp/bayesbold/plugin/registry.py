@@ -17,6 +17,8 @@ _RESERVED_NAMES = ("glm", "group", "lesion", "brain", "confounds")
 
 
 class Registry:
+    """The models of some entry points, and a sentence for each plugin that failed to load."""
+
     def __init__(self, entries: Iterable[EntryPoint]) -> None:
         self.models: dict[str, AnyModel] = {}
         self.failures: list[str] = []
@@ -28,6 +30,7 @@ class Registry:
                 self.failures.append(f"plugin '{entry.name}' failed to load: {type(error).__name__}: {error}")
 
     def get(self, name: str) -> AnyModel:
+        """Raises `UsageError` that lists the known models."""
         if name not in self.models:
             known = f"unknown model '{name}'; the models are {', '.join(self.models)}"
             raise UsageError("; ".join([known, *self.failures]))
@@ -58,4 +61,5 @@ class Registry:
 
 @functools.cache
 def installed() -> Registry:
+    """Of this Python environment."""
     return Registry(entry_points(group=hooks.PROJECT))

@@ -8,9 +8,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.errors import DataError
 from bayesbold.plugin.inputs import ColumnKind, RunSeries
-
-_CHUNK = 2048
-"""Voxels fitted at a time, which bounds the memory."""
+from bayesbold.plugin.prewhitening import RunModel, normal_equations
 
 
 def whiten(values: Floats, autoregression: Floats) -> Floats:
@@ -72,33 +70,18 @@ def regress(run: RunSeries, regressors: Floats, others: Floats) -> Regression:
         raise DataError(f"a run of {frames} volumes is too short for {count + others.shape[2]} regressors")
     estimate, information = np.empty((count, voxels)), np.empty((count, count, voxels))
     residual_squares = np.empty(voxels)
-    for number in np.unique(run.design_of_voxel):
-        design = np.column_stack([others[number], regressors[number]])
-        basis, triangle = np.linalg.qr(design)
-        if (np.abs(triangle.diagonal()) <= 1e-7 * np.linalg.norm(design, axis=0)).any():
+    model = RunModel(run.signal, np.concatenate([others, regressors], axis=2), run.design_of_voxel)
+    for part, triangle, gram, projected, total in normal_equations(model, run.autoregression, exact=False):
+        if (np.abs(triangle.diagonal()) <= 1e-7 * np.linalg.norm(triangle, axis=0)).any():
             raise DataError("the run's regressors cannot be told apart; use fewer of them")
+        # The small excess keeps the matrix positive definite where the design fits a voxel exactly.
+        corner = total[:, None, None] * (1 + 1e-10) + 1e-30
+        factor = np.linalg.cholesky(
+            np.block([[gram, projected.T[:, :, None]], [projected.T[:, None], corner]])
+        )
         # With the wanted columns last, the last block of each triangular factor is theirs alone.
-        scale = triangle[-count:, -count:]
-        members = np.flatnonzero(run.design_of_voxel == number)
-        for part in np.split(members, range(_CHUNK, members.size, _CHUNK)):
-            factor = np.linalg.cholesky(_products(basis, run.signal[:, part], run.autoregression[:, part]))
-            root = factor[:, -count - 1 : -1, -count - 1 : -1].transpose(0, 2, 1) @ scale
-            estimate[:, part] = np.linalg.solve(root, factor[:, -1, -count - 1 : -1, None])[..., 0].T
-            information[..., part] = np.einsum("vki,vkj->ijv", root, root)
-            residual_squares[part] = factor[:, -1, -1] ** 2
+        root = factor[:, -count - 1 : -1, -count - 1 : -1].transpose(0, 2, 1) @ triangle[-count:, -count:]
+        estimate[:, part] = np.linalg.solve(root, factor[:, -1, -count - 1 : -1, None])[..., 0].T
+        information[..., part] = np.einsum("vki,vkj->ijv", root, root)
+        residual_squares[part] = factor[:, -1, -1] ** 2
     return Regression(estimate, information, residual_squares, degrees_of_freedom)
-
-
-def _products(design: Floats, signal: Floats, autoregression: Floats) -> Floats:
-    """Each voxel's [X y]'[X y] after whitening, from lagged products, so that no voxel needs its own X."""
-    (order, voxels), (frames, columns) = autoregression.shape, design.shape
-    taps = np.vstack([np.ones(voxels), -autoregression])
-    lagged = np.array([design[order - lag : frames - lag] for lag in range(order + 1)])
-    white = whiten(signal, autoregression)
-    lag_products = lagged.transpose(0, 2, 1)[:, None] @ lagged
-    products = np.empty((voxels, columns + 1, columns + 1))
-    products[:, :-1, :-1] = np.tensordot(taps[:, None] * taps, lag_products, axes=((0, 1), (0, 1)))
-    products[:, -1, :-1] = products[:, :-1, -1] = np.einsum("lv,lvc->vc", taps, white.T @ lagged)
-    # The small excess keeps the matrix positive definite where the design fits a voxel exactly.
-    products[:, -1, -1] = (white**2).sum(axis=0) * (1 + 1e-10) + 1e-30
-    return products

@@ -1,1 +1,1 @@
-"""Mask, motion correction, registration and templates. Nothing here smooths the data."""
+"""Mask, motion correction and registration. Nothing here smooths the data."""

@@ -14,7 +14,7 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.preprocess.interpolation import sample_linear
 from bayesbold.preprocess.rigid import rigid_matrix
-from bayesbold.preprocess.warp import Warp, box_around, coarsened, corners, resample, values_at
+from bayesbold.space.warp import Warp, box_around, coarsened, corners, masked_mean, resample, values_at
 
 DETAIL_MM, CONTRAST_MM, SEARCH_MM = 6.0, 10.0, 4.0
 GOOD_MATCH = 0.3
@@ -24,10 +24,7 @@ _STEP = np.repeat([1.0, 0.015], 3)
 
 
 def _local_mean(values: Floats, inside: Bools, grid: Grid, sd_mm: float) -> Floats:
-    sds = sd_mm / np.array(grid.voxel_size)
-    weights = ndimage.gaussian_filter(inside.astype(np.float32), sds, truncate=3)
-    mean: Floats = ndimage.gaussian_filter(values * inside, sds, truncate=3) / np.maximum(weights, 1e-6)
-    return mean
+    return masked_mean(values, inside, sd_mm / np.array(grid.voxel_size), truncate=3)
 
 
 def _detail(volume: Volume, inside: Bools) -> Volume:
@@ -107,13 +104,8 @@ class _Pair:
         to_voxels = np.linalg.inv(self._moving.grid.affine)
 
         def mismatch(steps: Floats) -> float:
-            sample_linear(
-                self._moving.values,
-                to_voxels @ rigid_matrix(start + steps * _STEP, self.centre),
-                self._points,
-                values,
-                weights,
-            )
+            matrix = to_voxels @ rigid_matrix(start + steps * _STEP, self.centre)
+            sample_linear(self._moving.values, matrix, self._points, values, weights)
             return -_correlation(self._target, values * weights)
 
         found = minimize(

@@ -21,6 +21,7 @@ def tissue_level(values: Floats) -> float:
 
 
 def brain_mask(reference: Volume) -> Bools:
+    """The tissue without the scalp, with its holes filled."""
     tissue = reference.values > tissue_level(reference.values)
     steps = max(1, round(BRIDGE_MM / float(np.mean(reference.grid.voxel_size))))
     # The brain may reach the edge of the field of view, which must not erode it.

@@ -12,11 +12,12 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.config.schema import Config
+from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
-from bayesbold.dataset.runs import Run
 from bayesbold.preprocess.interpolation import sample_spline
 from bayesbold.preprocess.reference import Reference, bold_volumes
-from bayesbold.preprocess.rigid import Aligner, rigid_parameters
+from bayesbold.preprocess.rigid import Aligner, can_align, rigid_parameters
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Sampled:
+    """A run at the voxels of a common grid, in the scanner's units."""
+
     signal: Float32s
     """(steady volumes, voxels). A voxel holds a NaN if it left the field of view, or its source is unusable."""
     motion: Floats | None
@@ -33,18 +36,16 @@ class Sampled:
 
 
 def sample_run(
-    run: Run,
-    volumes: int,
+    acquisition: Acquisition,
     reference: Reference,
     grid: Grid,
     voxels: Ints,
     to_run: Floats | None,
-    *,
-    correct_motion: bool,
-    threads: int,
+    config: Config,
 ) -> Sampled:
     """The run at `voxels` of `grid`. `to_run` takes that grid's world to the run's; None if they are the same."""
-    own = reference.volume.grid
+    run, own, volumes = acquisition.run, acquisition.grid, acquisition.timing.volumes
+    correct_motion = "motion" not in config.ignore and not run.preprocessed and can_align(own)
     aligner = Aligner(reference.volume, reference.brain) if correct_motion else None
     to_voxels, to_world = np.linalg.inv(own.affine), grid.affine if to_run is None else to_run @ grid.affine
     nearest = np.rint(apply_affine(to_voxels @ to_world, voxels)).astype(int).clip(0, np.array(own.shape) - 1)
@@ -61,7 +62,7 @@ def sample_run(
     signal, matrices = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32), []
     lowest, highest = np.full((2, len(voxels)), [[np.inf], [-np.inf]], np.float32)
     steady = islice(bold_volumes(run), reference.dummy_scans, None)
-    for index, (values, raw, moved) in enumerate(_in_order(process, steady, threads)):
+    for index, (values, raw, moved) in enumerate(_in_order(process, steady, config.execution.threads)):
         signal[index] = values
         lowest, highest = np.minimum(lowest, raw), np.maximum(highest, raw)
         matrices.append(moved)

@@ -1,4 +1,4 @@
-"""A first look at a run: its unsteady first volumes, a reference volume and a brain mask."""
+"""A first look at a run: its non-steady-state volumes, a reference volume and a brain mask."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,11 +16,13 @@ from bayesbold.preprocess.mask import brain_mask, tissue_level
 FIRST_VOLUMES = 40
 REFERENCE_VOLUMES = 9
 BRIGHTER = 0.015
-"""An unsteady volume is at least this much brighter than the later ones."""
+"""A non-steady-state volume is at least this much brighter than the later ones."""
 
 
 @dataclass(frozen=True)
 class Reference:
+    """The volume that a run's others are aligned to."""
+
     volume: Volume
     brain: Bools
     dummy_scans: int
@@ -38,9 +40,10 @@ def bold_volumes(run: Run) -> Iterator[Float32s]:
 
 def _echo_weights(run: Run) -> Float32s:
     first, weights = open_image(run.path), []
+    grid = grid_of(first, run.path.name)
     for echo in run.echoes:
         image, echo_time = open_image(echo.path), echo.metadata().get("EchoTime")
-        if image.shape != first.shape or not grid_of(image, "", []).matches(grid_of(first, "", [])):
+        if image.shape != first.shape or not grid_of(image, echo.path.name).matches(grid):
             raise DataError(f"{echo.path}: its grid or length differs from that of {run.path.name}")
         if not isinstance(echo_time, int | float) or echo_time <= 0:
             raise DataError(f"{echo.path}: no sidecar gives its EchoTime")
@@ -52,6 +55,7 @@ def _echo_weights(run: Run) -> Float32s:
 
 
 def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
+    """The median of the first steady-state volumes. With no `dummy_scans`, they are counted here."""
     first = [
         np.nan_to_num(each, posinf=0, neginf=0)
         for each in islice(bold_volumes(run), (dummy_scans or 0) + FIRST_VOLUMES)
@@ -61,7 +65,7 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
     ).mean():
         raise DataError(f"{run.path}: its values are centred on 0, so percent signal change is undefined")
     if dummy_scans is None:
-        dummy_scans = count_unsteady(first)
+        dummy_scans = count_dummy_scans(first)
     if dummy_scans >= len(first):
         raise DataError(f"{run.path}: leaving out {dummy_scans} dummy scans leaves no volume")
     values = np.median(first[dummy_scans : dummy_scans + REFERENCE_VOLUMES], axis=0)
@@ -71,7 +75,7 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
     return Reference(volume, brain, dummy_scans)
 
 
-def count_unsteady(volumes: list[Float32s]) -> int:
+def count_dummy_scans(volumes: list[Float32s]) -> int:
     """How many leading volumes are brighter than the later ones can explain."""
     tissue = volumes[-1] > tissue_level(volumes[-1])
     if not tissue.any():

@@ -29,6 +29,7 @@ def rigid_matrix(parameters: Floats, centre: Floats) -> Floats:
 
 
 def rigid_parameters(matrix: Floats, centre: Floats) -> Floats:
+    """The inverse of `rigid_matrix`."""
     angles = (
         np.arctan2(matrix[2, 1], matrix[2, 2]),
         -np.arcsin(matrix[2, 0]),
@@ -38,6 +39,7 @@ def rigid_parameters(matrix: Floats, centre: Floats) -> Floats:
 
 
 def can_align(grid: Grid) -> bool:
+    """Whether there are enough slices to tell a rotation."""
     return min(grid.shape) >= FEWEST_SLICES
 
 
@@ -74,10 +76,8 @@ class Aligner:
         self._jacobian = np.ascontiguousarray(np.vstack([slopes.T, turns.T, self._target]))
 
     def align(self, moving: Volume, start: Floats | None = None) -> Floats:
-        blurred, to_voxels = (
-            _blurred(moving.values, moving.grid, self._blur_mm),
-            np.linalg.inv(moving.grid.affine),
-        )
+        blurred = _blurred(moving.values, moving.grid, self._blur_mm)
+        to_voxels = np.linalg.inv(moving.grid.affine)
         values, weights = np.empty_like(self._target), np.empty_like(self._target)
         matrix = np.eye(4) if start is None else start
         for _ in range(MOST_STEPS):

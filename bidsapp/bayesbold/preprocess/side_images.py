@@ -1,50 +1,83 @@
-"""An atlas or a prior map, brought from its own space to the fitted voxels."""
+"""An atlas, a lesion or a prior map, brought from its own space to the fitted voxels or to the output grid."""
 
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Floats, Ints
-from bayesbold.dataset.images import read_volume
+from bayesbold.dataset.images import Volume, read_volume
+from bayesbold.dataset.tables import read_table
 from bayesbold.errors import DataError
-from bayesbold.preprocess.spaces import Spaces
-from bayesbold.preprocess.templates import BUNDLED, bundled_template, find_template
-from bayesbold.sampler import Lattice
+from bayesbold.preprocess.registrations import Registrations
+from bayesbold.space.output import Atlas, Lesion, OutputSpace
+from bayesbold.space.templates import bundled_template, find_template
+from bayesbold.space.warp import world_points
 
 
-def read_labels(path: Path, spaces: Spaces, points: Floats) -> Ints:
+def read_labels(path: Path, registrations: Registrations, points: Floats) -> Ints:
     """An atlas at points of the fitted world."""
-    volume = read_volume(path, spaces.warnings)
+    volume = read_volume(path)
     values = np.nan_to_num(volume.values)
     if (np.abs(values - np.rint(values)) > 0.01).any() or values.min() < 0:
         raise DataError(f"{path}: an atlas must hold whole numbers from 0 upwards")
-    labels = np.rint(spaces.pull(volume, spaces.space_of(path, volume.grid), points, order=0)).astype(
-        np.int64
-    )
+    labels = np.rint(registrations.pull(volume, registrations.space_of(path, volume.grid), points, order=0))
     if not labels.any():
         raise DataError(f"{path}: it labels no voxel of the brain; is it in another space?")
-    return labels
+    return np.asarray(labels, np.int64)
 
 
-def atlas_table(path: Path) -> Path:
-    return path.with_name(path.name.split(".nii")[0] + ".tsv")
+def atlas_table(path: Path) -> Path | None:
+    """The TSV beside an atlas that names its regions, if there is one."""
+    table = path.with_name(path.name.split(".nii")[0] + ".tsv")
+    return table if table.exists() else None
+
+
+def read_atlas(path: Path, registrations: Registrations, output: OutputSpace) -> Atlas:
+    """On the output grid, within the mask."""
+    labels = np.zeros(output.grid.shape, np.int64)
+    points = output.to_fitted(apply_affine(output.grid.affine, np.argwhere(output.mask)))
+    labels[output.mask] = read_labels(path, registrations, points)
+    if (names := atlas_table(path)) is None:
+        return Atlas(labels, {})
+    table = read_table(names, required=("index", "name"))
+    rows = zip(table.numbers("index"), table.texts("name"), strict=True)
+    return Atlas(labels, {int(index): name for index, name in rows if np.isfinite(index)})
+
+
+def read_lesion(path: Path, registrations: Registrations, output: OutputSpace) -> Lesion:
+    """On the output grid, and as points at its own resolution."""
+    volume, grid = read_volume(path), output.grid
+    inside = np.nan_to_num(volume.values) > 0.5 * min(1.0, float(np.nanmax(volume.values, initial=0)))
+    space = registrations.space_of(path, volume.grid)
+    own_points = apply_affine(volume.grid.affine, np.argwhere(inside))
+    points = output.to_fitted.inverse(registrations.from_space(space)(own_points))
+    binary = Volume(inside.astype(np.float32), volume.grid)
+    fitted_points = output.to_fitted(world_points(grid))
+    mask = registrations.pull(binary, space, fitted_points, order=0).reshape(grid.shape) > 0
+    # A lesion smaller than our voxels must not vanish between their centres.
+    voxels = np.rint(apply_affine(np.linalg.inv(grid.affine), points)).astype(int)
+    mask[tuple(voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T)] = True
+    if not mask.any():
+        raise DataError(f"{path}: the lesion mask is empty, or lies outside the field of view")
+    return Lesion(mask, points, max(volume.grid.voxel_size))
 
 
 def read_prior_map(
-    source: Path | str, spaces: Spaces, lattice: Lattice, template_name: str = BUNDLED
+    source: Path | str, registrations: Registrations, points: Floats, template_name: str
 ) -> Floats:
-    """From a file, or for "gm" from the template's grey matter."""
-    if isinstance(source, Path):
-        volume = read_volume(source, spaces.warnings)
+    """From a file, or for "gm" from fMRIPrep's grey matter, or else the template's."""
+    if path := source if isinstance(source, Path) else registrations.grey_matter:
+        volume = read_volume(path)
         if not -0.001 <= np.nanmin(volume.values) <= np.nanmax(volume.values) <= 1.001:
-            raise DataError(f"{source}: a prior map must hold probabilities, from 0 to 1")
-        values = spaces.pull(volume, spaces.space_of(source, volume.grid), spaces.points_of(lattice), order=1)
+            raise DataError(f"{path}: a prior map must hold probabilities, from 0 to 1")
+        values = registrations.pull(volume, registrations.space_of(path, volume.grid), points, order=1)
     else:
-        template = find_template(template_name)[0]
+        template = find_template(template_name)
         template = template if template.grey_matter else bundled_template()
         assert template.grey_matter is not None
-        volume = read_volume(template.grey_matter, [])
-        values = spaces.pull(volume, template.name, spaces.points_of(lattice), order=1) / volume.values.max()
+        volume = read_volume(template.grey_matter)
+        values = registrations.pull(volume, template.name, points, order=1) / volume.values.max()
     if not values.any():
         raise DataError(f"{source}: the prior map is 0 throughout the brain; is it in another space?")
     return np.clip(values, 0, 1).astype(float)

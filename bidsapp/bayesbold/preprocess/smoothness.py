@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats
+from bayesbold.notices import warn
 from bayesbold.sampler import Lattice
 
 WARN_FWHM = 1.35
@@ -39,13 +40,13 @@ def fwhm_voxels(correlations: Floats) -> float:
     return float(np.sqrt(-2 * np.log(2) / np.log(typical))) if typical > 0 else 0.0
 
 
-def smoothness_warnings(fwhm: float, name: str) -> list[str]:
-    if fwhm <= WARN_FWHM:
-        return []
-    return [
-        f"{name} looks already smoothed: its noise has a FWHM of {fwhm:.1f} voxels. The models take smooth "
-        "noise for signal, so posterior probabilities are overconfident. Use unsmoothed data."
-    ]
+def warn_if_smoothed(fwhm: float, name: str) -> None:
+    """`fwhm` is the noise's, in voxels."""
+    if fwhm > WARN_FWHM:
+        warn(
+            f"{name} looks already smoothed: its noise has a FWHM of {fwhm:.1f} voxels. The models take smooth "
+            "noise for signal, so posterior probabilities are overconfident. Use unsmoothed data."
+        )
 
 
 def null_fields(lattice: Lattice, correlations: Floats, count: int, rng: np.random.Generator) -> Float32s:
@@ -70,3 +71,15 @@ def _kernel(correlation: float) -> Floats:
     best = kernels[np.argmin(np.abs((kernels[:, 1:] * kernels[:, :-1]).sum(axis=1) - correlation))]
     trimmed: Floats = best[best > 1e-3]
     return trimmed
+
+
+def noise_like(lattice: Lattice, z: Floats, count: int, seed: int) -> Float32s:
+    """For a Z map with no time series: fields as smooth as its noise, and as wide if that is wider than 1."""
+    correlations = np.nan_to_num(neighbour_correlations(lattice, z[None]))
+    widths = []
+    for correlation, after in zip(correlations, lattice.graph.neighbours[1::2], strict=True):
+        if (inner := after < lattice.size).any():
+            typical_step = np.median(np.abs(z[after[inner]] - z[inner])) / 0.6745
+            widths.append(typical_step / np.sqrt(2 - 2 * correlation))
+    width = max(1.0, float(np.median(widths or 1.0)))
+    return np.float32(width) * null_fields(lattice, correlations, count, np.random.default_rng(seed))

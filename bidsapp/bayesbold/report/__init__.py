@@ -6,8 +6,8 @@ from pathlib import Path
 def write_report(folder: Path, path: Path, title: str, pattern: str = "**/*") -> bool:
     """Report on the finished results in `folder`. False, and nothing is written, if there are none."""
     from bayesbold.derivatives.files import write_atomically
+    from bayesbold.derivatives.reading import read_sections
     from bayesbold.report.page import render
-    from bayesbold.report.reading import read_sections
 
     sections = read_sections(folder, pattern)
     if sections:

@@ -53,32 +53,24 @@ def design_figure(columns: Mapping[str, Floats], times: Floats) -> str:
 
 
 def motion_figure(columns: Mapping[str, Floats], spike_mm: float | None) -> str:
+    """Translation, rotation and framewise displacement."""
     figure, (shifts, turns, steps) = _panels(3)
     for axis in "xyz":
         shifts.plot(columns[f"trans_{axis}"], lw=1, label=axis)
         turns.plot(np.degrees(columns[f"rot_{axis}"]), lw=1)
-    shifts.legend(
-        fontsize=8,
-        ncols=3,
-        frameon=False,
-        loc="lower right",
-        bbox_to_anchor=(1, 0.93),
-        handlelength=1,
-        columnspacing=0.8,
-    )
+    compact = {"fontsize": 8, "ncols": 3, "frameon": False, "handlelength": 1, "columnspacing": 0.8}
+    shifts.legend(loc="lower right", bbox_to_anchor=(1, 0.93), **compact)
     steps.plot(columns["framewise_displacement"], lw=1, color="#333")
     if spike_mm:
         steps.axhline(spike_mm, color=LINE_COLOURS[1], lw=1, ls="--")
-    for panel, title in (
-        (shifts, "translation, mm"),
-        (turns, "rotation, degrees"),
-        (steps, "framewise displacement, mm"),
-    ):
-        _name(panel, title, "volume")
+    _name(shifts, "translation, mm", "volume")
+    _name(turns, "rotation, degrees", "volume")
+    _name(steps, "framewise displacement, mm", "volume")
     return data_uri(figure)
 
 
 def trace_figure(columns: Mapping[str, Floats]) -> str:
+    """One panel for each scalar parameter, and one line for each chain."""
     names = [name for name in columns if name != "chain"][:MOST_TRACES]
     figure, panels = _panels(len(names))
     for name, panel in zip(names, panels, strict=True):

@@ -15,10 +15,12 @@ LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 
 
 def new_figure(height: float, background: str = "white") -> Figure:
+    """As wide as the page; `height` is in inches."""
     return Figure((WIDTH_INCHES, height), dpi=DPI, facecolor=background)
 
 
 def data_uri(figure: Figure) -> str:
+    """A PNG that can stand in the page itself."""
     png = io.BytesIO()
     figure.savefig(png, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

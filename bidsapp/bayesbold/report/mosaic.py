@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.dataset.images import Volume
-from bayesbold.preprocess.warp import values_at
 from bayesbold.report.drawing import DPI, WIDTH_INCHES, data_uri, new_figure
+from bayesbold.space.warp import values_at
 
 SLICES = 7
 SIGNED = ("#9ff5ff", "#2f8cff", "#2438b8", "#b81d1d", "#ff7a1a", "#fff27a")
@@ -57,11 +57,9 @@ def choose_cuts(brain: Volume, peaks: Sequence[Floats], sides_known: bool, norma
         for axis in (across, up)
     ]
     voxels = np.empty((len(steps[1]), len(planes), len(steps[0]), 3))
-    voxels[..., across], voxels[..., up], voxels[..., normal] = (
-        steps[0],
-        steps[1][::-1, None, None],
-        np.array(planes)[:, None],
-    )
+    voxels[..., across] = steps[0]
+    voxels[..., up] = steps[1][::-1, None, None]
+    voxels[..., normal] = np.array(planes)[:, None]
     points = apply_affine(affine, voxels)
     labels = [
         f"{'xyz'[normal]} = {round(points[:, index, :, normal].mean())}" for index in range(len(planes))
@@ -78,14 +76,10 @@ def _spread(wanted: list[int], low: int, high: int) -> list[int]:
     margin = (high - low) // 12
     candidates = range(low + margin, high - margin + 1)
     while len(planes) < SLICES and set(candidates) - set(planes):
-        planes.append(
-            max(
-                candidates,
-                key=lambda plane: (
-                    min(abs(plane - other) for other in (*planes, low - 1, high + 1)) * (plane not in planes)
-                ),
-            )
-        )
+        gaps = {
+            plane: min(abs(plane - other) for other in (*planes, low - 1, high + 1)) for plane in candidates
+        }
+        planes.append(max(gaps, key=gaps.__getitem__))
     return sorted(planes)
 
 

@@ -11,16 +11,18 @@ import numpy as np
 from markupsafe import Markup
 
 from bayesbold.dataset.confounds import MOTION
+from bayesbold.derivatives.reading import Preparation, Result, Section, as_arrays, as_numbers, read_columns
 from bayesbold.report import charts
 from bayesbold.report.methods import methods
 from bayesbold.report.mosaic import registration_figure
 from bayesbold.report.panels import MOST_ROWS, Panel, panels_of
-from bayesbold.report.reading import Preparation, Result, Section, as_numbers, read_columns
+from bayesbold.sampler.posterior import STANDARD
 
 _HERE = Path(__file__).parent
 
 
 def render(title: str, sections: list[Section]) -> str:
+    """The whole page."""
     shown = [(section, panels_of(section)) for section in sections]
     by_preparation: dict[str, list[Result]] = defaultdict(list)
     for result in (each for section in sections for each in section.results):
@@ -46,6 +48,7 @@ def render(title: str, sections: list[Section]) -> str:
         scripts=[Markup(script) for script in scripts],
         licence=(_HERE / "third_party/niivue/LICENSE").read_text(encoding="utf-8"),
         most_rows=MOST_ROWS,
+        standard=STANDARD,
     )
 
 
@@ -63,7 +66,7 @@ def _warnings(sections: list[Section]) -> list[tuple[str, str]]:
     concerned: dict[str, list[str]] = defaultdict(list)
     for section in sections:
         for warning in dict.fromkeys(each for result in section.results for each in result.warnings):
-            concerned[warning].append(f"{section.contrast['Name']} ({section.where})")
+            concerned[warning].append(f"{section.contrast.name} ({section.where})")
     return [
         ("" if len(names) == len(sections) else ", ".join(names), text) for text, names in concerned.items()
     ]
@@ -74,10 +77,10 @@ def _preparation(results: list[Result]) -> dict[str, Any]:
     paragraph, references = methods(preparation, results)
     registrations = [
         (
-            each["Description"],
-            registration_figure(preparation.volume(each["Moved"]), preparation.volume(each["Fixed"]), normal),
+            each.description,
+            registration_figure(preparation.volume(each.moved), preparation.volume(each.fixed), normal),
         )
-        for each in preparation.sidecar["Registrations"]
+        for each in preparation.sidecar.registrations
         for normal in (2, 0)  # a shift upwards hardly shows in axial slices
     ]
     return {
@@ -92,22 +95,18 @@ def _preparation(results: list[Result]) -> dict[str, Any]:
 
 def _runs(preparation: Preparation) -> list[dict[str, Any]]:
     runs = []
-    for path, sidecar in preparation.designs.items():
-        design = {name: as_numbers(cells) for name, cells in read_columns(path).items()}
+    for path, sidecar in preparation.designs().items():
+        design = as_arrays(read_columns(path))
         table = read_columns(path.with_name(path.name.replace("_design.", "_desc-confounds_timeseries.")))
         wanted = (*MOTION, "framewise_displacement")
         motion = {name: as_numbers(table[name]) for name in wanted} if set(wanted) <= set(table) else None
-        times = sidecar["StartTime"] + sidecar["RepetitionTime"] * np.arange(
-            sidecar["Volumes"] - sidecar["DummyScans"]
+        times = sidecar.start_time + sidecar.repetition_time * np.arange(
+            sidecar.volumes - sidecar.dummy_scans
         )
-        runs.append(
-            {
-                "sidecar": sidecar,
-                "design": charts.design_figure(design, times),
-                "motion": motion and charts.motion_figure(motion, sidecar["Options"]["spike_mm"]),
-                "displacement": motion and float(np.nanmean(motion["framewise_displacement"])),
-            }
-        )
+        figures = {"design": charts.design_figure(design, times)}
+        figures["motion"] = charts.motion_figure(motion, sidecar.options["spike_mm"]) if motion else ""
+        displacement = motion and float(np.nanmean(motion["framewise_displacement"]))
+        runs.append({"sidecar": sidecar, "displacement": displacement, **figures})
     return runs
 
 
@@ -127,14 +126,12 @@ def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
         result, preparation = panel.result, panel.result.preparation
         return {
             "model": result.model,
-            "underlay": embed(preparation.folder / preparation.sidecar["Underlay"]),
-            "lesion": embed(
-                preparation.folder / name if (name := preparation.sidecar.get("LesionMask")) else None
-            ),
+            "underlay": embed(preparation.folder / preparation.sidecar.underlay),
+            "lesion": embed(preparation.folder / name if (name := preparation.sidecar.lesion_mask) else None),
             "z": embed(result.path("z")),
-            "decision": embed(result.path("decision")),
+            "decision": embed(result.path("decision") if result.has("decision") else None),
             "limit": panel.limit,
-            "sidesKnown": preparation.sidecar["SidesKnown"],
+            "sidesKnown": preparation.sidecar.sides_known,
             "start": [float(panel.clusters[0][axis]) for axis in "xyz"] if panel.clusters else None,
         }
 

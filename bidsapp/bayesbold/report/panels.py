@@ -9,9 +9,9 @@ from scipy import special
 
 from bayesbold.arrays import Floats
 from bayesbold.dataset.images import Volume, open_image, read_volume, stream_volumes
+from bayesbold.derivatives.reading import Columns, Result, Section, as_arrays, as_numbers
 from bayesbold.report import charts
 from bayesbold.report.mosaic import Cuts, backdrop, choose_cuts, overlay_figure
-from bayesbold.report.reading import Columns, Result, Section, as_numbers
 
 MOST_ROWS = 20
 MOST_CURVES = 6
@@ -37,6 +37,7 @@ class Panel:
 
 
 def rows_of(columns: Columns | None) -> list[dict[str, str]]:
+    """Empty for a table that does not exist."""
     return (
         [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         if columns
@@ -52,65 +53,65 @@ def panels_of(section: Section) -> list[Panel]:
     """All share their slices, and effects in the same units share their colours."""
     first = section.results[0]
     peaks = [_position(row) for each in section.models for row in rows_of(each.table("clusters"))[:5]]
-    cuts = choose_cuts(first.volume("variance"), peaks, first.preparation.sidecar["SidesKnown"])
+    cuts = choose_cuts(read_volume(first.path("variance")), peaks, first.preparation.sidecar.sides_known)
     largest: dict[str, float] = {}
     return [_panel(result, cuts, largest) for result in section.results]
 
 
 def _panel(result: Result, cuts: Cuts, largest: dict[str, float]) -> Panel:
-    effect, variance, z = (result.volume(stat) for stat in ("effect", "variance", "z"))
-    limit = float(-special.ndtri(CLASSICAL_ERROR_RATE / 2 / result.preparation.sidecar["FittedVoxels"]))
-    marked = result.volume("decision").values != 0 if result.path("decision") else np.abs(z.values) > limit
-    has_data = Volume(
-        ((variance.values != 0) | (result.volume("ess").values != 0 if result.path("ess") else False)).astype(
-            np.float32
-        ),
-        variance.grid,
+    effect, variance, z = (read_volume(result.path(stat)) for stat in ("effect", "variance", "z"))
+    preparation, facts = result.preparation, result.preparation.sidecar
+    lesion = preparation.volume(facts.lesion_mask) if facts.lesion_mask else None
+    limit = float(-special.ndtri(CLASSICAL_ERROR_RATE / 2 / facts.fitted_voxels))
+    marked = (
+        read_volume(result.path("decision")).values != 0
+        if result.has("decision")
+        else np.abs(z.values) > limit
     )
-    units = result.sidecar["EffectUnits"]
+    was_sampled = result.has("ess") and read_volume(result.path("ess")).values != 0
+    has_data = Volume(((variance.values != 0) | was_sampled).astype(np.float32), variance.grid)
+    units = result.sidecar.effect_units
     if marked.any():
         largest.setdefault(units, float(f"{np.quantile(np.abs(effect.values[marked]), 0.98):.2g}"))
-    base, top = backdrop(cuts, result.preparation.underlay, has_data), largest.get(units, 1.0)
+    base, top = backdrop(cuts, preparation.volume(facts.underlay), has_data), largest.get(units, 1.0)
     shown = cuts.sample(Volume(marked.astype(np.float32), z.grid)) > 0
     clusters, traces = rows_of(result.table("clusters")), result.table("traces")
-    own_tables = [each for each in result.sidecar["Tables"] if each["Name"] not in _STANDARD_TABLES]
+    own_tables = [each for each in result.sidecar.tables if each.name not in _STANDARD_TABLES]
     return Panel(
         result=result,
-        figure=overlay_figure(cuts, base, cuts.sample(effect), shown, (-top, top), result.preparation.lesion),
+        figure=overlay_figure(cuts, base, cuts.sample(effect), shown, (-top, top), lesion),
         marked=int(marked.sum()),
         limit=limit,
         clusters=clusters,
         laterality=rows_of(result.table("laterality")),
-        extra_figures=[*_curves(result, clusters, z), *_own_maps(result, cuts, base, has_data)],
-        extra_tables=[(each["Description"], rows_of(result.table(each["Name"]))) for each in own_tables],
-        traces=charts.trace_figure({name: as_numbers(cells) for name, cells in traces.items()})
-        if traces
-        else None,
+        extra_figures=[*_curves(result, clusters, z), *_own_maps(result, cuts, base, has_data, lesion)],
+        extra_tables=[(each.description, rows_of(result.table(each.name))) for each in own_tables],
+        traces=charts.trace_figure(as_arrays(traces)) if traces else None,
     )
 
 
-def _own_maps(result: Result, cuts: Cuts, base: Floats, has_data: Volume) -> list[tuple[str, str]]:
+def _own_maps(
+    result: Result, cuts: Cuts, base: Floats, has_data: Volume, lesion: Volume | None
+) -> list[tuple[str, str]]:
     figures = []
-    for entry in result.sidecar["Maps"]:
-        path = result.folder / entry["File"]
-        if entry["Stat"] in _STANDARD_MAPS or len(open_image(path).shape) > 3:
+    for entry in result.sidecar.maps:
+        path = result.folder / entry.file
+        if entry.stat in _STANDARD_MAPS or len(open_image(path).shape) > 3:
             continue
-        volume = read_volume(path, [])
+        volume = read_volume(path)
         inside = volume.values[has_data.values > 0]
         low, high = (float(f"{each:.3g}") for each in np.nanquantile(inside, [0.001, 0.999]))
         limits = (-max(-low, high), max(-low, high)) if low < 0 < high else (low, high)
-        title = " ".join(filter(None, [entry["Stat"], entry["Condition"]]))
-        figure = overlay_figure(
-            cuts, base, cuts.sample(volume), cuts.sample(has_data) > 0, limits, result.preparation.lesion
-        )
-        figures.append((f"{title}: {entry['Description']}", figure))
+        title = " ".join(filter(None, [entry.stat, entry.condition]))
+        figure = overlay_figure(cuts, base, cuts.sample(volume), cuts.sample(has_data) > 0, limits, lesion)
+        figures.append((f"{title}: {entry.description}", figure))
     return figures
 
 
 def _curves(result: Result, clusters: list[dict[str, str]], z: Volume) -> list[tuple[str, str]]:
-    means, sds = result.path("effectseries"), result.path("sdseries")
-    if means is None or sds is None:
+    if not (result.has("effectseries") and result.has("sdseries")):
         return []
+    means, sds = result.path("effectseries"), result.path("sdseries")
     to_voxels = np.linalg.inv(z.grid.affine)
     places: dict[str, Any] = {
         f"cluster {row['cluster']}": np.rint(apply_affine(to_voxels, _position(row))).astype(int)
@@ -122,6 +123,6 @@ def _curves(result: Result, clusters: list[dict[str, str]], z: Volume) -> list[t
     header = open_image(means).header
     times = header["toffset"] + header["pixdim"][4] * np.arange(mean.shape[1])
     caption = (
-        f"The effect over time at each cluster's peak, in {result.sidecar['EffectUnits']}, with its 95% band."
+        f"The effect over time at each cluster's peak, in {result.sidecar.effect_units}, with its 95% band."
     )
     return [(caption, charts.series_figure(times, list(zip(places, mean, sd, strict=True))))]

@@ -12,6 +12,8 @@ from bayesbold.sampler.moments import BatchedMoments
 
 @dataclass(frozen=True)
 class Diagnosed:
+    """Moments over all chains, and how far they can be trusted."""
+
     mean: Floats
     variance: Floats
     rhat: Floats
@@ -21,6 +23,7 @@ class Diagnosed:
 
     @property
     def ess(self) -> Floats:
+        """The smaller of the two effective sample sizes."""
         smaller: Floats = np.minimum(self.mean_ess, self.square_ess)
         return smaller
 

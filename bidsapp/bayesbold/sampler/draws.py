@@ -28,6 +28,7 @@ def draw_uniform(stream: Stream) -> float:
 
 @kernel
 def draw_normal(stream: Stream) -> float:
+    """One standard normal."""
     word0, word1, word2, word3 = next_words(stream)
     radius = math.sqrt(-2.0 * math.log(_open_unit(word0, word1)))
     return radius * math.cos(2.0 * math.pi * _open_unit(word2, word3))

@@ -77,6 +77,7 @@ class Lattice:
 
     @property
     def lone_voxels(self) -> int:
+        """How many voxels have no neighbour."""
         return int((self.graph.degree == 0).sum())
 
     @cached_property

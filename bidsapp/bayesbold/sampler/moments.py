@@ -12,6 +12,8 @@ MAX_BATCHES = 32
 
 @dataclass(frozen=True)
 class Moments:
+    """The posterior mean and variance of an array."""
+
     mean: Floats
     variance: Floats
 
@@ -25,9 +27,11 @@ class RunningMoments:
         self._sums = np.zeros((chains, 2, centre.size))
 
     def add(self, chain: int, values: Array) -> None:
+        """One draw of one chain."""
         _add_two_powers(values.ravel(), self._centre, self._sums[chain])
 
     def summary(self, total_draws: int) -> Moments:
+        """Over all chains."""
         first, second = self._sums.sum(axis=0) / total_draws
         variance = np.maximum(second - first**2, 0) * total_draws / (total_draws - 1)
         return Moments((self._centre + first).reshape(self._shape), variance.reshape(self._shape))
@@ -56,16 +60,19 @@ class BatchedMoments:
         return self._batches[: len(self.sizes)]
 
     def add(self, values: Array) -> None:
+        """One draw, into the open batch."""
         _add_four_powers(values.ravel(), self.centre, self.threshold, self.powers, self.beyond)
         self._open_draws += 1
 
     def close_batch(self) -> None:
+        """Later draws go into a new one."""
         self._batches[len(self.sizes)] = self.powers[:2] - self._closed_powers
         self._closed_powers[:] = self.powers[:2]
         self.sizes.append(self._open_draws)
         self._open_draws = 0
 
     def merge_pairs(self) -> None:
+        """Halve the number of batches."""
         self._batches[: len(self.sizes) // 2] = self.batches[0::2] + self.batches[1::2]
         self.sizes = [left + right for left, right in zip(self.sizes[0::2], self.sizes[1::2], strict=True)]
 

@@ -39,6 +39,7 @@ def philox(key: np.uint64, number: np.uint64, counter: np.uint64) -> tuple[u64, 
 
 @inline
 def next_words(stream: Stream) -> tuple[u64, u64, u64, u64]:
+    """Advance the stream by one counter."""
     counter = stream[2]
     stream[2] = counter + u64(1)
     return philox(stream[0], stream[1], counter)

@@ -12,10 +12,16 @@ VOXEL_RHAT = 1.01
 VOXEL_ESS = 400
 VOXEL_SHARE = 0.99
 SCALAR_RHAT = 1.05
+STANDARD = (
+    f"split R-hat under {VOXEL_RHAT} and an effective sample size over {VOXEL_ESS} in {VOXEL_SHARE:.0%} of voxels, "
+    f"and R-hat under {SCALAR_RHAT} for each scalar parameter"
+)
 
 
 @dataclass(frozen=True)
 class ScalarSummary:
+    """The posterior of one of `Draw.scalars`."""
+
     mean: float
     sd: float
     rhat: float
@@ -77,4 +83,5 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
+        """Whether the chains meet the standard."""
         return not self.shortfalls

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -23,11 +24,17 @@ BATCHES_PER_CHECK = 4
 
 @dataclass(frozen=True)
 class Progress:
+    """What a progress bar shows."""
+
     sweeps: tuple[int, ...]
     """Done by each chain, the warm-up included."""
     planned: int
     """Sweeps per chain up to the next check of convergence."""
     status: str
+
+
+OnProgress = Callable[[Progress], None] | None
+ModelChain = TypeVar("ModelChain", bound=Chain)
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Sampler:
     """The effect size for `Posterior.above` and `below`."""
     keep_joint: bool = False
     """Whether to keep `Posterior.joint`."""
-    on_progress: Callable[[Progress], None] | None = None
+    on_progress: OnProgress = None
 
     def run(
         self, start: Callable[[Stream], Chain], *, warmup: int = 200, max_draws: int = 16384
@@ -55,6 +62,12 @@ class Sampler:
         `warmup` and `max_draws` are the model's own lengths, used where the user has set none.
         The result depends on the seed, and not on the number of threads.
         """
+        return self.run_chains(start, warmup=warmup, max_draws=max_draws)[0]
+
+    def run_chains(
+        self, start: Callable[[Stream], ModelChain], *, warmup: int = 200, max_draws: int = 16384
+    ) -> tuple[Posterior, list[ModelChain]]:
+        """As `run`, and the chains too, for a model whose chains keep a tally of their own."""
         warmup = warmup if self.warmup is None else self.warmup
         cap = self.draws or self.max_draws or max_draws
         with threadpool_limits(1), ThreadPoolExecutor(min(self.threads, self.chains)) as pool:
@@ -64,8 +77,8 @@ class Sampler:
             tally = Tally([chain.draw() for chain in chains], self.threshold, self.keep_joint)
             if self.draws or cap < FIRST_CHECK:
                 team.sample(tally, _even_batches(cap), "sampling")
-                return tally.completed(tally.posterior(warmup))
-            return tally.completed(_sample_until_converged(team, tally, warmup, cap))
+                return tally.completed(tally.posterior(warmup)), chains
+            return tally.completed(_sample_until_converged(team, tally, warmup, cap)), chains
 
 
 def _even_batches(draws: int) -> list[int]:
@@ -89,12 +102,7 @@ def _sample_until_converged(team: "_Team", tally: Tally, warmup: int, cap: int) 
 class _Team:
     """Advances all chains by the same number of sweeps, and stops them all if one fails or on Ctrl-C."""
 
-    def __init__(
-        self,
-        chains: Sequence[Chain],
-        pool: ThreadPoolExecutor,
-        on_progress: Callable[[Progress], None] | None,
-    ) -> None:
+    def __init__(self, chains: Sequence[Chain], pool: ThreadPoolExecutor, on_progress: OnProgress) -> None:
         self._chains = chains
         self._pool = pool
         self._on_progress = on_progress

@@ -51,6 +51,7 @@ class Tally:
         self._maps = {name: RunningMoments(values, len(starts)) for name, values in starts[0].maps.items()}
 
     def add(self, chain: int, draw: Draw) -> None:
+        """One draw of one chain."""
         if draw.effect.shape != self._shape:
             raise ValueError(f"the effect changed shape from {self._shape} to {draw.effect.shape}")
         scalars = self._scalars_of(draw)
@@ -63,6 +64,7 @@ class Tally:
             moments.add(chain, draw.maps[name])
 
     def close_batch(self, chain: int) -> None:
+        """End that chain's batch of draws."""
         self._effects[chain].close_batch()
         self._scalars[chain].close_batch()
 
@@ -106,6 +108,7 @@ class Tally:
         )
 
     def completed(self, posterior: Posterior) -> Posterior:
+        """The posterior with its further maps and its joint draws."""
         total = posterior.chains * posterior.draws
         return replace(
             posterior,

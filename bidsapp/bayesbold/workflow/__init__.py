@@ -1,1 +1,1 @@
-"""The participant level, the group level and single Z maps, from inputs to written results."""
+"""Joins the steps. It computes nothing, and names no sidecar key."""

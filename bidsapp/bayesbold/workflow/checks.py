@@ -7,14 +7,15 @@ from bayesbold.config.models import ChosenModel, choose_models
 from bayesbold.config.schema import Config
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
+from bayesbold.inference.threshold import rule_of
 from bayesbold.plugin.registry import installed
 from bayesbold.text import require_file
-from bayesbold.workflow.solve import rule_of
 
 log = logging.getLogger("bayesbold")
 
 
 def check_config(config: Config) -> list[ChosenModel]:
+    """The models to fit, once everything is found in order."""
     models = choose_models(config)
     for chosen in models:
         rule_of(chosen, config)
@@ -25,7 +26,7 @@ def check_config(config: Config) -> list[ChosenModel]:
     for path in (config.mask, config.lesion_mask, config.atlas, config.prior_map, config.stats_model):
         if isinstance(path, Path):
             require_file(path)
-    if config.prior_map and not any(getattr(chosen.needs, "prior_map", False) for chosen in models):
+    if config.prior_map and not any(chosen.takes_prior_map for chosen in models):
         log.warning("None of the chosen models takes a prior map, so it is not used.")
     for failure in installed().failures:
         log.warning("%s", failure)

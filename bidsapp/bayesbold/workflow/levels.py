@@ -10,17 +10,17 @@ from bayesbold.config.schema import Config
 from bayesbold.dataset.index import labels, select_subjects
 from bayesbold.dataset.runs import visible
 from bayesbold.dataset.validation import start_validation
-from bayesbold.errors import BayesBoldError, MissingInputError, OutputError
+from bayesbold.errors import Failures, MissingInputError, OutputError
 
 if TYPE_CHECKING:
-    from bayesbold.workflow.solve import OnProgress
+    from bayesbold.sampler.runner import OnProgress
 
 log = logging.getLogger("bayesbold")
 
 
 def run_level(
     bids_dir: Path, out_dir: Path, level: str, config: Config, on_progress: "OnProgress" = None
-) -> list[BayesBoldError]:
+) -> Failures:
     """Returns the failures of single subjects and tasks. Whatever stops them all is raised."""
     bids_dir, out_dir, config = bids_dir.resolve(), out_dir.resolve(), _with_absolute_paths(config)
     if config.execution.reports_only:
@@ -37,7 +37,7 @@ def run_level(
             validation = stack.enter_context(
                 start_validation(bids_dir, subjects, work_dir or _scratch(out_dir))
             )
-        from bayesbold.workflow.participant import run_participants
+        from bayesbold.workflow.participant.level import run_participants
 
         return run_participants(bids_dir, out_dir, subjects, config, validation, on_progress)
 

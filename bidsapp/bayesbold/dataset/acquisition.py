@@ -1,0 +1,71 @@
+"""What a run's header and sidecars say, before any voxel is read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.config.schema import Config
+from bayesbold.dataset import annex
+from bayesbold.dataset.confounds import read_confounds
+from bayesbold.dataset.fmriprep import preprocessed_run
+from bayesbold.dataset.images import Grid, grid_of, open_image, volume_count
+from bayesbold.dataset.runs import Run
+from bayesbold.dataset.timing import Timing, read_timing
+from bayesbold.errors import MissingInputError
+from bayesbold.notices import warn
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """A run to analyse: the raw one, or fMRIPrep's version of it."""
+
+    run: Run
+    events: Path
+    grid: Grid
+    timing: Timing
+    confounds: Mapping[str, Floats] | None
+    """fMRIPrep's table; raw runs get theirs from motion correction."""
+    dummy_scans: int | None
+    """As the user or fMRIPrep states them; None leaves them to be detected."""
+
+
+def read_acquisition(bids_dir: Path, raw: Run, config: Config) -> Acquisition:
+    """Fetch the files that the run needs, and no others, and read its description."""
+    run = _fetched(bids_dir, raw, config)
+    if run.events is None:
+        raise MissingInputError(f"{raw.path}: it has no events.tsv")
+    image = open_image(run.path)
+    volumes, grid = volume_count(image, run.path), grid_of(image, run.path.name)
+    metadata = raw.echoes[0].metadata() | run.echoes[0].metadata()
+    may_be_corrected = "SliceTiming" in metadata and metadata.get("SliceTimingCorrected") is not False
+    if run.preprocessed and may_be_corrected and "StartTime" not in metadata:
+        warn(
+            f"{run.path.name}: its sidecar gives no StartTime, so frames are timed at the middle of the acquisition."
+        )
+    # fMRIPrep's voxels are resampled, and no longer lie in the slices that were acquired.
+    use_slice_times = "slicetiming" not in config.ignore and not run.preprocessed
+    timing = read_timing(run.path, image, metadata, use_slice_times)
+    confounds, dummy_scans = None, config.design.dummy_scans
+    if run.preprocessed:
+        path = run.preprocessed.confounds
+        confounds = read_confounds(path, volumes) if path else {}
+    if confounds and dummy_scans is None:
+        flagged = [
+            np.nanargmax(each) for name, each in confounds.items() if name.startswith("non_steady_state")
+        ]
+        dummy_scans = int(max(flagged, default=-1)) + 1
+    return Acquisition(run, run.events, grid, timing, confounds, dummy_scans)
+
+
+def _fetched(bids_dir: Path, raw: Run, config: Config) -> Run:
+    run = preprocessed_run(raw, config.derivatives, config.space) if config.derivatives else raw
+    run = replace(run, anatomy=None) if "t1w" in config.ignore else run
+    grey = run.preprocessed.grey_matter if run.preprocessed and config.prior_map == "gm" else None
+    needed = [path for path in (*run.files, *raw.echoes[0].sidecars, run.anatomy, grey) if path]
+    if config.derivatives:
+        annex.fetch(config.derivatives, [path for path in needed if path.is_relative_to(config.derivatives)])
+    annex.fetch(bids_dir, needed)
+    return run

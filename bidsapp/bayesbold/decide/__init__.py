@@ -1,1 +1,0 @@
-"""From a posterior to active, null or deactivated voxels, and their clusters."""

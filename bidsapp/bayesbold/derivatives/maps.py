@@ -1,0 +1,32 @@
+"""The files that `bayesbold-map` makes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayesbold.config.schema import Config
+from bayesbold.derivatives.fingerprints import Fingerprint
+from bayesbold.derivatives.masks import mask_contents
+from bayesbold.derivatives.results import ContrastFiles, provenance_of
+from bayesbold.derivatives.sidecars import ContrastEntry
+from bayesbold.derivatives.store import Contents, FileSet
+from bayesbold.design.contrast_data import ContrastData
+
+
+class MapFiles:
+    """The mask's set and the results' names, for one of the maps that are given together."""
+
+    def __init__(
+        self, index: int, paths: Sequence[Path], dof: float | None, out_dir: Path, config: Config
+    ) -> None:
+        stem = f"map-{index + 1}"
+        inputs = Fingerprint(paths, dof, config.mask, config.lesion_mask, config.atlas)
+        self.mask = FileSet(out_dir / f"{stem}_desc-brain_mask.json", inputs)
+        sources = [path.absolute().as_uri() for path in paths]
+        provenance = provenance_of(ContrastEntry(name=paths[index].name), self.mask, config, sources=sources)
+        self.results = ContrastFiles(
+            out_dir, stem, None, provenance, lambda model=None, _=(): Fingerprint(inputs, model)
+        )
+
+    def contents(self, data: ContrastData) -> list[Contents]:
+        """Of the mask's set."""
+        return [mask_contents(data.anatomy, self.results.stem, noise_fwhm_voxels=data.fwhm_voxels)]

@@ -1,0 +1,127 @@
+"""The files of one subject's task."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bayesbold.config.schema import Config
+from bayesbold.dataset.runs import NATIVE, T1W, Entities
+from bayesbold.derivatives.description import Output
+from bayesbold.derivatives.files import tsv_bytes
+from bayesbold.derivatives.fingerprints import Fingerprint
+from bayesbold.derivatives.masks import mask_contents
+from bayesbold.derivatives.results import ContrastFiles, provenance_of
+from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, TableSidecar
+from bayesbold.derivatives.store import Contents, FileSet
+from bayesbold.design.contrasts import format_contrast
+from bayesbold.design.first_level import FittedRun
+from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
+from bayesbold.preprocess.side_images import atlas_table
+from bayesbold.preprocess.task import PreprocessedTask
+
+
+class TaskFiles:
+    """A set for each run's design, one for the mask, and the names of the contrasts' results."""
+
+    def __init__(self, plan: TaskPlan, config: Config, output: Output) -> None:
+        self._plan, self._config, self._output = plan, config, output
+        self._folder = output.folder(plan.entities)
+        self.designs = [self._design_set(run) for run in plan.runs]
+        names = config.atlas and atlas_table(config.atlas)
+        images = [plan.runs[0].run.anatomy, config.mask, config.lesion_mask, config.atlas, names]
+        fingerprint = Fingerprint([each.fingerprint for each in self.designs], images, plan.space)
+        self.mask = FileSet(self._folder / f"{plan.stem()}_desc-brain_mask.json", fingerprint)
+
+    def contrast(self, contrast: Contrast, numbers: tuple[int, ...], entities: Entities) -> ContrastFiles:
+        """As estimated from the runs of these numbers, and named by `entities`."""
+        plan, weights = self._plan, contrast.weights
+        runs = [plan.runs[number].run for number in numbers]
+        entry = ContrastEntry(name=contrast.name, expression=format_contrast(weights), weights=weights)
+        sources = [self._output.uri(path) for run in runs for path in run.files]
+        provenance = provenance_of(
+            entry, self.mask, self._config, sources=sources, runs=[run.name for run in runs]
+        )
+
+        def recipe(*model: object) -> Fingerprint:
+            return Fingerprint(self.mask.fingerprint, weights, numbers, model)
+
+        return ContrastFiles(
+            self._folder, plan.stem(entities), contrast.label, provenance, recipe, plan.condition_labels
+        )
+
+    def contents(
+        self, task: PreprocessedTask, runs: Sequence[FittedRun], warnings: Sequence[str]
+    ) -> Iterator[Contents]:
+        """Of each design's set, and then of the mask's."""
+        self._output.describe()
+        yield from map(self._design_contents, self.designs, runs)
+        plan, first = self._plan, self._plan.runs[0].run
+        images = [*(run.run.path for run in plan.runs), *filter(None, [first.anatomy])]
+        yield mask_contents(
+            task.anatomy,
+            plan.stem(),
+            "../figures",
+            **self._about_space(task),
+            sources=[self._output.uri(path) for path in images],
+            designs=[each.marker.name for each in self.designs],
+            excluded_voxels=task.excluded_voxels,
+            lone_voxels=task.anatomy.lattice.lone_voxels,
+            noise_fwhm_voxels=max(run.fwhm_voxels for run in runs),
+            space=plan.space.get("space", NATIVE),
+            resampled=bool(plan.space) and not first.preprocessed,
+            warnings=warnings,
+        )
+
+    def _about_space(self, task: PreprocessedTask) -> dict[str, str]:
+        """What BIDS requires of an image whose name has `res`, or a space that is no template."""
+        run, space, entries = self._plan.runs[0].run, self._plan.space, {}
+        if "res" in space:
+            entries["resolution"] = (
+                " × ".join(f"{size:.3g}" for size in task.anatomy.output.grid.voxel_size) + " mm"
+            )
+        if "space" in space and not space["space"].startswith("MNI"):
+            is_own = run.preprocessed or space["space"] == T1W
+            entries["spatial_reference"] = (
+                self._output.uri(run.anatomy or run.path) if is_own else space["space"]
+            )
+        return entries
+
+    def _design_set(self, run: RunPlan) -> FileSet:
+        skipped = sorted(set(self._config.ignore) - {"t1w"})
+        parts = (run.run.files, run.timing.offsets, run.design, self._config.stats_model, skipped)
+        stem = self._plan.stem(run.run.entities) if run.run.preprocessed else run.run.name
+        return FileSet(self._folder / f"{stem}_design.json", Fingerprint(parts))
+
+    def _design_contents(self, file_set: FileSet, run: FittedRun) -> Contents:
+        design, plan, stem = run.design, run.plan, file_set.marker.name.removesuffix("_design.json")
+        sources = [self._output.uri(path) for path in plan.run.files]
+        nuisance = [
+            name for name, kind in zip(design.columns, design.kinds, strict=True) if kind == "confound"
+        ]
+        units = TableSidecar(description="Translations are in mm, rotations in radians.", sources=sources)
+        files = {
+            f"{stem}_design.tsv": tsv_bytes(dict(zip(design.columns, design.matrix().T, strict=True))),
+            f"{stem}_desc-confounds_timeseries.tsv": tsv_bytes(run.data.confounds),
+            f"{stem}_desc-confounds_timeseries.json": units.encode(),
+        }
+        return files.items(), DesignSidecar(
+            description="The design at the mean time of the slices; one row for each steady-state volume.",
+            sources=sources,
+            run=plan.run.name,
+            column_kinds=list(design.kinds),
+            confounds=[name for name in nuisance if not name.startswith("spike_")],
+            spikes=sum(name.startswith("spike_") for name in nuisance),
+            repetition_time=plan.timing.repetition_time,
+            start_time=design.frame_times[0],
+            volumes=plan.timing.volumes,
+            dummy_scans=run.data.dummy_scans,
+            echoes=len(plan.run.echoes),
+            preprocessed=plan.run.preprocessed is not None,
+            motion_corrected=run.data.motion_corrected,
+            slice_times_modelled=len(set(plan.timing.offsets)) > 1,
+            ar_order=len(run.fit.autoregression),
+            degrees_of_freedom=run.fit.degrees_of_freedom,
+            median_temporal_snr=100
+            / np.median(np.sqrt(run.fit.residual_squares / run.fit.degrees_of_freedom)),
+            options=plan.design.model_dump(mode="json"),
+        )

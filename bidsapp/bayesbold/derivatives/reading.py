@@ -1,0 +1,129 @@
+"""Finds the finished results in a folder of derivatives."""
+
+import csv
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.dataset.images import Volume, read_volume
+from bayesbold.dataset.runs import visible
+from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, MaskSidecar, StatmapSidecar
+from bayesbold.text import read_text
+
+Columns = dict[str, list[str]]
+
+
+def read_columns(path: Path) -> Columns:
+    """A table that we wrote."""
+    header, *rows = csv.reader(read_text(path).rstrip("\n").split("\n"), delimiter="\t")
+    return {name: [row[index] for row in rows] for index, name in enumerate(header)}
+
+
+def as_numbers(cells: list[str]) -> Floats:
+    """NaN for `n/a`."""
+    return np.array([np.nan if cell == "n/a" else float(cell) for cell in cells])
+
+
+def as_arrays(columns: Columns) -> dict[str, Floats]:
+    """A table that holds numbers alone."""
+    return {name: as_numbers(cells) for name, cells in columns.items()}
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """A stored mask, with the designs and images that go with it."""
+
+    folder: Path
+    name: str
+    sidecar: MaskSidecar
+
+    def volume(self, name: str) -> Volume:
+        """An image that the sidecar names."""
+        return read_volume(self.folder / name)
+
+    def designs(self) -> dict[Path, DesignSidecar]:
+        """Each run's sidecar, under the path of its design table."""
+        paths = [self.folder / name for name in self.sidecar.designs]
+        return {path.with_suffix(".tsv"): DesignSidecar.read(path) for path in paths}
+
+
+@dataclass(frozen=True)
+class Result:
+    """A stored result of one model for one contrast."""
+
+    folder: Path
+    sidecar: StatmapSidecar
+    preparation: Preparation
+
+    @property
+    def model(self) -> str:
+        return self.sidecar.model.name
+
+    @property
+    def warnings(self) -> list[str]:
+        is_stale = self.sidecar.preparation.fingerprint != self.preparation.sidecar.fingerprint
+        stale = (
+            f"The {self.model} maps come from an earlier run with other inputs or options than the design "
+            "and mask shown here."
+        )
+        return [*([stale] if is_stale else []), *self.sidecar.warnings]
+
+    def has(self, stat: str) -> bool:
+        """Whether there is a map with this `stat-` label."""
+        return any(each.stat == stat for each in self.sidecar.maps)
+
+    def path(self, stat: str) -> Path:
+        """Of a map that it has."""
+        return next(self.folder / each.file for each in self.sidecar.maps if each.stat == stat)
+
+    def table(self, name: str) -> Columns | None:
+        """None if it has no table of that name."""
+        return next(
+            (read_columns(self.folder / each.file) for each in self.sidecar.tables if each.name == name), None
+        )
+
+
+@dataclass(frozen=True)
+class Section:
+    """One contrast of one task, run or map."""
+
+    stem: str
+    results: list[Result]
+    """The classical one comes last."""
+
+    @property
+    def models(self) -> list[Result]:
+        return [each for each in self.results if each.sidecar.decision]
+
+    @property
+    def contrast(self) -> ContrastEntry:
+        return self.results[0].sidecar.contrast
+
+    @property
+    def where(self) -> str:
+        return " ".join(part for part in self.stem.split("_") if not part.startswith(("sub-", "contrast-")))
+
+
+def read_result(marker: Path) -> Result:
+    """From its `stat-effect` sidecar, which is written last."""
+    sidecar = StatmapSidecar.read(marker)
+    mask = marker.parent / sidecar.preparation.file
+    return Result(
+        marker.parent, sidecar, Preparation(mask.parent, mask.name.split("_desc-")[0], MaskSidecar.read(mask))
+    )
+
+
+def read_sections(folder: Path, pattern: str) -> list[Section]:
+    """The finished results whose names start with `pattern`."""
+    grouped = defaultdict(list)
+    for marker in visible(folder.glob(f"{pattern}_stat-effect_desc-*_statmap.json")):
+        grouped[marker.name.split("_stat-")[0]].append(read_result(marker))
+    sections = [
+        Section(stem, sorted(results, key=lambda each: not each.sidecar.decision))
+        for stem, results in grouped.items()
+    ]
+    # Classical maps that only fed a joint model get no section of their own.
+    return [each for each in sections if each.models] or sections

@@ -1,0 +1,262 @@
+"""The JSON sidecars. A key is its field's name in CamelCase, and a field that was never set is not written."""
+
+import platform
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from bayesbold import __version__
+from bayesbold.derivatives.files import json_bytes, plain
+from bayesbold.errors import DataError
+from bayesbold.text import read_json
+
+FORMAT_VERSION = 1
+Figure = float | None
+"""Null where it is not finite."""
+
+
+def _key(name: str) -> str:
+    return "".join(word[0].upper() + word[1:] for word in name.split("_"))
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "nibabel")}
+    return {"python": platform.python_version(), "bayesbold": __version__, **libraries}
+
+
+class Entries(BaseModel):
+    """A JSON object."""
+
+    model_config = ConfigDict(
+        alias_generator=_key, populate_by_name=True, frozen=True, use_attribute_docstrings=True
+    )
+
+    def given(self) -> dict[str, Any]:
+        """The fields that were set, to build another object from."""
+        return {name: value for name, value in self if name in self.model_fields_set}
+
+    def as_json(self) -> Any:
+        """Under the keys of the file, in Python's own types."""
+        return plain(self.model_dump(by_alias=True, exclude_unset=True))
+
+
+class Sidecar(Entries):
+    """What every sidecar has."""
+
+    versions: dict[str, str] = {}
+    format_version: int = FORMAT_VERSION
+    fingerprint: str = ""
+    """Of the inputs' contents and the options. Only the last file of a set has it, and `Files`."""
+    files: list[str] = []
+
+    def encode(self, **more: Any) -> bytes:
+        """The file's content, stamped with the versions that wrote it."""
+        stamp = {"versions": _versions(), "format_version": FORMAT_VERSION}
+        return json_bytes(self.model_copy(update=stamp | more).as_json())
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Raises `DataError` for a sidecar that is damaged, or of a later format."""
+        content = read_json(path)
+        if content.get("FormatVersion", FORMAT_VERSION) != FORMAT_VERSION:
+            raise DataError(
+                f"{path}: its FormatVersion is {content['FormatVersion']}; a newer BayesBOLD wrote it"
+            )
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise DataError(
+                f"{path}: it is damaged at {'.'.join(map(str, first['loc']))} ({first['msg']})"
+            ) from None
+
+
+class ModelEntry(Entries):
+    """The model, or `glm` for the classical fit."""
+
+    name: str
+    summary: str = ""
+    citation: str = ""
+
+
+class ScalarEntry(Entries):
+    """The posterior of a scalar parameter."""
+
+    mean: Figure
+    sd: Figure
+    rhat: Figure
+    ess: Figure
+
+
+class DiagnosticsEntry(Entries):
+    """The figures behind `Converged`."""
+
+    chains: int
+    warmup: int
+    draws: int
+    converged_share: float
+    rhat_99th_percentile: Figure
+    ess_1st_percentile: Figure
+    median_ess: Figure
+    median_monte_carlo_error: Figure
+    scalars: dict[str, ScalarEntry]
+
+
+class DecisionEntry(Entries):
+    """The rule, and its counts of voxels on the output grid."""
+
+    rule: str
+    description: str
+    active: int
+    deactivated: int
+    voxels: int
+    z_threshold: Figure = None
+    joint_draws: int | None = None
+    loss_cutoff: Figure = None
+    noise_voxels: int | None = None
+
+
+class EvidenceEntry(Entries):
+    """The test for any signal at all."""
+
+    p_value: float
+    has_signal: bool
+    approximate: bool
+    null_maps: str
+
+
+class FitSummary(Entries):
+    """What a fit says of itself. The classical one has no chains and no decision."""
+
+    warnings: list[str]
+    model: ModelEntry
+    effect_units: str
+    converged: bool
+    degrees_of_freedom: Figure = None
+    seed: int | None = None
+    model_options: dict[str, Any] = {}
+    model_details: dict[str, Any] = {}
+    diagnostics: DiagnosticsEntry | None = None
+    decision: DecisionEntry | None = None
+    evidence: EvidenceEntry | None = None
+
+    def headline(self, name: str) -> str:
+        """A model's result in one line."""
+        assert self.decision is not None
+        decision, noise = self.decision, self.decision.noise_voxels
+        remark = "" if noise is None else f"; noise alone would mark about {noise}"
+        counts = f"{decision.active} active and {decision.deactivated} deactivated voxels"
+        return f"{name}, {self.model.name}: {counts} ({decision.rule}{remark})"
+
+
+class ContrastEntry(Entries):
+    """A Z map's has a name alone."""
+
+    name: str
+    expression: str = ""
+    weights: dict[str, float] = {}
+
+
+class PreparationEntry(Entries):
+    """The sidecar of the mask that a result was fitted in."""
+
+    file: str
+    fingerprint: str
+
+
+class Provenance(Entries):
+    """What was estimated, from which files."""
+
+    contrast: ContrastEntry
+    sources: list[str]
+    runs: list[str] = []
+    preparation: PreparationEntry
+    options: dict[str, Any]
+
+
+class MapEntry(Entries):
+    """One image of a result."""
+
+    stat: str
+    condition: str | None
+    description: str
+    file: str
+
+
+class TableEntry(Entries):
+    """One TSV file of a result."""
+
+    name: str
+    description: str
+    file: str
+
+
+class StatmapSidecar(Sidecar, Provenance, FitSummary):
+    """Of a `_statmap` image. That of `stat-effect` lists the result's maps and tables."""
+
+    description: str
+    maps: list[MapEntry] = []
+    tables: list[TableEntry] = []
+
+
+class RegistrationEntry(Entries):
+    """The two images that the report lays over each other."""
+
+    description: str
+    moved: str
+    fixed: str
+
+
+class MaskSidecar(Sidecar):
+    """Of a `_mask` image. That of `desc-brain` describes the preprocessing that a task's results share."""
+
+    type: str = "Brain"
+    resolution: str = ""
+    spatial_reference: str = ""
+    space: str = ""
+    resampled: bool = False
+    underlay: str = ""
+    lesion_mask: str | None = None
+    registrations: list[RegistrationEntry] = []
+    midline: list[float] | None = None
+    sides_known: bool = False
+    sources: list[str] = []
+    designs: list[str] = []
+    subjects: list[dict[str, Any]] = []
+    fitted_voxels: int = 0
+    excluded_voxels: int = 0
+    lone_voxels: int = 0
+    noise_fwhm_voxels: Figure = None
+    warnings: list[str] = []
+
+
+class TableSidecar(Sidecar):
+    """Of a run's confounds."""
+
+    description: str
+    sources: list[str]
+
+
+class DesignSidecar(TableSidecar):
+    """Of a run's design matrix."""
+
+    run: str
+    column_kinds: list[str]
+    confounds: list[str]
+    spikes: int
+    repetition_time: float
+    start_time: float
+    volumes: int
+    dummy_scans: int
+    echoes: int
+    preprocessed: bool
+    motion_corrected: bool
+    slice_times_modelled: bool
+    ar_order: int
+    degrees_of_freedom: int
+    median_temporal_snr: Figure
+    options: dict[str, Any]

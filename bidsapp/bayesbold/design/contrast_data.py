@@ -1,0 +1,133 @@
+"""One contrast's classical estimate and its null maps: from runs, from a Z map, or from a cohort."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from bayesbold.arrays import Float32s, Floats
+from bayesbold.config.schema import Config
+from bayesbold.dataset.images import Volume
+from bayesbold.dataset.zmaps import StatisticMap
+from bayesbold.design import surrogates
+from bayesbold.design.combine import combine
+from bayesbold.design.first_level import FittedRun
+from bayesbold.design.glm import t_to_z
+from bayesbold.design.second_level import SecondLevel
+from bayesbold.errors import DataError
+from bayesbold.plugin import Estimate, Map
+from bayesbold.preprocess import smoothness
+from bayesbold.preprocess.anatomy import Anatomy, place
+from bayesbold.preprocess.registrations import Registrations
+from bayesbold.sampler import Lattice
+from bayesbold.space.warp import values_at
+
+PERCENT = "percent signal change"
+Z_UNITS = "Z units"
+
+
+@dataclass(frozen=True)
+class NullMaps:
+    """What the estimate would look like in noise alone."""
+
+    draw: Callable[[], Float32s]
+    """(voxels, maps), in the estimate's units. Every call gives the same array."""
+    source: str
+    """Completes "null maps from …"."""
+    is_approximate: bool = False
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastData:
+    """All that any model, and any decision, can ask of one contrast."""
+
+    name: str
+    """For messages."""
+    estimate: Estimate
+    units: str
+    nulls: NullMaps
+    anatomy: Anatomy
+    fwhm_voxels: float = 0.0
+    """Of the noise."""
+    contrast: str = ""
+    runs: Sequence[FittedRun] = ()
+    """With the contrast's name in them, where there are time series."""
+    classical_maps: Sequence[Map] = ()
+    model_maps: Sequence[Map] = ()
+    """Further maps, to go with the classical result and with each model's."""
+
+    def null_z(self, number: int) -> Floats:
+        """One null map, in standard errors."""
+        nulls = self.nulls.draw()
+        z: Floats = nulls[:, number % nulls.shape[1]] / np.sqrt(self.estimate.variance)
+        return z
+
+
+def from_runs(
+    name: str, contrast: str, runs: Sequence[FittedRun], anatomy: Anatomy, config: Config
+) -> ContrastData:
+    """The fixed-effects average of runs that can all estimate the contrast."""
+    fits = [run.contrasts[contrast] for run in runs]
+    count, seed = config.decision.surrogates, config.sampler.random_seed
+    cycles = sum(map(surrogates.cycles, fits))
+    few = (
+        f"The contrast '{contrast}' has only about {cycles:.0f} cycle(s) in the data, too few "
+        "to calibrate well: false alarms may be several times more frequent than stated."
+    )
+    nulls = NullMaps(
+        cache(lambda: surrogates.null_estimates(fits, count, np.random.default_rng(seed))),
+        "the data's own noise under stretched and shifted designs",
+        warnings=[few] if cycles < surrogates.FEWEST_CYCLES else [],
+    )
+    delays = [run.delays for run in runs if run.delays is not None]
+    delay = "Seconds from an impulse to the peak of the pilot's response."
+    maps = [Map("delay", np.mean(delays, axis=0), delay)] if delays else []
+    estimate, fwhm = combine(anatomy.lattice, fits), max(run.fwhm_voxels for run in runs)
+    return ContrastData(
+        f"{name}, contrast {contrast}", estimate, PERCENT, nulls, anatomy, fwhm, contrast, runs, maps
+    )
+
+
+def from_z_map(statistic: StatisticMap, mask: tuple[str, Volume] | None, config: Config) -> ContrastData:
+    """A map of other software, within a mask that is given with its name."""
+    name, grid, inside = statistic.name, statistic.volume.grid, statistic.inside.copy()
+    if mask:
+        points = apply_affine(grid.affine, np.argwhere(inside))
+        inside[inside] = values_at(np.nan_to_num(mask[1].values), mask[1].grid, points, order=0) != 0
+        if not inside.any():
+            raise DataError(f"{mask[0]}: the mask is empty where {name} has data")
+    lattice = Lattice(inside, grid.voxel_size)
+    values, ones = lattice.from_volume(statistic.volume.values), np.ones(lattice.size)
+    z = values if statistic.dof is None else t_to_z(values, statistic.dof)
+    fwhm = smoothness.fwhm_voxels(smoothness.neighbour_correlations(lattice, z[None]))
+    smoothness.warn_if_smoothed(fwhm, Path(name).name)
+    nulls = NullMaps(
+        cache(
+            lambda: smoothness.noise_like(lattice, z, config.decision.surrogates, config.sampler.random_seed)
+        ),
+        "simulated noise of the map's own smoothness (an approximation)",
+        is_approximate=True,
+    )
+    outline = Registrations(Volume(inside.astype(np.float32), grid), inside, is_image=False)
+    estimate = Estimate(lattice, z.astype(float), ones, ones, ones, noise_is_known=True)
+    return ContrastData(name, estimate, Z_UNITS, nulls, place(lattice, outline, config), fwhm)
+
+
+def from_cohort(name: str, level: SecondLevel, covariate: str, config: Config) -> ContrastData:
+    """A covariate's slope across subjects, or for "" their mean."""
+    column = list(level.columns).index(covariate)
+    estimate, between_sd = level.cohort.estimate(column)
+    errors, count, seed = np.sqrt(estimate.variance), config.decision.surrogates, config.sampler.random_seed
+    nulls = NullMaps(
+        cache(lambda: level.cohort.nulls(column, errors, count, seed)), "flipping the subjects' signs"
+    )
+    maps = [
+        Map("betweensd", between_sd, f"The sd between subjects, in {PERCENT}."),
+        Map("coverage", level.coverage, "The number of subjects with data at the voxel."),
+    ]
+    units = f"{PERCENT} per unit of {covariate}" if covariate else PERCENT
+    return ContrastData(name, estimate, units, nulls, level.anatomy, model_maps=maps)

@@ -1,1 +1,0 @@
-"""The group level's random-effects model, on arrays and a lattice."""

@@ -1,0 +1,1 @@
+"""One model on one contrast: the fit, the threshold, clusters and warnings."""

@@ -1,0 +1,53 @@
+"""Calls a plugin's model, and checks what it returns."""
+
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.schema import Config
+from bayesbold.errors import BayesBoldError
+from bayesbold.inference.inputs import Data
+from bayesbold.plugin import Fit
+from bayesbold.sampler import Posterior, Sampler
+
+
+def make_sampler(config: Config) -> Sampler:
+    """With the user's settings."""
+    settings = config.sampler.model_dump(exclude={"random_seed"})
+    threads, threshold = config.execution.threads, config.decision.threshold
+    return Sampler(**settings, seed=config.sampler.random_seed, threads=threads, threshold=threshold)
+
+
+def fit_model(chosen: ChosenModel, data: Data, targets: int, sampler: Sampler, name: str) -> Fit:
+    """A fault in one plugin must not cost the other models and subjects, so it becomes a `BayesBoldError`."""
+    where = f"{name}, model {chosen.name}"
+    try:
+        fit = chosen.model.fit(data, chosen.options, sampler)
+    except BayesBoldError as error:
+        raise type(error)(f"{where}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise BayesBoldError(
+            f"{where}: its plugin failed at {Path(place.filename).name}:{place.lineno} with "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    if np.atleast_2d(fit.posterior.mean).shape != (targets, data.lattice.size):
+        raise BayesBoldError(f"{where}: the model returned an effect of shape {fit.posterior.mean.shape}")
+    if sampler.keep_joint and not _joint_draws_fit(fit.posterior):
+        raise BayesBoldError(
+            f"{where}: the model's joint draws do not match its maps; choose another --decision"
+        )
+    return fit
+
+
+def _joint_draws_fit(posterior: Posterior) -> bool:
+    """A plugin that reorders its posterior can forget them, and they would then mark the wrong voxels."""
+    if posterior.joint is None or 8 * posterior.joint.shape[2] < posterior.above.size:
+        return False
+    some = posterior.joint[:: max(1, len(posterior.joint) // 64), 0]
+    shares = np.unpackbits(some, axis=1, count=posterior.above.size).mean(axis=0)
+    return bool(np.mean((shares - posterior.above.ravel()) ** 2) < 0.01 + 1 / len(some))

@@ -1,0 +1,26 @@
+"""Finds activation that is clear without smoothing, and that a model has not marked."""
+
+import numpy as np
+from scipy import ndimage
+
+from bayesbold.arrays import Array
+from bayesbold.inference.calibration import calibrate
+from bayesbold.inference.inputs import Target
+from bayesbold.sampler import Lattice
+
+SMALLEST_AREA = 4
+
+
+def missed_areas(lattice: Lattice, target: Target, labels: Array, error_rate: float) -> list[int]:
+    """The sizes of the connected sets that pass a family-wise threshold on t, and in which no voxel is marked."""
+    estimate = target.contrast.estimate
+    limit = calibrate(lambda maps: maps, target.contrast.nulls.draw(), estimate.variance).threshold(
+        error_rate
+    )
+    classical_t = (estimate.effect / np.sqrt(estimate.variance))[target.voxels]
+    sizes = []
+    for sign in (1, -1):
+        areas = lattice.from_volume(ndimage.label(lattice.to_volume(sign * classical_t > limit))[0])
+        counts, marked = np.bincount(areas)[1:], np.bincount(areas, labels == sign)[1:]
+        sizes += counts[(counts >= SMALLEST_AREA) & (marked == 0)].tolist()
+    return sorted(sizes, reverse=True)

@@ -1,0 +1,172 @@
+"""Relates the world of the fitted grid to others: the T1w image's, and templates'."""
+
+import functools
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from bayesbold.arrays import Array, Bools, Floats
+from bayesbold.dataset.images import Grid, Volume, read_volume
+from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, parse_entities
+from bayesbold.errors import DataError
+from bayesbold.notices import collect_warnings, warn
+from bayesbold.preprocess import normalisation
+from bayesbold.preprocess.coregistration import register_rigidly, similarity
+from bayesbold.preprocess.rigid import can_align
+from bayesbold.space.templates import BUNDLED, Template, find_template
+from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
+
+POOR_SIMILARITY = 0.2
+MOST_MISSED = 0.18
+_PICTURE_MM = 2.0
+
+
+@dataclass(frozen=True)
+class Registered:
+    """A pair of images on one grid, for the report to show."""
+
+    name: str
+    description: str
+    moved: Volume
+    fixed: Volume
+
+
+@dataclass(frozen=True)
+class T1wImage:
+    """In the reference's own space, unless that is native."""
+
+    path: Path
+    volume: Volume
+
+
+def read_t1w(path: Path) -> T1wImage:
+    """Values that are not finite become 0."""
+    volume = read_volume(path)
+    return T1wImage(path, Volume(np.nan_to_num(volume.values, posinf=0, neginf=0), volume.grid))
+
+
+@dataclass(eq=False)
+class Registrations:
+    """Each registration is made once, and repeats its warnings to everyone who asks for it."""
+
+    reference: Volume
+    brain: Bools
+    own: str = NATIVE
+    """The space that the reference is in."""
+    t1w: T1wImage | None = None
+    grey_matter: Path | None = None
+    """fMRIPrep's."""
+    is_image: bool = True
+    """False for a Z map's outline, which cannot be registered."""
+    pictures: list[Registered] = field(default_factory=list)
+    _warps: dict[str, tuple[Warp, list[str]]] = field(default_factory=dict)
+
+    def from_space(self, space: str) -> Warp:
+        """From that space's world to the reference's. The MNI152 templates differ too little to register."""
+        if space in (NATIVE, self.own) or (space.startswith("MNI") and self.own.startswith("MNI")):
+            return Warp()
+        if space == T1W and self.own != NATIVE:
+            raise DataError(f"an image in T1w space cannot be brought into fMRIPrep's {self.own} space")
+        if space != T1W and not self.is_image:
+            raise DataError(
+                "a Z map cannot be registered to a template; give a prior map in the map's own space"
+            )
+        template = None if space == T1W else find_template(space)
+        name = template.name if template else T1W
+        if name not in self._warps:
+            with collect_warnings() as warnings:
+                self._warps[name] = self._normalise(template) if template else self._coregister(), warnings
+        warp, warnings = self._warps[name]
+        warn(*warnings)
+        return warp
+
+    def from_t1w_image(self) -> Warp:
+        """fMRIPrep's T1w image lies in the reference's space already."""
+        return self.from_space(T1W if self.own == NATIVE else NATIVE)
+
+    def space_of(self, path: Path, grid: Grid) -> str:
+        """A user's image names its space as `space-` or `tpl-`, or shares the T1w's grid, or is in the BOLD's."""
+        entities = parse_entities(path) if self.is_image else {}
+        named = entities.get("space") or entities.get("tpl")
+        if named:
+            return NATIVE if named in RUN_SPACES else T1W if named == "anat" else named
+        if self.own != NATIVE or grid.matches(self.reference.grid):
+            return NATIVE
+        if self.t1w and grid.matches(self.t1w.volume.grid):
+            return T1W
+        if self.is_image and grid.code == 4 and self.reference.grid.code != 4:  # NIfTI's code for MNI152
+            return BUNDLED
+        warn(
+            f"{path.name} is on another grid and names no space, so it is taken to share the BOLD image's world "
+            "coordinates. Put space-T1w or space-<template> in its name if it does not."
+        )
+        return NATIVE
+
+    def pull(self, volume: Volume, space: str, points: Floats, order: int) -> Array:
+        """An image's values at points of the reference's world."""
+        own_points = self.from_space(space).inverse(points)
+        return values_at(np.nan_to_num(volume.values), volume.grid, own_points, order=order)
+
+    def pull_mask(self, path: Path, space: str | None = None) -> Bools:
+        """A mask file's non-zero voxels, on the reference's grid."""
+        volume, grid = read_volume(path), self.reference.grid
+        values = self.pull(volume, space or self.space_of(path, volume.grid), world_points(grid), order=0)
+        inside: Bools = values.reshape(grid.shape) != 0
+        return inside
+
+    def _coregister(self) -> Warp:
+        if self.t1w is None:
+            raise DataError("T1w space needs a T1w image, and a BOLD image of five slices or more")
+        to_t1w = Warp(register_rigidly(self.reference, self.brain, self.t1w.volume))
+        description = "The EPI, registered rigidly to the T1w image"
+        self._check(description, self.reference, self.brain, self.t1w.volume, to_t1w)
+        self.pictures.append(
+            Registered("t1w", description, *_pair(self.reference, self.brain, self.t1w.volume, to_t1w))
+        )
+        return Warp(np.linalg.inv(to_t1w.matrix))
+
+    def _normalise(self, template: Template) -> Warp:
+        if not can_align(self.reference.grid):
+            raise DataError("a BOLD image of fewer than five slices cannot be registered to a template")
+        fixed, brain = template.read()
+        if self.t1w:
+            description, moving = f"The T1w image, registered nonlinearly to {template.name}", self.t1w.volume
+            warp = _normalised_t1w(self.t1w.path, self.t1w.path.stat().st_mtime_ns, template)
+            self._check(description, fixed, brain, moving, warp)
+        else:
+            warn(
+                f"There is no T1w image, so the EPI is registered directly to {template.name}, by an affine "
+                "alone. Positions may be off by a centimetre or more."
+            )
+            description = f"The EPI, registered affinely to {template.name}"
+            moving = Volume(self.reference.values * self.brain, self.reference.grid)
+            warp = Warp(normalisation.register_outlines(fixed.grid, brain, moving.grid, self.brain))
+        self.pictures.append(Registered("template", description, *_pair(fixed, brain, moving, warp)))
+        warp = warp.then(self.from_t1w_image().matrix) if self.t1w else warp
+        # A warp can match intensities well and still pull the skull in. The EPI's outline shows that.
+        points = warp(apply_affine(fixed.grid.affine, np.argwhere(brain)[::7]))
+        covered = values_at(self.brain.astype(np.int8), self.reference.grid, points, order=0, outside=-1)
+        if (missed := np.sum(covered == 0) / max(np.sum(covered >= 0), 1)) > MOST_MISSED:
+            warn(
+                f"{missed:.0%} of {template.name}'s brain within the field of view falls outside the EPI's. "
+                "Look at the registration before you trust any position."
+            )
+        return warp
+
+    @staticmethod
+    def _check(description: str, fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> None:
+        if similarity(fixed, brain, moving, warp) < POOR_SIMILARITY:
+            warn(f"{description}, matches it poorly. Look at the registration before you trust any position.")
+
+
+def _pair(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> tuple[Volume, Volume]:
+    grid = box_around(apply_affine(fixed.grid.affine, np.argwhere(brain)), _PICTURE_MM, 8.0)
+    return coarsened(moving, grid, warp), coarsened(fixed, grid)
+
+
+@functools.lru_cache(maxsize=1)
+def _normalised_t1w(path: Path, _modified: int, template: Template) -> Warp:
+    """A subject's tasks share it."""
+    return normalisation.register_nonlinearly(*template.read(), read_t1w(path).volume)

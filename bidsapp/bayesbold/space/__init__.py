@@ -1,0 +1,1 @@
+"""Grids, transforms, templates, and the output space of a result."""

@@ -1,0 +1,104 @@
+"""Templates from TemplateFlow, or nilearn's bundled ICBM152 under its true name when they cannot be had."""
+
+import functools
+import importlib.util
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesbold.arrays import Bools
+from bayesbold.dataset.images import Grid, Volume, read_volume
+from bayesbold.errors import UsageError
+from bayesbold.notices import warn
+from bayesbold.space.warp import box_around, corners, resample
+from bayesbold.text import listed
+
+BUNDLED = "MNI152NLin2009aSym"
+OUTPUT_MM = 2.0
+_MNI_CODE, _OTHER_TEMPLATE_CODE = 4, 2
+
+
+@dataclass(frozen=True)
+class Template:
+    """The files of a standard space."""
+
+    name: str
+    t1w: Path
+    mask: Path | None
+    """None if the image holds the brain alone."""
+    grey_matter: Path | None
+
+    def read(self) -> tuple[Volume, Bools]:
+        volume = read_volume(self.t1w)
+        if self.mask is None:
+            return volume, volume.values > 0.2 * volume.values.max()
+        return volume, resample(read_volume(self.mask), volume.grid).values > 0.5
+
+    def output_grid(self, volume: Volume) -> Grid:
+        code = _MNI_CODE if self.name.startswith("MNI152") else _OTHER_TEMPLATE_CODE
+        if min(volume.grid.voxel_size) >= OUTPUT_MM:
+            return Grid(volume.grid.shape, volume.grid.affine, code)
+        return box_around(corners(volume.grid), OUTPUT_MM, code=code)
+
+
+def bundled_template() -> Template:
+    """The one that needs no network."""
+    # Found without importing nilearn, which takes seconds.
+    spec = importlib.util.find_spec("nilearn")
+    assert spec is not None and spec.origin is not None  # noqa: PT018
+    folder = Path(spec.origin).parent / "datasets" / "data"
+    t1w, grey = (folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz" for kind in ("t1", "gm"))
+    return Template(BUNDLED, t1w, None, grey)
+
+
+def find_template(space: str) -> Template:
+    """The template for `NAME[:cohort-N][:res-N]`, or with a warning the bundled one."""
+    template, warnings = _look_up(space)
+    warn(*warnings)
+    return template
+
+
+@functools.cache
+def _look_up(space: str) -> tuple[Template, list[str]]:
+    name, *modifiers = space.split(":")
+    if name == BUNDLED:
+        return bundled_template(), []
+    query = dict(modifier.replace("res-", "resolution-").split("-") for modifier in modifiers)
+    try:
+        return _from_templateflow(name, query), []
+    except UsageError:
+        raise
+    except Exception as error:  # with no network or no writable home, it raises errors of many kinds
+        warning = (
+            f"The template {name} could not be had from TemplateFlow ({type(error).__name__}), so the "
+            f"bundled {BUNDLED} is used, and files carry its name."
+        )
+        return bundled_template(), [warning]
+
+
+def _from_templateflow(name: str, query: dict[str, Any]) -> Template:
+    from templateflow import api
+
+    if name not in api.templates():
+        raise UsageError(
+            f"unknown space '{name}'; use native, T1w or a template: {listed(api.templates(), 40)}"
+        )
+    if "resolution" not in query and api.ls(name, suffix="T1w", resolution=2, desc=None):
+        query["resolution"] = 2
+
+    def find(**entities: Any) -> Path | None:
+        found = api.ls(name, extension=[".nii", ".nii.gz"], atlas=None, **query, **entities)
+        if found and Path(found[0]).stat().st_size == 0:  # an empty file stands for one not yet downloaded
+            api.get(name, extension=[".nii", ".nii.gz"], atlas=None, **query, **entities)
+        return Path(found[0]) if found else None
+
+    t1w, mask = find(suffix="T1w", desc=None), find(suffix="mask", desc="brain")
+    if t1w is None or mask is None:
+        raise UsageError(f"the template {name} has no T1w image with a brain mask for {query}")
+    if not (t1w.stat().st_size and mask.stat().st_size):
+        raise FileNotFoundError(t1w)
+    try:
+        grey = find(suffix="probseg", label="GM")
+    except Exception:  # few analyses need it, and the bundled map can stand in
+        grey = None
+    return Template(name, t1w, mask, grey if grey and grey.stat().st_size else None)

@@ -1,0 +1,1 @@
+"""The participant level, on this machine or through a scheduler."""

@@ -1,0 +1,112 @@
+"""Which contrasts, runs and tasks go into each fit of a model."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.schema import Config
+from bayesbold.dataset.runs import Entities, join_entities, without
+from bayesbold.design.plan import Contrast, TaskPlan
+from bayesbold.errors import UsageError
+from bayesbold.inference.inputs import check_count
+from bayesbold.plugin import NeedsSeries, NeedsZMaps
+from bayesbold.text import listed
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class TaskContrast:
+    """A contrast as some of a task's runs estimate it, and the entities that name its results."""
+
+    task: TaskPlan
+    contrast: Contrast
+    runs: tuple[int, ...]
+    entities: Entities
+
+    @property
+    def name(self) -> str:
+        return join_entities(self.entities)
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:
+    """In the order of first appearance."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def whole(task: TaskPlan, contrast: Contrast) -> TaskContrast:
+    """From every run that can estimate it."""
+    return TaskContrast(task, contrast, task.runs_with(contrast), task.entities)
+
+
+def model_fits(
+    chosen: ChosenModel, contrasts: list[TaskContrast], config: Config
+) -> list[tuple[list[TaskContrast], list[TaskContrast]]]:
+    """Each fit's inputs and outputs."""
+    needs, sets = chosen.needs, [[each] for each in contrasts]
+    if isinstance(needs, NeedsSeries):
+        parts = _by_run(contrasts) if needs.per_run else contrasts
+        sets = grouped(parts, lambda each: (each.name, needs.per_contrast and each.contrast.name))
+    elif isinstance(needs, NeedsZMaps) and chosen.joins_maps:
+        sets = (
+            _resolution_pairs(chosen, contrasts) if needs.two_resolutions else _joint_sets(contrasts, config)
+        )
+        for first, count in ((each[0], len(each)) for each in sets):
+            check_count(
+                chosen.name, needs, count, f"{first.task.name}, contrast {first.contrast.name}, runs or tasks"
+            )
+        if chosen.merges_maps:
+            return [(each, [each[0] if needs.two_resolutions else _merged(each)]) for each in sets]
+    return [(each, each) for each in sets]
+
+
+def _by_run(contrasts: Sequence[TaskContrast]) -> list[TaskContrast]:
+    return [
+        replace(each, runs=(run,), entities=each.task.runs[run].run.entities)
+        for each in contrasts
+        for run in each.runs
+    ]
+
+
+def _joint_sets(contrasts: list[TaskContrast], config: Config) -> list[list[TaskContrast]]:
+    """A task's runs; or else the tasks that share a contrast's name; or else all, if each task has one contrast."""
+    sets = grouped(
+        _by_run(contrasts), lambda each: (join_entities(without(each.entities, "run")), each.contrast.name)
+    )
+    if config.joint == "runs" or (config.joint == "auto" and any(len(each) > 1 for each in sets)):
+        return sets
+    sets = grouped(contrasts, lambda each: each.contrast.name)
+    is_one_each = len(sets) == len(contrasts) and all(len(each.task.contrasts) == 1 for each in contrasts)
+    return [contrasts] if is_one_each else sets
+
+
+def _resolution_pairs(chosen: ChosenModel, contrasts: list[TaskContrast]) -> list[list[TaskContrast]]:
+    sets = grouped(contrasts, lambda each: (each.entities["task"], each.contrast.name))
+    for pair in sets:
+        pair.sort(key=lambda each: each.task.runs[0].grid.voxel_volume)
+        if not pair[-1].task.runs[0].grid.is_coarser_than(pair[0].task.runs[0].grid):
+            raise UsageError(
+                f"{listed(each.task.name for each in pair)}: the model {chosen.name} needs two "
+                "acquisitions of a task at different resolutions"
+            )
+    return sets
+
+
+def _merged(inputs: Sequence[TaskContrast]) -> TaskContrast:
+    """The one effect of several maps is named by what they share, with their tasks joined by +."""
+    first = inputs[0]
+    if len(inputs) == 1:
+        return first
+    if all(each.task is first.task for each in inputs):
+        return whole(first.task, first.contrast)
+    tasks = "+".join(dict.fromkeys(each.entities["task"] for each in inputs))
+    entities = {**first.entities, "task": tasks}
+    shared = {key for key in entities if all(each.entities.get(key) == entities[key] for each in inputs)}
+    return replace(
+        first, entities={key: value for key, value in entities.items() if key in {"task", *shared}}
+    )

@@ -1,0 +1,93 @@
+"""Select, fetch, validate and plan; then run each work item and write each report."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayesbold.config.schema import Config
+from bayesbold.dataset.index import find_runs
+from bayesbold.dataset.runs import join_entities, without
+from bayesbold.dataset.stats_model import StatsModel
+from bayesbold.dataset.validation import Validation
+from bayesbold.derivatives.description import Output
+from bayesbold.design.plan import TaskPlan, check_contrasts, plan_run, plan_tasks
+from bayesbold.errors import Failures, NothingSelectedError, keep_going
+from bayesbold.sampler.runner import OnProgress
+from bayesbold.workflow.checks import check_config
+from bayesbold.workflow.loop import report_on
+from bayesbold.workflow.participant.fits import grouped
+from bayesbold.workflow.participant.preview import preview
+from bayesbold.workflow.participant.scheduler import run_on_scheduler
+from bayesbold.workflow.participant.work_item import WorkItem, run_work_item
+
+log = logging.getLogger("bayesbold")
+
+
+def run_participants(
+    bids_dir: Path,
+    out_dir: Path,
+    subjects: Sequence[str],
+    config: Config,
+    validation: Validation | None,
+    on_progress: OnProgress = None,
+) -> Failures:
+    """Returns the failures of single subjects and tasks. Whatever stops them all is raised."""
+    output = Output(
+        out_dir, {"raw": bids_dir} | ({"fmriprep": config.derivatives} if config.derivatives else {})
+    )
+    models = check_config(config)
+    output.check()
+    stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
+    joins_tasks = any(chosen.joins_maps for chosen in models)
+    failures: Failures = []
+    items = []
+    for subject in subjects:
+        with keep_going(failures):
+            tasks = plan_subject(bids_dir, subject, config, stats_model, failures)
+            visits = grouped(tasks, lambda task: task.entities.get("ses") if joins_tasks else task.name)
+            items += [WorkItem(each, config, output) for each in visits]
+    if validation:
+        validation.verdict()
+    if not items and not failures:
+        raise NothingSelectedError(f"{bids_dir}: no BOLD run with events matches the selection")
+    if config.execution.dry_run:
+        for task in (task for item in items for task in item.tasks):
+            with keep_going(failures):
+                print(preview(task, models, config))
+    elif config.execution.scheduler:
+        failures += run_on_scheduler(items, config)
+    else:
+        for own in grouped(items, lambda item: item.subject):
+            failures += [failure for item in own for failure in run_work_item(item, on_progress)]
+            failures += report_on(out_dir / f"sub-{own[0].subject}", config)
+    return failures
+
+
+def plan_subject(
+    bids_dir: Path, subject: str, config: Config, stats_model: StatsModel | None, failures: Failures
+) -> list[TaskPlan]:
+    """The subject's tasks that have a contrast. A task that cannot be read is added to `failures`."""
+    found = [
+        run
+        for run in find_runs(bids_dir, subject, config)
+        if not stats_model or stats_model.selects(run.entities)
+    ]
+    for run in (each for each in found if each.is_rest):
+        log.info("%s is a resting run, and is skipped", run.name)
+    if not (runs := [run for run in found if not run.is_rest]):
+        if config.participant_label:
+            raise NothingSelectedError(
+                f"{bids_dir}: sub-{subject} has no BOLD run with events that matches the selection"
+            )
+        log.info("sub-%s has no task run that matches the selection", subject)
+    tasks: list[TaskPlan] = []
+    failed_before = len(failures)
+    for group in grouped(
+        runs, lambda run: run.name if config.per_run else join_entities(without(run.entities, "run"))
+    ):
+        with keep_going(failures):
+            tasks += plan_tasks([plan_run(bids_dir, raw, config, stats_model) for raw in group], config)
+    # A task that could not be read may be the one that a contrast was meant for.
+    if tasks and len(failures) == failed_before:
+        check_contrasts(tasks, config)
+    return [task for task in tasks if task.contrasts]

@@ -1,0 +1,49 @@
+"""What `--dry-run` prints."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.schema import Config
+from bayesbold.design.contrasts import format_contrast
+from bayesbold.design.first_level import run_design
+from bayesbold.design.plan import RunPlan, TaskPlan
+from bayesbold.notices import collect_warnings, warn
+from bayesbold.text import listed
+from bayesbold.workflow.participant.memory import estimate_mb
+
+
+def preview(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> str:
+    """The task's runs, design matrices, memory and warnings."""
+    lines = [
+        f"{task.stem()}: {listed(each.name for each in models)}; about "
+        f"{estimate_mb(task, models, config):,} MB of memory"
+    ]
+    lines += [
+        f"  contrast {contrast.name} = {format_contrast(contrast.weights)}" for contrast in task.contrasts
+    ]
+    with collect_warnings() as warnings:
+        warn(*task.warnings)
+        lines += [line for run in task.runs for line in _run_lines(task, run)]
+    return "\n".join([*lines, *(f"  warning: {warning}" for warning in warnings)])
+
+
+def _run_lines(task: TaskPlan, run: RunPlan) -> list[str]:
+    later = ""
+    if run.confounds is None:  # a raw run's confounds come from its voxels
+        later = f"; {listed(run.design.confounds)} to come" if run.design.confounds else ""
+        run = replace(run, design=run.design.model_copy(update={"confounds": []}))
+    design = run_design(run, run.dummy_scans or 0, run.confounds or {})
+    vectors = {contrast.name: design.vector(contrast.weights) for contrast in task.contrasts}
+    inflations = [
+        f"{name} {design.variance_inflation(vector):.1f}"
+        for name, vector in vectors.items()
+        if vector is not None
+    ]
+    return [
+        f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} "
+        f"volumes, TR {run.timing.repetition_time:g} s",
+        f"    events: {', '.join(f'{name} ({len(each.onsets)})' for name, each in run.stimuli.items())}",
+        f"    design: {', '.join(design.columns)} ({design.degrees_of_freedom} degrees of freedom{later})",
+        f"    collinearity, as variance inflation: {', '.join(inflations)}",
+    ]

@@ -1,0 +1,88 @@
+"""The piece of work that one process does: a task, or a session's tasks if a model joins them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from bayesbold.config.models import choose_models
+from bayesbold.config.schema import Config
+from bayesbold.derivatives.description import Output
+from bayesbold.derivatives.participant import TaskFiles
+from bayesbold.design.contrast_data import ContrastData, from_runs
+from bayesbold.design.first_level import fit_first_level
+from bayesbold.design.plan import TaskPlan
+from bayesbold.errors import BayesBoldError, DataError, Failures
+from bayesbold.notices import collect_warnings, warn
+from bayesbold.preprocess.task import preprocess_task
+from bayesbold.sampler.runner import OnProgress
+from bayesbold.workflow.loop import Loaded, ModelFit, PlannedContrast, Source, resume_fit_write
+from bayesbold.workflow.participant.fits import TaskContrast, model_fits, whole
+from bayesbold.workflow.participant.memory import check_memory
+
+log = logging.getLogger("bayesbold")
+
+
+@dataclass(frozen=True)
+class WorkItem:
+    """It can be sent to another machine."""
+
+    tasks: Sequence[TaskPlan]
+    config: Config
+    output: Output
+
+    @property
+    def subject(self) -> str:
+        return self.tasks[0].entities["sub"]
+
+
+def run_work_item(item: WorkItem, on_progress: OnProgress = None) -> Failures:
+    """Returns its failures."""
+    try:
+        return resume_fit_write(*_plan(item), item.config, on_progress)
+    except BayesBoldError as error:
+        return [error]
+    except MemoryError:
+        return [DataError(f"{item.tasks[0].name}: the memory ran out; try --per-run, or fewer --chains")]
+
+
+def load_task(plan: TaskPlan, files: TaskFiles, config: Config) -> Loaded:
+    """Preprocess the task's runs, and fit the general linear model to each."""
+    log.info("%s: preparing %d run(s)", plan.name, len(plan.runs))
+    with collect_warnings() as warnings:
+        warn(*plan.warnings)
+        task = preprocess_task(plan.runs, config)
+        runs = fit_first_level(plan, task)
+
+    def contrast_data(key: TaskContrast) -> ContrastData:
+        return from_runs(
+            key.name, key.contrast.name, [runs[number] for number in key.runs], task.anatomy, config
+        )
+
+    return Loaded(task.anatomy, warnings, contrast_data, lambda: files.contents(task, runs, warnings))
+
+
+def _plan(item: WorkItem) -> tuple[list[PlannedContrast], list[ModelFit]]:
+    config, models, sources = item.config, choose_models(item.config), {}
+    for task in item.tasks:
+        check_memory(task, models, config)
+        files = TaskFiles(task, config, item.output)
+        sources[task.name] = (
+            Source(task.name, [*files.designs, files.mask], partial(load_task, task, files, config)),
+            files,
+        )
+    planned: dict[tuple[str, str], PlannedContrast] = {}
+
+    def plan(key: TaskContrast) -> PlannedContrast:
+        source, files = sources[key.task.name]
+        new = PlannedContrast(source, key, files.contrast(key.contrast, key.runs, key.entities))
+        return planned.setdefault((key.name, key.contrast.name), new)
+
+    combined = [whole(task, contrast) for task in item.tasks for contrast in task.contrasts]
+    contrasts = [plan(key) for key in combined]
+    fits = [
+        ModelFit(chosen, [plan(key) for key in inputs], [plan(key) for key in outputs])
+        for chosen in models
+        for inputs, outputs in model_fits(chosen, combined, config)
+    ]
+    return list(dict.fromkeys([*contrasts, *(each for fit in fits for each in fit.inputs)])), fits
