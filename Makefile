@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas pins
+.PHONY: demo data test lint schemas pins
 
 demo: .venv/installed
 	$(BIN)/bayesbold --demo demo --overwrite
+
+data: .venv/installed-for-tests
+	$(BIN)/python -m tools.data $(DATA_ARGS)
 
 test: .venv/installed-for-tests lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)

@@ -1,0 +1,1 @@
+"""Builds the real datasets of the tests and benchmarks from their public sources: make data"""

@@ -1,0 +1,160 @@
+"""Each dataset's source, credit and terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tools.data import convert
+from tools.data.sources import Repository, Wheel
+
+NONE_FOR_DATA = "the licence of the source, which states none for the data"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    title: str
+    credit: str
+    terms: str
+    source: Repository | Wheel
+    sha256: str
+    """Of what is taken from the source."""
+    convert: Callable
+    notes: str = ""
+
+
+_DECNEF = "1.model_construction/sub-1/data/raw"
+_HAXBY = "mvpa2/data/haxby2001/sub001/BOLD/*"
+DATASETS = {
+    "forrest_localizer": Dataset(
+        "One run of the studyforrest visual category localizer",
+        "Sengupta A, Kaule FR, Guntupalli JS, et al. (2016). Scientific Data 3:160093.",
+        "PDDL",
+        Repository(
+            "datalad/example-dicom-functional",
+            "074ec8da288f9912a485b972006052d714d2922f",
+            ("dicoms", "events.tsv", "LICENSE"),
+        ),
+        "54ea693d148d1c2a66043acd3fea8ac29610c9d77d83d4d7b59089ccc88f8388",
+        convert.forrest_localizer,
+    ),
+    "decnef_perception": Dataset(
+        "Two runs and a T1w image from pyDecNef's example session",
+        "Pedro Margolles and David Soto.",
+        f"GPL-3.0, {NONE_FOR_DATA}",
+        Repository(
+            "pedromargolles/pyDecNef",
+            "e8ea60525939f7e9bf9c7a5f2d171a1e1f06f166",
+            (
+                f"{_DECNEF}/anat/*.dcm",
+                f"{_DECNEF}/func/run_[12]/*.dcm",
+                f"{_DECNEF}/logs/run_[12].csv",
+                "LICENSE*",
+            ),
+        ),
+        "b4ed55b8bc4cf84fc41d00146d005a88c6cdc4dc49b626ff24a947b42b56fc25",
+        convert.decnef_perception,
+        "A block's duration is inferred from the log. The T1w image is at 2 mm, and has no face.",
+    ),
+    "opennft_feedback": Dataset(
+        "A neurofeedback run from OpenNFT's tests",
+        "Koush Y, et al. (2017). Data in Brief 14:344.",
+        f"GPL-3.0, {NONE_FOR_DATA}",
+        Repository(
+            "OpenNFT/pyOpenNFT",
+            "8317aecedee487c45c3f5d75cfd4bb3dea437356",
+            ("tests/data/third_test", "tests/data/configs/NF_PSC_cont_155.json", "LICENSE*"),
+        ),
+        "c10f0f9af8ce38038e883c2230ed4862108f996d2fd13f0f69c74294dbe6e4f2",
+        convert.opennft_feedback,
+        "The effect is weak, and the onsets are uncertain by about two volumes.",
+    ),
+    "fsl_av": Dataset(
+        "FSL's audio-visual block experiment",
+        "FMRIB, University of Oxford; Brandon Whitcher and the authors of oro.nifti.",
+        f"BSD-3-Clause, {NONE_FOR_DATA}",
+        Repository(
+            "cran/oro.nifti",
+            "ccc895cc660bef1448d46b1c1baeda5300bce463",
+            ("inst/nifti/filtered_func_data.nii.gz", "LICENSE"),
+        ),
+        "74c3b8557703c1fea6474cf8aa6df875619cf026e2c1dc0b5909fc5adad8ef71",
+        convert.fsl_av,
+        "Preprocessed by FEAT. Left and right are unknown.",
+    ),
+    "haxby_1slice": Dataset(
+        "One slice of subject 1 of Haxby et al., in twelve runs",
+        "Haxby JV, et al. (2001). Science 293:2425; and the authors of PyMVPA.",
+        "CC-BY-SA-3.0",
+        Repository(
+            "PyMVPA/PyMVPA",
+            "20f0335f98bbb59a0e11bc0b7a469edf8681a9a1",
+            (f"{_HAXBY}/bold_1slice.nii.gz", f"{_HAXBY}/bold_events.tsv"),
+        ),
+        "51c9c7466dccc1e1a662e67ae07507d4113820af9b75b25c2435f8cec1bea596",
+        convert.haxby_1slice,
+        "Already corrected for motion. The onsets are the source's, and lie 5 to 7.5 s late.",
+    ),
+    "rest_raw": Dataset(
+        "A multiband resting run from rapidtide's examples",
+        "Blaise Frederick.",
+        f"Apache-2.0, {NONE_FOR_DATA}",
+        Wheel(
+            "rapidtide==2.2.9",
+            tuple(f"rapidtide/data/examples/src/sub-HAPPYTEST.{end}" for end in ("json", "nii.gz")),
+        ),
+        "87d1c8eb0ce6740971052a96ea3da2234723941f79bf1d9f7fb0faf2ff42bc82",
+        convert.rest_raw,
+        "Left and right are not verified.",
+    ),
+    "multiecho_tedana": Dataset(
+        "Three echoes of five volumes from tedana's tests",
+        "DuPre E, et al. (2021). Journal of Open Source Software 6:3669.",
+        f"LGPL-2.1, {NONE_FOR_DATA}",
+        Repository(
+            "ME-ICA/tedana",
+            "32c5685cae0aa9860c2210751f48a67dda1d508e",
+            ("tedana/tests/data/echo[123].nii.gz", "LICENSE"),
+        ),
+        "eeab6473f97c87ba901e69c471481340d761bace3d28ba7ed2c8b8d472232512",
+        convert.multiecho_tedana,
+    ),
+    "fmriprep_confounds": Dataset(
+        "fMRIPrep's tables of confounds, from nilearn's tests",
+        "The nilearn developers.",
+        "BSD-3-Clause",
+        Repository(
+            "nilearn/nilearn",
+            "59fffa24b81712132c78549c242f68d0f3db8a67",
+            ("nilearn/interfaces/fmriprep/data/*confounds*", "LICENSE"),
+        ),
+        "68e47d3d6db375a46f10f2ae6c2e65953d233e816f0566eddc2be82204334a6c",
+        convert.copy_of("nilearn/interfaces/fmriprep/data"),
+    ),
+    "fmriprep_names": Dataset(
+        "The names and sidecars of one subject's output of fMRIPrep 20.2",
+        "The BIDS examples, from OpenNeuro's ds000001 (OpenfMRI; NSF grant OCI-1131441, R. Poldrack).",
+        "PDDL",
+        Repository(
+            "bids-standard/bids-examples",
+            "ca54a02e55548090fced87f38a28bae13a1f692d",
+            tuple(
+                f"ds000001-fmriprep/{each}"
+                for each in ("sub-10/anat", "sub-10/func", "dataset_description.json")
+            ),
+        ),
+        "0c9e34915459099f15022072a7804ee26a75654eb043ff1f2915591704248216",
+        convert.copy_of("ds000001-fmriprep"),
+        "The images and tables are empty.",
+    ),
+    "stats_models": Dataset(
+        "BIDS Stats Models from the model zoo",
+        "The contributors to the BIDS model zoo.",
+        "none stated: the source has no licence file, so do not pass these files on",
+        Repository(
+            "bids-standard/model-zoo",
+            "8eb6b524e260c69ff610f72195a83e1a656998d6",
+            ("model-zoo/exhibits/[a-z]*/*_smdl.json",),
+        ),
+        "f4355f109874f1cd716385bed8de4fb9488d54b3b671bb1d69a6c0030cb7c006",
+        convert.copy_of("model-zoo/exhibits"),
+    ),
+}
