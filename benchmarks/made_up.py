@@ -1,20 +1,46 @@
-"""Designs that never ran, added to real runs: any activation that is found for them is false."""
+"""Conditions that never ran, added to real runs: with no response, or with known patches that respond."""
 
 import functools
 import shutil
 import tempfile
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
+from bayesbold.config.schema import Config
 from bayesbold.dataset.events import Stimulus
+from bayesbold.dataset.images import Grid, Volume
+from bayesbold.dataset.zmaps import StatisticMap
+from bayesbold.design.combine import z_map
+from bayesbold.design.contrast_data import from_z_map
 from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import Contrast
+from bayesbold.sampler import Lattice
 from benchmarks.real_data import DATA, Task, real_task
 
-DATASETS = ("rest_raw", "forrest_localizer", "decnef_perception")
+DATASETS = ("forrest_localizer", "decnef_perception", "opennft_feedback", "rest_raw")
+KINDS = ("blocks", "events")
 MADE_UP = Contrast("made_up", "madeUp", {"made_up": 1.0})
+TRIAL_SD = 0.3
+"""Of the response's size from one block or event to the next."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    median_t: float = 3.5
+    share: float = 0.02
+    two_signed: bool = False
+
+
+SCENES = {
+    "standard": Scene(),
+    "weak": Scene(median_t=2.5),
+    "strong": Scene(median_t=6.0),
+    "wide": Scene(share=0.1),
+    "two-signed": Scene(two_signed=True),
+}
 
 
 def made_up_stimulus(kind, seconds, rng):
@@ -29,23 +55,96 @@ def made_up_stimulus(kind, seconds, rng):
 
 
 @functools.lru_cache(maxsize=1)
-def _prepared(dataset):
+def preprocessed(dataset):
     with tempfile.TemporaryDirectory() as scratch:
         root = DATA / dataset
-        if dataset == "rest_raw":  # a run without events is skipped, so it gets some that are dropped below
+        if dataset == "rest_raw":  # a run without events is skipped, so it gets some that are replaced later
             root = shutil.copytree(root, Path(scratch, "raw"), copy_function=shutil.copyfile)
             (root / "task-rest_events.tsv").write_text("onset\tduration\ttrial_type\n10\t20\tmade_up\n")
         return real_task(dataset, root=root, ignore=["t1w"], **{"execution.nprocs": 1})
 
 
-def made_up_task(dataset, kind, seed, runs):
-    """The task with a made-up condition beside its real ones, on these runs."""
-    task, rng, plans = _prepared(dataset), np.random.default_rng([DATASETS.index(dataset), seed]), []
+def slab(task, slices):
+    """The middle slices alone, for the models that take minutes on a whole brain. It is not fitted yet."""
+    anatomy = task.preprocessed.anatomy
+    heights = anatomy.lattice.coordinates[:, 2]
+    keep = np.abs(heights - np.median(heights) + 0.25) < slices / 2
+    lattice = Lattice(anatomy.lattice.to_volume(keep), anatomy.lattice.voxel_size)
+    output = anatomy.output.through(np.where(keep, np.cumsum(keep) - 1, -1))
+    runs = [
+        replace(run, signal=np.compress(keep, run.signal, axis=1), source_voxels=run.source_voxels[keep])
+        for run in task.preprocessed.runs
+    ]
+    data = replace(task.preprocessed, anatomy=replace(anatomy, lattice=lattice, output=output), runs=runs)
+    return replace(task, preprocessed=data, runs=[])
+
+
+def with_made_up_condition(task, kind, runs, rng):
+    """The task on these runs, with a made-up condition beside its real ones."""
+    plans = []
     for plan in (task.plan.runs[number] for number in runs):
         stimulus = made_up_stimulus(kind, plan.timing.volumes * plan.timing.repetition_time, rng)
         plans.append(replace(plan, stimuli={**plan.stimuli, "made_up": stimulus}))
     plan = replace(task.plan, contrasts=[MADE_UP], runs=plans)
-    preprocessed = replace(task.preprocessed, runs=[task.preprocessed.runs[number] for number in runs])
-    sampler = task.config.sampler.model_copy(update={"random_seed": seed})
-    config = task.config.model_copy(update={"sampler": sampler})
-    return Task(plan, preprocessed, fit_first_level(plan, preprocessed), config)
+    data = replace(task.preprocessed, runs=[task.preprocessed.runs[number] for number in runs])
+    sampler = task.config.sampler.model_copy(update={"random_seed": int(rng.integers(2**31))})
+    return Task(plan, data, fit_first_level(plan, data), task.config.model_copy(update={"sampler": sampler}))
+
+
+def _smooth_field(lattice, sd_mm, rng):
+    field = ndimage.gaussian_filter(rng.normal(size=lattice.mask.shape), sd_mm / np.array(lattice.voxel_size))
+    values = lattice.from_volume(field)
+    return values / values.std()
+
+
+def patches(lattice, scene, rng):
+    """Curved sheets and small balls, two to one. Strength varies between the patches and within each."""
+    points, truth = lattice.coordinates * lattice.voxel_size, np.zeros(lattice.size)
+    is_sheet = np.abs(_smooth_field(lattice, 7.0, rng)) < 0.45
+    texture = np.exp(0.25 * _smooth_field(lattice, 4.0, rng))
+    centres = np.flatnonzero(lattice.from_volume(ndimage.binary_erosion(lattice.mask, iterations=2)))
+    count = 0
+    while np.mean(truth != 0) < scene.share:
+        distance = np.linalg.norm(points - points[rng.choice(centres)], axis=1)
+        inside = (
+            distance < rng.uniform(4, 6) if count % 3 == 2 else is_sheet & (distance < rng.uniform(11, 14))
+        )
+        sign = -1 if scene.two_signed and count % 2 else 1
+        truth[inside] = sign * np.exp(rng.normal(0, 0.15)) * texture[inside]
+        count += 1
+    return truth
+
+
+def with_patches(task, scene, rng, measured_on=None):
+    """A task of `with_made_up_condition` whose condition now has a response, and the true effect in percent.
+
+    The scene's t is that of the runs `measured_on`, or of all.
+    """
+    estimate = task.contrast(measured_on).estimate
+    truth = patches(estimate.lattice, scene, rng)
+    active = np.flatnonzero(truth)
+    truth *= scene.median_t / np.median(np.abs(truth[active]) / np.sqrt(estimate.variance[active]))
+    runs = []
+    for run in task.runs:
+        stimulus, timing = run.plan.stimuli["made_up"], run.plan.timing
+        uneven = replace(stimulus, amplitudes=1 + TRIAL_SD * rng.normal(size=len(stimulus.onsets)))
+        offsets = timing.offsets - timing.offsets.mean()
+        slices = run.data.source_voxels[active, timing.slice_axis] % len(offsets)
+        response = run.design.hrf.convolve(uneven, run.design.frame_times[:, None] + offsets)
+        signal = run.data.signal.copy()
+        signal[:, active] += response[:, slices] * truth[active]
+        runs.append(replace(run.data, signal=signal))
+    data = replace(task.preprocessed, runs=runs)
+    return Task(task.plan, data, fit_first_level(task.plan, data), task.config), truth
+
+
+def coarser(contrast):
+    """Its Z map as a scan with voxels twice as wide would give it."""
+    lattice, grid = contrast.estimate.lattice, contrast.anatomy.grid
+    shape = tuple(-(-np.array(grid.shape) // (2, 2, 1)))
+    cells, sums, counts = tuple((lattice.coordinates // (2, 2, 1)).T), np.zeros(shape), np.zeros(shape)
+    np.add.at(sums, cells, z_map(contrast.estimate))
+    np.add.at(counts, cells, 1)
+    affine = grid.affine @ [[2, 0, 0, 0.5], [0, 2, 0, 0.5], [0, 0, 1, 0], [0, 0, 0, 1]]
+    volume = Volume(sums / np.sqrt(counts.clip(1)), Grid(shape, affine))
+    return from_z_map(StatisticMap("coarse", volume, counts > 0, None), None, Config())

@@ -33,7 +33,7 @@ def false_alarms(subjects, between_sd, seed):
         calibration = calibrate(
             fit.smoother, cohort.nulls(column, np.sqrt(estimate.variance), 199, seed), fit.posterior.variance
         )
-        alarms.append(np.abs(fit.posterior.z).max() > calibration.threshold(0.05))
+        alarms.append(calibration.p_values(np.abs(fit.posterior.z)).min() <= 0.05)
     return alarms
 
 

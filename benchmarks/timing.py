@@ -30,4 +30,4 @@ def print_table(header, rows):
     """A Markdown table, ready for the docs."""
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(str(cell) for cell in row) + " |")
-    print()
+    print(flush=True)

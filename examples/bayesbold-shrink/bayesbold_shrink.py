@@ -41,7 +41,6 @@ class Shrink(Model[Estimate, ShrinkOptions]):
     summary = "Each voxel shrunk towards zero by a learned amount"
     citation = "The example plugin of BayesBOLD."
     options = ShrinkOptions
-    default_decision = "ppm"
 
     def needs(self, options: ShrinkOptions) -> NeedsEstimate:
         return NeedsEstimate()

@@ -36,7 +36,6 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
         "University of Aarhus, revised version of 9 March 2001."
     )
     options = PointProcessOptions
-    default_decision = "ppm"
 
     def needs(self, options: PointProcessOptions) -> NeedsEstimate | NeedsSeries:
         if options.nonstationary:

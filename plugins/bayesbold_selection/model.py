@@ -27,7 +27,6 @@ class SpikeSlab(Model[Series, SpikeSlabOptions]):
         "data. Spatial Statistics."
     )
     options = SpikeSlabOptions
-    default_decision = "fdr"
 
     def needs(self, options: SpikeSlabOptions) -> NeedsSeries:
         return NeedsSeries(per_run=False, per_contrast=False, prior_map=True, parcels=True)

@@ -9,7 +9,7 @@ from bayesbold.demo.simulation import alternating_blocks
 from bayesbold.design.combine import RunContrast, combine, z_map
 from bayesbold.design.glm import RunModel, fit_run, t_to_z
 from bayesbold.design.matrix import build_design
-from bayesbold.design.surrogates import _surrogates, contrast_regressor, null_estimates
+from bayesbold.design.surrogates import draw_surrogates, null_estimates, overlaps
 from bayesbold.plugin.prewhitening import times_precision
 from bayesbold.sampler import Lattice
 
@@ -30,7 +30,7 @@ def fit_noise(coefficients, seed=0, scale=1.0, effect=0.0):
     ]
     values = (scale * noise + effect * DESIGN.matrix()[:, :1]).astype(np.float32)
     model = RunModel(values, DESIGN.matrices(np.array([0.0, 0.5])), np.arange(LATTICE.size) % 2)
-    return RunContrast(fit_run(LATTICE, model, VECTOR[None], len(coefficients)), 0, VECTOR)
+    return RunContrast(DESIGN, fit_run(LATTICE, model, VECTOR[None], len(coefficients)), 0, VECTOR)
 
 
 @given(st.lists(st.floats(-0.3, 0.3), max_size=3))
@@ -74,16 +74,26 @@ def test_runs_are_averaged_and_a_noisy_one_counts_for_less():
 
 def test_a_surrogates_map_is_the_fit_with_its_column_added():
     run = fit_noise([0.4])
-    nulls = null_estimates([run], 3, np.random.default_rng(5)) / np.sqrt(run.variance)[:, None]
-    column = _surrogates(contrast_regressor(run.fit.model.designs[0], VECTOR), 3, np.random.default_rng(5))[
-        :, 1
-    ]
+    surrogates = draw_surrogates(run, 3, np.random.default_rng(5))
+    nulls, column = null_estimates([run], [surrogates]) / np.sqrt(run.variance)[:, None], surrogates[:, 1]
     for voxel in (0, 77, 4001):
         root = np.linalg.cholesky(dense_precision(run.fit.autoregression[:, voxel], 120)).T
         design = root @ np.column_stack([column, run.fit.model.designs[voxel % 2]])
         coefficients, squares, *_ = np.linalg.lstsq(design, root @ run.fit.model.signal[:, voxel])
         error = np.sqrt(squares[0] / (120 - design.shape[1]) * np.linalg.inv(design.T @ design)[0, 0])
         assert nulls[voxel, 1] == pytest.approx(coefficients[0] / error, rel=0.01)
+
+
+def test_a_surrogate_that_is_neither_stretched_nor_shifted_is_the_regressor():
+    class Still:
+        def uniform(self, low, high, count):
+            return np.full(count, 0.0 if low < 0 else 5.0)  # 5 s is the clock's lead
+
+    run = fit_noise([0.3])
+    own, shifted = draw_surrogates(run, 1, Still()), draw_surrogates(run, 50, np.random.default_rng(0))
+    assert np.corrcoef(own[16:, 0], DESIGN.matrix()[16:, 0])[0, 1] > 0.999
+    assert overlaps([run], [own]) > 0.98
+    assert np.mean(overlaps([run], [shifted]) ** 2) < 0.25
 
 
 def test_t_to_z_keeps_tails_and_order():

@@ -103,7 +103,7 @@ def test_sign_flips_hold_the_error_rate_on_null_cohorts(column):
         fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, draws=200, warmup=50, seed=seed))
         nulls = cohort.nulls(column, np.sqrt(estimate.variance), 99, seed)
         alarms += (
-            calibrate(fit.smoother, nulls, fit.posterior.variance).p_value(np.abs(fit.posterior.z).max())
+            calibrate(fit.smoother, nulls, fit.posterior.variance).p_values(np.abs(fit.posterior.z)).min()
             <= 0.05
         )
     assert stats.binomtest(alarms, 60, 0.05, alternative="greater").pvalue > FALSE_ALARM

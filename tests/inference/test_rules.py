@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 from bayesbold.config.schema import DecisionConfig
 from bayesbold.dataset.images import Grid
 from bayesbold.inference import rules
-from bayesbold.inference.calibration import Calibration
+from bayesbold.inference.calibration import NullDistribution
 from bayesbold.inference.clusters import cluster_table
 from bayesbold.inference.laterality import laterality_table
 from bayesbold.inference.loss import loss_cutoff
@@ -65,9 +65,18 @@ def test_an_excursion_set_holds_its_level_on_new_draws():
 
 def test_the_calibrated_threshold_is_exact_for_exchangeable_peaks():
     peaks = np.random.default_rng(0).gumbel(size=(4000, 100))
-    passed = [row[0] > Calibration(row[1:]).threshold(0.05) for row in peaks]
-    assert passed == [Calibration(row[1:]).p_value(row[0]) <= 0.05 for row in peaks]
+    nulls = [NullDistribution(row[1:], row[1:]) for row in peaks]
+    passed = [row[0] > null.threshold(0.05, row[0]) for row, null in zip(peaks, nulls, strict=True)]
+    assert passed == [null.p_values(row[:1])[0] <= 0.05 for row, null in zip(peaks, nulls, strict=True)]
     assert stats.binomtest(int(sum(passed)), 4000, 0.05).pvalue > FALSE_ALARM
+
+
+def test_nothing_passes_unless_the_peak_passes_the_null_maps_that_keep_the_signal():
+    null = NullDistribution(np.linspace(2, 4, 99), np.linspace(2, 6, 99))
+    assert (null.p_values(np.array([4.5, 5.0])) > 0.05).all()
+    assert null.threshold(0.05, 5.0) > 5
+    assert (null.p_values(np.array([4.5, 7.0])) <= 0.05).all()
+    assert null.threshold(0.05, 7.0) < 4
 
 
 @pytest.mark.parametrize("strength", [0.1, 300.0])

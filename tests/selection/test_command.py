@@ -8,14 +8,14 @@ from tests.support.datasets import GRID, save, truth
 SPIKESLAB = ("--model", "spikeslab", "--set", "sampler.draws=200", "--set", "sampler.chains=2")
 
 
-def test_fdr_is_the_default_and_an_atlas_is_resampled(study):
+def test_the_papers_fdr_and_an_atlas_is_resampled(study):
     def quadrants(grid):
         points = world_points(grid).reshape(*grid.shape, 3)
         return 1 + (points[..., 0] > 0) + 2 * (points[..., 1] > 0)
 
     fine = centred_grid((48, 58, 38), 3.0)
     atlas = save(study.folder / "atlas.nii.gz", quadrants(fine), fine.affine)
-    study.add().analyse(*SPIKESLAB, "--atlas", atlas, "--contrast", "side=left-right")
+    study.add().analyse(*SPIKESLAB, "--decision", "fdr", "--atlas", atlas, "--contrast", "side=left-right")
     parcel = study.map("parcel", "spikeslab", "side")
     inside = parcel > 0
     assert len(set(zip(parcel[inside], quadrants(GRID)[inside], strict=True))) == parcel.max() == 4

@@ -103,7 +103,7 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
             "runscript",
             "--list-models",
         )
-        assert len(listed.stdout.splitlines()) == 19
+        assert len(listed.stdout.splitlines()) == 20
     finally:
         for name in ("store", "base"):  # several gigabytes
             shutil.rmtree(tmp_path / name, ignore_errors=True)

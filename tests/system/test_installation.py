@@ -35,7 +35,7 @@ def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(study, tm
         for each in run("python", "-c", script, env=env, cwd=tmp_path).stdout.split()
     )
     command = tmp_path / "site/bin/bayesbold"
-    assert len(run(command, "--list-models", env=env).stdout.splitlines()) == len(installed().models) == 19
+    assert len(run(command, "--list-models", env=env).stdout.splitlines()) == len(installed().models) == 20
     run(command, study.add().raw, study.out, "participant", "--skip-bids-validation", env=env, cwd=tmp_path)
     assert "niivue" in (study.out / "sub-01.html").read_text()
 

@@ -23,10 +23,12 @@ def test_the_demo_finds_its_truth_and_is_valid_bids(tmp_path):
     assert outcome.code == 0, outcome.err
     true = nib.load(tmp_path / "sourcedata/demo/derivatives/truth/left.nii.gz").get_fdata() > 0
     marked = nib.load(
-        tmp_path / f"sub-01/func/{STEM}_contrast-left_stat-decision_desc-spatial_statmap.nii.gz"
+        tmp_path / f"sub-01/func/{STEM}_contrast-left_stat-decision_desc-sparse_statmap.nii.gz"
     ).get_fdata()
     assert 2 * (marked[true] > 0).sum() / (true.sum() + (marked != 0).sum()) > 0.8
     assert f"of the {true.sum()} truly active voxels" in outcome.out
+    assert "left: 4 mm kernel, cluster FWE marks" in outcome.out
+    assert (tmp_path / "figures/left.png").exists()
     assert (tmp_path / "sub-01.html").exists()
     validate(tmp_path)
 
@@ -54,7 +56,7 @@ def test_outputs_have_their_names_grid_and_sidecars(study):
     np.testing.assert_array_equal(study.map("decision", "voxelwise") > 0, truth() > 0)
 
 
-@pytest.mark.parametrize("rule", ["ppm", "fdr", "loss", "excursion", "calibrated"])
+@pytest.mark.parametrize("rule", ["ppm", "fdr", "loss", "excursion", "calibrated", "cluster"])
 def test_every_decision_marks_the_truth(study, rule):
     study.add().analyse(*LEFT, "--decision", rule)
     marked, decision = study.map("decision", "spatial"), study.sidecar("decision", "spatial")["Decision"]

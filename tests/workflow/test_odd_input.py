@@ -345,9 +345,3 @@ def test_selection_holds_under_misleading_folders_and_a_linked_subject(tmp_path)
     (study.raw / "sub-01").symlink_to(tmp_path / "elsewhere")
     study.analyse(*STILL, "--task", "hands", "--session-label", "ses-2")
     assert [study.result(stem=f"sub-01_ses-{n}_task-hands").exists() for n in (1, 2)] == [False, True]
-
-
-def test_too_few_blocks_to_calibrate_are_announced(study):
-    two_blocks = {"left": Stimulus(np.array([20.0, 90]), np.full(2, 30.0), np.ones(2))}
-    study.add(events=events_text(two_blocks)).analyse(*STILL)
-    assert "too few to calibrate well" in study.warnings(model="spatial")

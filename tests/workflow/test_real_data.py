@@ -31,7 +31,9 @@ def analyse(real_data, dataset, out, *flags):
 @pytest.mark.parametrize("dataset", PEAKS)
 def test_every_task_dataset_converges_to_valid_output(real_data, tmp_path, dataset):
     find = analyse(real_data, dataset, tmp_path)
-    assert json.loads(find("stat-z_desc-spatial_statmap.json").read_text())["Converged"]
+    for model in ("sparse", "spatial"):
+        assert json.loads(find(f"stat-z_desc-{model}_statmap.json").read_text())["Converged"]
+        assert nib.load(find(f"stat-decision_desc-{model}_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] == 1
     assert nib.load(find("stat-z_desc-spatial_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 4
     assert (tmp_path / "sub-01.html").exists()
     validate(tmp_path)

@@ -83,7 +83,10 @@ def test_each_kind_of_model_finds_the_blob(maps, tmp_path, model, names, results
 
 
 def test_the_loss_rule_on_noise_says_so_first(maps, tmp_path):
-    assert map_command(maps["noise"], "--model", "cwas", "--out", tmp_path / "out").code == 0
+    assert (
+        map_command(maps["noise"], "--model", "cwas", "--decision", "loss", "--out", tmp_path / "out").code
+        == 0
+    )
     sidecar = result(tmp_path / "out", 1, "lossscale", "cwas", ".json")
     assert sidecar["Warnings"][0].startswith("The map shows no evidence of any signal")
     marked = sidecar["Decision"]["Active"] + sidecar["Decision"]["Deactivated"]

@@ -107,8 +107,12 @@ def _add_shared(parser: Parser) -> _Group:
     _Group(parser).switch("--list-models", "list the installed models")
 
     add = _Group(parser, "model and decision")
-    add.names("--model", "the models to fit (default: spatial)", metavar="NAME")
-    rules = ["calibrated", "ppm", "fdr", "loss", "excursion"]
+    add.names(
+        "--model",
+        "the models to fit (default: spatial; at the participant level, sparse and spatial)",
+        metavar="NAME",
+    )
+    rules = ["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
     add.text("--decision", "how voxels are marked (default: the model's own)", "decision.rule", choices=rules)
     add.file("--mask", "the voxels to analyse")
     add.file("--lesion-mask", "outlined in the figures; each cluster gets its distance from it")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesbold.config.loading import validated
-from bayesbold.config.schema import Config
+from bayesbold.config.schema import LEADING_MODEL, Config
 from bayesbold.plugin import Needs, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
 
@@ -49,6 +49,13 @@ def choose_models(config: Config) -> list[ChosenModel]:
     for name in config.models:
         choose_model(name, config)
     return [choose_model(name, config) for name in dict.fromkeys(config.model)]
+
+
+def with_leading_model(config: Config) -> Config:
+    """The participant level's settings. The leading model cannot take `calibrated`, so that rule goes without it."""
+    if "model" in config.model_fields_set or config.decision.rule == "calibrated":
+        return config
+    return config.model_copy(update={"model": [LEADING_MODEL, *config.model]})
 
 
 def json_schema() -> dict[str, Any]:

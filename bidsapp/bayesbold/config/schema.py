@@ -8,7 +8,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from bayesbold.resources import usable_cores
 
 DEFAULT_MODEL = "spatial"
-Rule = Literal["calibrated", "ppm", "fdr", "loss", "excursion"]
+LEADING_MODEL = "sparse"
+"""The participant level fits it first, unless the user names the models."""
+Rule = Literal["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
 Response = Literal["spm", "glover", "gamma", "poisson", "gaussian"]
 
 
@@ -69,8 +71,8 @@ class DecisionConfig(Section):
     rule: Rule | None = Field(None, description="Null takes each model's own default.")
     threshold: float = Field(0.0, ge=0, description="The effect size that counts, in the effect's units.")
     probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
-    error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for calibrated and fdr.")
-    surrogates: int = Field(199, ge=99, le=9999, description="Null maps for calibrated.")
+    error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for cluster, calibrated and fdr.")
+    surrogates: int = Field(199, ge=99, le=9999, description="Null maps for cluster and calibrated.")
     false_negative_loss: float = Field(11.0, ge=0, description="Liu's k₁, for loss.")
     false_positive_loss: float = Field(1.0, ge=0, description="Liu's k₂, for loss.")
     discovery_loss: float = Field(1.0, ge=0, description="Liu's t, for loss.")
@@ -116,7 +118,11 @@ class Config(Section):
     bids_filter_file: Path | None = Field(None, description="JSON with pybids filters under bold and t1w.")
     derivatives: Path | None = Field(None, description="fMRIPrep's output, to use in place of the raw BOLD.")
     stats_model: Path | None = Field(None, description="A BIDS Stats Model, whose run level sets the design.")
-    model: Names = Field([DEFAULT_MODEL], min_length=1, description="The models to fit.")
+    model: Names = Field(
+        [DEFAULT_MODEL],
+        min_length=1,
+        description="The models to fit. If unset, the participant level fits sparse first.",
+    )
     contrasts: dict[str, str] = Field({}, description="Name to expression; empty takes each condition alone.")
     per_run: bool = Field(False, description="One result per run, in place of a task's runs combined.")
     joint: Literal["auto", "runs", "tasks"] = Field(

@@ -92,7 +92,7 @@ class Section:
 
     stem: str
     results: list[Result]
-    """The classical one comes last."""
+    """The primary one comes first, and the classical one last."""
 
     @property
     def models(self) -> list[Result]:
@@ -122,7 +122,7 @@ def read_sections(folder: Path, pattern: str) -> list[Section]:
     for marker in visible(folder.glob(f"{pattern}_stat-effect_desc-*_statmap.json")):
         grouped[marker.name.split("_stat-")[0]].append(read_result(marker))
     sections = [
-        Section(stem, sorted(results, key=lambda each: not each.sidecar.decision))
+        Section(stem, sorted(results, key=lambda each: (not each.sidecar.decision, not each.sidecar.primary)))
         for stem, results in grouped.items()
     ]
     # Classical maps that only fed a joint model get no section of their own.

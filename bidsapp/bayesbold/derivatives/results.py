@@ -134,6 +134,7 @@ def summarise(result: ContrastResult, input_warnings: Sequence[str], config: Con
     model, has_signal = found.chosen.model, found.p_value <= config.decision.error_rate
     return sidecars.FitSummary(
         model=sidecars.ModelEntry(name=model.name, summary=model.summary, citation=model.citation),
+        primary=model.name == config.model[0] or model.name not in config.model,
         model_options=found.chosen.options.model_dump(mode="json"),
         model_details=dict(found.fit.details),
         converged=found.fit.posterior.converged,

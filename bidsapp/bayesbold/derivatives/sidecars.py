@@ -114,10 +114,21 @@ class DecisionEntry(Entries):
     active: int
     deactivated: int
     voxels: int
+    error_rate: Figure = None
+    """Family-wise. Absent or null where the rule, or the run, supports none."""
     z_threshold: Figure = None
     joint_draws: int | None = None
     loss_cutoff: Figure = None
     noise_voxels: int | None = None
+
+    @property
+    def has_error_rate(self) -> bool:
+        """Release 0.1.0 wrote no `ErrorRate`."""
+        return (
+            self.error_rate is not None
+            if "error_rate" in self.model_fields_set
+            else self.rule == "calibrated"
+        )
 
 
 class EvidenceEntry(Entries):
@@ -136,6 +147,8 @@ class FitSummary(Entries):
     model: ModelEntry
     effect_units: str
     converged: bool
+    primary: bool = False
+    """True for the first model that was asked for. The report opens with it."""
     degrees_of_freedom: Figure = None
     seed: int | None = None
     model_options: dict[str, Any] = {}
@@ -148,7 +161,7 @@ class FitSummary(Entries):
         """A model's result in one line."""
         assert self.decision is not None
         decision, noise = self.decision, self.decision.noise_voxels
-        remark = "" if noise is None else f"; noise alone would mark about {noise}"
+        remark = f"; noise alone would mark about {noise}" if noise else ""
         counts = f"{decision.active} active and {decision.deactivated} deactivated voxels"
         return f"{name}, {self.model.name}: {counts} ({decision.rule}{remark})"
 

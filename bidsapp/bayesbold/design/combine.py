@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.design.glm import RunFit, t_to_z
+from bayesbold.design.matrix import Design
 from bayesbold.plugin import Estimate, whiten
 from bayesbold.sampler import Lattice
 
@@ -15,6 +16,7 @@ from bayesbold.sampler import Lattice
 class RunContrast:
     """A contrast within one run's fit."""
 
+    design: Design
     fit: RunFit
     row: int
     vector: Floats

@@ -1,6 +1,6 @@
 """One contrast's classical estimate and its null maps: from runs, from a Z map, or from a cohort."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -38,7 +38,12 @@ class NullMaps:
     source: str
     """Completes "null maps from …"."""
     is_approximate: bool = False
-    warnings: Sequence[str] = ()
+    overlaps: Floats | None = None
+    """For maps from surrogate designs, each one's correlation with the real design."""
+    residuals: Callable[[], Iterable[Float32s]] | None = None
+    """Further maps of noise, in parts of (voxels, maps), which show how smoothing changes its variance."""
+    unfit_because: str = ""
+    """Why they support no error rate, if they do not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +77,19 @@ def from_runs(
 ) -> ContrastData:
     """The fixed-effects average of runs that can all estimate the contrast."""
     fits = [run.contrasts[contrast] for run in runs]
-    count, seed = config.decision.surrogates, config.sampler.random_seed
-    cycles = sum(map(surrogates.cycles, fits))
-    few = (
-        f"The contrast '{contrast}' has only about {cycles:.0f} cycle(s) in the data, too few "
-        "to calibrate well: false alarms may be several times more frequent than stated."
+    rng = np.random.default_rng(config.sampler.random_seed)
+    courses = [surrogates.draw_surrogates(fit, config.decision.surrogates, rng) for fit in fits]
+    overlaps = surrogates.overlaps(fits, courses)
+    too_few = (
+        f"The contrast '{contrast}' has too few blocks for its response to be told from slow noise, so the result "
+        "has no error rate. More blocks, or more runs, would give it one."
     )
     nulls = NullMaps(
-        cache(lambda: surrogates.null_estimates(fits, count, np.random.default_rng(seed))),
+        cache(lambda: surrogates.null_estimates(fits, courses)),
         "the data's own noise under stretched and shifted designs",
-        warnings=[few] if cycles < surrogates.FEWEST_CYCLES else [],
+        overlaps=overlaps,
+        residuals=lambda: surrogates.residual_maps(fits),
+        unfit_because=too_few if 1 / np.mean(overlaps**2) < surrogates.FEWEST_DIRECTIONS else "",
     )
     delays = [run.delays for run in runs if run.delays is not None]
     delay = "Seconds from an impulse to the peak of the pilot's response."

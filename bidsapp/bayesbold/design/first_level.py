@@ -85,7 +85,9 @@ def _fit(plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], la
     if 2 * order >= degrees:
         raise DataError(f"{plan.run.name}: {degrees} degrees of freedom are too few for AR({order}) noise")
     fit = fit_run(lattice, model, np.array(list(vectors.values())).reshape(-1, len(design.columns)), order)
-    fitted = {name: RunContrast(fit, row, vector) for row, (name, vector) in enumerate(vectors.items())}
+    fitted = {
+        name: RunContrast(design, fit, row, vector) for row, (name, vector) in enumerate(vectors.items())
+    }
     # Differences of volumes hold noise, and next to no anatomy or task.
     later = np.linspace(1, len(signal) - 1, 8).astype(int)
     noise = (signal[later] - signal[later - 1]) / np.sqrt(fit.residual_squares)

@@ -48,6 +48,11 @@ class Hrf:
         normalised: Floats = curve / np.trapezoid(curve, _SECONDS)
         return normalised
 
+    def sampled(self, step: float) -> Floats:
+        """The curve every `step` seconds."""
+        values: Floats = np.interp(np.arange(0, _SECONDS[-1], step), _SECONDS, self.curve())
+        return values
+
     @property
     def delay(self) -> float:
         """Seconds from an impulse to the response's peak."""

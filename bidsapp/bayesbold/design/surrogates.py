@@ -1,59 +1,96 @@
 """Null estimates from a run's own noise: what the fit finds for designs like the real one that never ran."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import fft
 
 from bayesbold.arrays import Float32s, Floats
-from bayesbold.design.combine import RunContrast, run_weights
+from bayesbold.design.combine import RunContrast, run_weights, whitened_residuals
+from bayesbold.design.hrf import IMPULSE_SECONDS
 from bayesbold.plugin.prewhitening import filter_products, lagged_pairs, times_precision
 
-STRETCH = (0.7, 1.4)
-FEWEST_CYCLES = 6
-"""With fewer, the surrogates span too few directions to show how large the noise can be."""
+MOST_STRETCH = 1.4
+FEWEST_DIRECTIONS = 4
+"""That the surrogates must span, as one over their mean squared overlap. A single block in a short run has three."""
+_STEPS_PER_VOLUME = 8
+_LEAD_SECONDS = 5.0
+"""A stimulus this long before a frame is the one that the frame shows."""
 
 
-def contrast_regressor(design: Floats, vector: Floats) -> Floats:
-    """The time course that carries the contrast, with the other columns projected out."""
-    regressor: Floats = vector @ np.linalg.pinv(design, rcond=1e-13)
-    return regressor
+def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> Floats:
+    """(time, count): the contrast's stimulus, stretched in time and shifted circularly, and only then convolved.
+
+    Warping the regressor itself would add fast changes that no haemodynamic response has. Such a surrogate sees less
+    of the slow noise that large parts of the brain share, and the null maps come out too tame.
+    """
+    design, volumes = run.design, len(run.design.frame_times)
+    step = (design.frame_times[1] - design.frame_times[0]) / _STEPS_PER_VOLUME
+    seconds = step * np.arange(_STEPS_PER_VOLUME * volumes + 1)
+    # The stimulus's running integral can be read at any time, so that a brief event is never missed.
+    integral, clock = np.zeros(len(seconds)), seconds + design.frame_times[0] - _LEAD_SECONDS
+    for weight, stimulus in zip(run.vector, design.stimuli.values(), strict=False):
+        durations = np.where(stimulus.durations > 0, stimulus.durations, IMPULSE_SECONDS)
+        for onset, duration, amplitude in zip(
+            stimulus.onsets, durations, weight * stimulus.amplitudes, strict=True
+        ):
+            integral += amplitude * np.clip(clock - onset, 0, duration)
+    integral -= np.linspace(integral[0], integral[-1], len(integral))
+    hrf = design.hrf.sampled(step)
+    stretches, shifts = MOST_STRETCH ** rng.uniform(-1, 1, count), rng.uniform(0, seconds[-1], count)
+    times = step * np.arange(-len(hrf), len(seconds) - 1) * stretches[:, None] + shifts[:, None]
+    warped = np.diff(np.interp(times, seconds[:-1], integral[:-1], period=seconds[-1]))
+    length = fft.next_fast_len(warped.shape[1], real=True)
+    responses: Floats = fft.irfft(fft.rfft(warped, length) * fft.rfft(hrf, length), length)
+    return responses[:, len(hrf) - 1 : warped.shape[1] : _STEPS_PER_VOLUME].T
 
 
-def cycles(run: RunContrast) -> float:
-    """How often the contrast's regressor cycles in the run: the median frequency of its power."""
-    power = np.abs(np.fft.rfft(contrast_regressor(run.fit.model.designs[0], run.vector))) ** 2
-    return float(np.searchsorted(np.cumsum(power), power.sum() / 2))
+def overlaps(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Floats:
+    """Each surrogate's correlation with the real regressor, after prewhitening and given the other columns."""
+    correlations = []
+    for run, own in zip(runs, surrogates, strict=True):
+        matrix, noise = run.design.matrix(), run.fit.autoregression.mean(axis=1, keepdims=True)
+        others = matrix @ np.linalg.svd(run.vector[None])[2][1:].T
+        courses = _without(others, np.column_stack([matrix @ run.vector, own]), noise)
+        weighted = times_precision(courses, noise)
+        lengths = np.sqrt(np.einsum("ts,ts->s", courses, weighted))
+        correlations.append(weighted[:, 0] @ courses[:, 1:] / (lengths[0] * lengths[1:]))
+    combined: Floats = run_weights(runs) @ np.array(correlations)
+    return combined
 
 
-def null_estimates(runs: Sequence[RunContrast], count: int, rng: np.random.Generator) -> Float32s:
+def null_estimates(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float32s:
     """(voxels, count): each run's surrogate t maps times its real standard errors, combined as the real ones are."""
-    total = np.zeros((runs[0].fit.model.signal.shape[1], count), np.float32)
-    for weight, run in zip(run_weights(runs), runs, strict=True):
-        _add_surrogate_maps(run, weight * np.sqrt(run.variance), rng, total)
+    total = np.zeros((runs[0].fit.model.signal.shape[1], surrogates[0].shape[1]), np.float32)
+    for weight, run, own in zip(run_weights(runs), runs, surrogates, strict=True):
+        _add_surrogate_maps(run, own, weight * np.sqrt(run.variance), total)
     return total
 
 
-def _surrogates(regressor: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """(time, count): stretched in time, and shifted circularly."""
-    volumes = len(regressor)
-    stretches = np.exp(rng.uniform(np.log(STRETCH[0]), np.log(STRETCH[1]), count))
-    times = np.arange(volumes)[:, None] * stretches + rng.uniform(0, volumes, count)
-    # Linear interpolation would damp the fast cycles of an event design, so first upsample exactly.
-    fine = np.fft.irfft(np.fft.rfft(regressor), 8 * volumes)
-    stretched: Floats = np.interp(times, np.arange(8 * volumes) / 8, fine, period=volumes)
-    return stretched
+def residual_maps(runs: Sequence[RunContrast]) -> Iterator[Float32s]:
+    """Each run's whitened residuals as (voxels, time). A voxel's squares sum to its estimate's variance."""
+    for weight, run in zip(run_weights(runs), runs, strict=True):
+        residuals = whitened_residuals(run.fit)
+        squares = np.maximum(np.einsum("tv,tv->v", residuals, residuals), 1e-30)
+        residuals *= (weight * np.sqrt(run.variance / squares)).astype(np.float32)
+        yield residuals.T
 
 
-def _add_surrogate_maps(run: RunContrast, scale: Floats, rng: np.random.Generator, total: Float32s) -> None:
+def _without(columns: Floats, courses: Floats, noise: Floats) -> Floats:
+    """What generalised least squares on `columns` leaves of `courses`."""
+    basis = np.linalg.qr(columns)[0]
+    weighted = times_precision(basis, noise)
+    rest: Floats = courses - basis @ np.linalg.solve(weighted.T @ basis, weighted.T @ courses)
+    return rest
+
+
+def _add_surrogate_maps(run: RunContrast, surrogates: Floats, scale: Floats, total: Float32s) -> None:
     fit, order = run.fit, len(run.fit.autoregression)
-    surrogates = _surrogates(contrast_regressor(fit.model.designs[0], run.vector), total.shape[1], rng)
     degrees = np.float32(fit.degrees_of_freedom - 1)
     for number, blocks in fit.model.blocks():
         # Projecting under these voxels' average noise, not each one's own, errs only to second order.
         typical = fit.autoregression[:, np.concatenate(blocks)].mean(axis=1, keepdims=True)
-        basis = np.linalg.qr(fit.model.designs[number])[0]
-        weighted = times_precision(basis, typical)
-        extra = surrogates - basis @ np.linalg.solve(weighted.T @ basis, weighted.T @ surrogates)
+        extra = _without(fit.model.designs[number], surrogates, typical)
         grams = np.array([np.einsum("ts,ts->s", *pair) for pair in lagged_pairs(extra, extra, order)])
         single = extra.astype(np.float32)
         for voxels in blocks:

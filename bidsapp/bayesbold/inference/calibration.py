@@ -1,4 +1,4 @@
-"""A family-wise threshold on the posterior z, from null maps passed through the fitted smoother."""
+"""Family-wise p-values from the maxima of null maps, and with them a threshold on a linear smoother's z."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,30 +12,64 @@ _MAPS_PER_TASK = 64
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """The null distribution of a map's maximum."""
+class NullDistribution:
+    """Of a map's maximum.
 
-    null_peaks: Floats
-    """The largest |z| of each null map."""
+    Null maps from the residuals hold no signal, but they never see the noise along the real regressor, and in a short
+    run that is a large part of all there is. So the map's maximum must first pass the null maps that have it put back.
+    """
 
-    def threshold(self, error_rate: float) -> float:
-        """Noise passes it with at most this chance, if the real map is exchangeable with the null ones."""
-        rank = int(error_rate * (len(self.null_peaks) + 1) + 1e-9)
-        return float(np.sort(self.null_peaks)[-rank]) if rank else np.inf
+    maxima: Floats
+    maxima_with_signal: Floats
 
-    def p_value(self, peak: float) -> float:
-        return float((1 + np.sum(self.null_peaks >= peak)) / (1 + len(self.null_peaks)))
+    def p_values(self, values: Floats) -> Floats:
+        """For all the values of one map."""
+        any_signal = _tail(self.maxima_with_signal, values.max())
+        p_values: Floats = np.maximum(_tail(self.maxima, values), any_signal)
+        return p_values
+
+    def threshold(self, error_rate: float, peak: float) -> float:
+        """A value of the map with this peak passes it exactly if its p is at most `error_rate`."""
+        rank = int(error_rate * (len(self.maxima) + 1) + 1e-9)
+        if not rank:
+            return np.inf
+        limit, first_limit = (float(np.sort(each)[-rank]) for each in (self.maxima, self.maxima_with_signal))
+        return limit if peak > first_limit else max(limit, first_limit)
+
+
+def _tail(maxima: Floats, values: Floats) -> Floats:
+    tail: Floats = (1 + len(maxima) - np.searchsorted(np.sort(maxima), values)) / (1 + len(maxima))
+    return tail
+
+
+def with_signal(nulls: Floats, observed: Floats, overlaps: Floats) -> Floats:
+    """The maps of surrogates that keep their part along the real regressor. With no signal, it is one of them."""
+    mixed: Floats = nulls * np.sqrt(1 - overlaps**2, dtype=np.float32) + observed * overlaps.astype(
+        np.float32
+    )
+    return mixed
 
 
 def calibrate(
-    smoother: Callable[[Floats], Floats], nulls: Floats, variance: Floats, threads: int = 1
-) -> Calibration:
-    """`nulls` is (voxels, maps), and `variance` is the posterior's."""
+    smoother: Callable[[Floats], Floats],
+    nulls: Floats,
+    variance: Floats,
+    observed: tuple[Floats, Floats] | None = None,
+    threads: int = 1,
+) -> NullDistribution:
+    """Of the largest |z|. `nulls` is (voxels, maps), and `variance` the posterior's.
+
+    `observed` holds the posterior's z and the surrogates' overlaps, where the null maps come from residuals.
+    """
     scale = (1 / np.sqrt(variance)).astype(np.float32)[:, None]
 
     def peaks(start: int) -> Floats:
-        largest: Floats = np.abs(smoother(nulls[:, start : start + _MAPS_PER_TASK]) * scale).max(axis=0)
-        return largest
+        part = slice(start, start + _MAPS_PER_TASK)
+        z = smoother(nulls[:, part]) * scale
+        mixed = with_signal(z, observed[0].astype(np.float32)[:, None], observed[1][part]) if observed else z
+        return np.array([np.abs(z).max(axis=0), np.abs(mixed).max(axis=0)])
 
     with ThreadPoolExecutor(threads) as pool:
-        return Calibration(np.concatenate(list(pool.map(peaks, range(0, nulls.shape[1], _MAPS_PER_TASK)))))
+        return NullDistribution(
+            *np.concatenate(list(pool.map(peaks, range(0, nulls.shape[1], _MAPS_PER_TASK))), axis=1)
+        )

@@ -34,6 +34,8 @@ def cluster_table(
     if atlas is not None:
         labels = [int(atlas.labels[peak]) for peak in peaks]
         table["region"] = [atlas.names.get(label, str(label)) if label else "n/a" for label in labels]
+    if "p_fwe" in maps:
+        table["p_fwe"] = [round(float(maps["p_fwe"][peak]), 6) for peak in peaks]
     return table
 
 

@@ -14,10 +14,10 @@ SMALLEST_AREA = 4
 def missed_areas(lattice: Lattice, target: Target, labels: Array, error_rate: float) -> list[int]:
     """The sizes of the connected sets that pass a family-wise threshold on t, and in which no voxel is marked."""
     estimate = target.contrast.estimate
-    limit = calibrate(lambda maps: maps, target.contrast.nulls.draw(), estimate.variance).threshold(
-        error_rate
-    )
-    classical_t = (estimate.effect / np.sqrt(estimate.variance))[target.voxels]
+    nulls, t = target.contrast.nulls, estimate.effect / np.sqrt(estimate.variance)
+    observed = None if nulls.overlaps is None else (t, nulls.overlaps)
+    null = calibrate(lambda maps: maps, nulls.draw(), estimate.variance, observed)
+    limit, classical_t = null.threshold(error_rate, np.abs(t).max()), t[target.voxels]
     sizes = []
     for sign in (1, -1):
         areas = lattice.from_volume(ndimage.label(lattice.to_volume(sign * classical_t > limit))[0])

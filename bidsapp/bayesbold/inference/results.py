@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.affines import apply_affine
 
+from bayesbold.arrays import Floats
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.design.combine import z_map
@@ -69,7 +70,7 @@ def model_result(found: Thresholded, given: FitInput, config: Config) -> ModelRe
     # A condition's map belongs to no target, so the first carries it.
     own = [each for each in fit.maps if (index == 0 if each.condition else each.target in (None, index))]
     tables = [_with_world(table, target.output) for table in fit.tables]
-    tables += [*_traces(fit.posterior), *_region_tables(maps, target.output)]
+    tables += [*_traces(fit.posterior), *_region_tables(maps, found.decision.p_values, target.output)]
     maps += [*found.decision.maps, *own, *target.contrast.model_maps]
     warnings = _warnings(found, given, target, config)
     return ModelResult(target.contrast, target.output, given.units, maps, tables, warnings, found)
@@ -107,10 +108,11 @@ def _traces(posterior: Posterior) -> list[Table]:
     ]
 
 
-def _region_tables(maps: Sequence[Map], output: OutputSpace) -> list[Table]:
+def _region_tables(maps: Sequence[Map], p_values: Floats | None, output: OutputSpace) -> list[Table]:
     volumes = {
         each.stat: output.volume(each.values) for each in maps if each.stat not in ("ppm", "rhat", "ess")
     }
+    volumes |= {} if p_values is None else {"p_fwe": output.volume(p_values)}
     clusters = cluster_table(volumes, output.grid, output.lesion, output.atlas)
     tables = [
         Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", clusters)
@@ -144,10 +146,10 @@ def _warnings(found: Thresholded, given: FitInput, target: Target, config: Confi
         )
     if found.p_value > config.decision.error_rate and (labels.any() or found.decision.rule == "loss"):
         warnings.append(
-            f"The map shows no evidence of any signal (calibrated p = {found.p_value:.2g}). The "
+            f"The map shows no evidence of any signal (family-wise p = {found.p_value:.2g}). The "
             f"{np.count_nonzero(labels):,} voxels that {name} marks may all be noise."
         )
-    warnings += [*found.fit.warnings, *target.contrast.nulls.warnings]
+    warnings += [*filter(None, [target.contrast.nulls.unfit_because]), *found.fit.warnings]
     if not config.decision.threshold and (
         sizes := missed_areas(given.data.lattice, target, labels, config.decision.error_rate)
     ):

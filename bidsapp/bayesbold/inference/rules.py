@@ -1,4 +1,4 @@
-"""The five decision rules. Each returns its labels with a sentence that says what they mean."""
+"""The decision rules. Each returns its labels with a sentence that says what they mean."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,12 +8,17 @@ import numpy as np
 
 from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.config.schema import Config, DecisionConfig
-from bayesbold.inference.calibration import Calibration
+from bayesbold.design.contrast_data import NullMaps
+from bayesbold.inference.calibration import NullDistribution
+from bayesbold.inference.cluster_test import FORMING_Z, FWHMS_MM, ClusterTest, find_clusters
 from bayesbold.inference.loss import loss_cutoff, loss_scale
 from bayesbold.inference.sets import excursion_set, fdr_set
 from bayesbold.plugin import Fit, Map
+from bayesbold.sampler import Lattice
 
-DEFAULT_RULE = "excursion"
+DEFAULT_RULE = "cluster"
+FAINT = 0.75
+"""In median standard errors."""
 _NO_ERROR_RATE = (
     "This is no error rate: real noise is correlated between voxels, and the model can read it as signal."
 )
@@ -59,6 +64,8 @@ class Decision:
     maps: Sequence[Map] = ()
     noise_share: float | None = None
     """Of the voxels, how many the rule would mark in noise alone."""
+    p_values: Floats | None = None
+    """Family-wise, of the cluster that each marked voxel belongs to."""
 
 
 def by_posterior(rule: str, fit: Fit, null_fit: Fit | None, index: int, config: Config) -> Decision:
@@ -141,20 +148,73 @@ def by_loss(posterior: Marginals, config: DecisionConfig) -> Decision:
 
 
 def by_calibration(
-    posterior: Marginals, calibration: Calibration, source: str, config: DecisionConfig
+    posterior: Marginals, null: NullDistribution, nulls: NullMaps, config: DecisionConfig
 ) -> Decision:
     """A voxel-wise family-wise threshold on the posterior z."""
-    limit = calibration.threshold(config.error_rate)
-    chosen, also = np.abs(posterior.z) > limit, ""
-    if config.threshold:
-        chosen &= posterior.probability > config.probability
-        also = (
-            f" Its effect must also lie beyond ±{config.threshold:g} with probability {config.probability:g}."
-        )
+    limit = null.threshold(config.error_rate, np.abs(posterior.z).max())
+    is_large, also = _size_condition(posterior, config)
+    promise = (
+        f"Of {config.surrogates} null maps from {nulls.source}, at most {config.error_rate:.1%} pass that level "
+        "anywhere in the brain."
+    )
     return Decision(
         "calibrated",
-        _labels(chosen, posterior.z),
-        f"A voxel is marked when its |z| exceeds {limit:.2f}. Of {len(calibration.null_peaks)} null maps from "
-        f"{source}, at most {config.error_rate:.1%} pass that level anywhere in the brain.{also}",
-        {"z_threshold": limit},
+        _labels((np.abs(posterior.z) > limit) & is_large, posterior.z),
+        f"A voxel is marked when its |z| exceeds {limit:.2f}. {nulls.unfit_because or promise}{also}",
+        {"z_threshold": limit, "error_rate": None if nulls.unfit_because else config.error_rate},
     )
+
+
+def by_cluster(
+    posterior: Marginals, lattice: Lattice, test: ClusterTest, nulls: NullMaps, config: DecisionConfig
+) -> Decision:
+    """The classical cluster test says whether an area exists, and the posterior says where it ends.
+
+    The test must be on the posterior's lattice.
+    """
+    is_large, also = _size_condition(posterior, config)
+    signs = np.sign(posterior.mean)
+    own_p = np.where(signs > 0, test.p_values[0], test.p_values[1])
+    if posterior.activation is None:
+        # A model that smooths is sure of the sign in much of the brain, which would join all areas into one.
+        is_sure = np.maximum(posterior.above, posterior.below) > config.probability
+        is_candidate = is_sure & (own_p <= config.error_rate) & ~_is_skirt(posterior.mean, lattice, test.z)
+        standard = f"its sign has a probability over {config.probability:g} and it is no skirt of a neighbour"
+    else:
+        # A bell's faint skirt is "active" far beyond anything that the data could show.
+        is_candidate = (posterior.activation > 0.5) & (np.abs(posterior.mean) > FAINT * test.typical_error)
+        standard = "it is more likely active than not, with an effect that is not faint"
+    pieces = find_clusters(lattice, _labels(is_candidate & is_large, signs)[:, None], 0.5)
+    best, piece_p = np.ones(len(pieces.voxels)), np.ones(lattice.size)
+    np.minimum.at(best, pieces.labels, own_p[pieces.voxels])
+    piece_p[pieces.voxels] = best[pieces.labels]
+    promise = (
+        f"With no signal, the chance of any mark is {config.error_rate:.1%} or less, by {config.surrogates} null maps "
+        f"from {nulls.source}."
+    )
+    return Decision(
+        "cluster",
+        _labels(piece_p <= config.error_rate, signs),
+        f"A voxel is a candidate when {standard}.{also} Connected candidates are marked if they touch a cluster of the "
+        f"classical map, at a FWHM of up to {FWHMS_MM[-1]:g} mm, whose mass is significant. "
+        + (nulls.unfit_because or promise),
+        {"error_rate": None if nulls.unfit_because else config.error_rate},
+        p_values=np.where(bool(nulls.unfit_because), np.nan, piece_p),
+    )
+
+
+def _is_skirt(mean: Floats, lattice: Lattice, classical_z: Floats) -> Bools:
+    """Smoothing spreads an edge, which then lies at half its height. A voxel that is clear by itself stays."""
+    signs = np.sign(mean)
+    highest = (np.append(mean, 0)[lattice.graph.neighbours] * signs).max(axis=0)
+    is_skirt: Bools = (np.abs(mean) < highest / 2) & (classical_z * signs < FORMING_Z)
+    return is_skirt
+
+
+def _size_condition(posterior: Marginals, config: DecisionConfig) -> tuple[Bools | bool, str]:
+    if not config.threshold:
+        return True, ""
+    sentence = (
+        f" Its effect must also lie beyond ±{config.threshold:g} with probability {config.probability:g}."
+    )
+    return np.maximum(posterior.above, posterior.below) > config.probability, sentence

@@ -6,18 +6,18 @@ from typing import get_args
 
 import numpy as np
 
-from bayesbold.config.models import ChosenModel, choose_model
-from bayesbold.config.schema import DEFAULT_MODEL, Config, Rule
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.schema import Config, Rule
 from bayesbold.design.contrast_data import ContrastData
 from bayesbold.errors import UsageError
 from bayesbold.inference import rules
-from bayesbold.inference.calibration import Calibration, calibrate
+from bayesbold.inference.calibration import calibrate
+from bayesbold.inference.cluster_test import ClusterTest, cluster_test
 from bayesbold.inference.fitting import fit_model, make_sampler
-from bayesbold.inference.inputs import fit_input
+from bayesbold.inference.inputs import FitInput, fit_input
 from bayesbold.inference.results import ModelResult, Thresholded, model_result
 from bayesbold.notices import collect_warnings
-from bayesbold.plugin import Fit, NeedsEstimate
-from bayesbold.sampler import Sampler
+from bayesbold.plugin import Fit, NeedsEstimate, ZMaps
 from bayesbold.sampler.runner import OnProgress
 
 SHORT_WARMUP, SHORT_DRAWS = 300, 128
@@ -30,7 +30,10 @@ def rule_of(chosen: ChosenModel, config: Config) -> str:
         raise UsageError(f"the model {chosen.name} asks for an unknown decision '{rule}'")
     if rule == "calibrated" and not isinstance(chosen.needs, NeedsEstimate):
         raise _cannot_calibrate(chosen)
-    if rule == "calibrated" and config.decision.error_rate * (config.decision.surrogates + 1) < 1:
+    if (
+        rule in ("calibrated", "cluster")
+        and config.decision.error_rate * (config.decision.surrogates + 1) < 1
+    ):
         raise UsageError(f"an error rate of {config.decision.error_rate:g} needs more decision.surrogates")
     return rule
 
@@ -53,33 +56,43 @@ def fit_and_threshold(
         short = replace(sampler, chains=2, warmup=warmup, draws=draws)
         null_fit = fit_model(chosen, given.null_data(), len(outputs), short, name)
     results = []
-    for index, contrast in enumerate(outputs):
+    for index, target in enumerate(given.targets):
         if rule == "calibrated":
-            posterior, calibration = rules.marginals(fit, index), _calibration(chosen, fit, contrast, config)
-            decision = rules.by_calibration(posterior, calibration, contrast.nulls.source, config.decision)
-            p_value = calibration.p_value(np.abs(posterior.z).max())
+            decision, p_value = _calibrated(chosen, fit, target.contrast, config)
         else:
-            decision = rules.by_posterior(rule, fit, null_fit, index, config)
-            p_value = any_signal(contrast, config)
+            test = cluster_test(target.contrast, config)
+            p_value = test.p_value
+            if rule == "cluster":
+                decision = _clustered(fit, given, index, test, config)
+            else:
+                decision = rules.by_posterior(rule, fit, null_fit, index, config)
         result = model_result(Thresholded(chosen, fit, index, decision, p_value), given, config)
         results.append(replace(result, warnings=[*result.warnings, *warnings]))
     return results
 
 
-def any_signal(contrast: ContrastData, config: Config) -> float:
-    """The calibrated p-value of the default model's peak, which answers for the rules that have no error rate."""
-    default = choose_model(DEFAULT_MODEL, Config())
-    sampler = Sampler(draws=SHORT_DRAWS, seed=config.sampler.random_seed, threads=config.execution.threads)
-    fit = default.model.fit(contrast.estimate, default.options, sampler)
-    return _calibration(default, fit, contrast, config).p_value(np.abs(fit.posterior.z).max())
+def _clustered(fit: Fit, given: FitInput, index: int, test: ClusterTest, config: Config) -> rules.Decision:
+    posterior, target = rules.marginals(fit, index), given.targets[index]
+    own = replace(test.at(target.voxels), typical_error=1.0) if isinstance(given.data, ZMaps) else test
+    decision = rules.by_cluster(posterior, given.data.lattice, own, target.contrast.nulls, config.decision)
+    if not isinstance(given.data, ZMaps):
+        return decision
+    # Scripts read the loss scale of these models, whatever the rule.
+    loss = rules.by_loss(posterior, config.decision)
+    return replace(decision, maps=loss.maps, details={**loss.details, **decision.details}, noise_share=0.0)
 
 
-def _calibration(chosen: ChosenModel, fit: Fit, contrast: ContrastData, config: Config) -> Calibration:
+def _calibrated(
+    chosen: ChosenModel, fit: Fit, contrast: ContrastData, config: Config
+) -> tuple[rules.Decision, float]:
+    """The decision, and the p-value of the peak."""
     if fit.smoother is None:
         raise _cannot_calibrate(chosen)
-    return calibrate(
-        fit.smoother, contrast.nulls.draw(), fit.posterior.variance.ravel(), config.execution.threads
-    )
+    posterior, nulls = rules.marginals(fit, 0), contrast.nulls
+    observed = None if nulls.overlaps is None else (posterior.z, nulls.overlaps)
+    null = calibrate(fit.smoother, nulls.draw(), posterior.variance, observed, config.execution.threads)
+    decision = rules.by_calibration(posterior, null, nulls, config.decision)
+    return decision, float(null.p_values(np.abs(posterior.z)).min())
 
 
 def _cannot_calibrate(chosen: ChosenModel) -> UsageError:

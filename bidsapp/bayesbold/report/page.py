@@ -11,6 +11,7 @@ import numpy as np
 from markupsafe import Markup
 
 from bayesbold.dataset.confounds import MOTION
+from bayesbold.derivatives.files import nifti_bytes
 from bayesbold.derivatives.reading import Preparation, Result, Section, as_arrays, as_numbers, read_columns
 from bayesbold.report import charts
 from bayesbold.report.methods import methods
@@ -114,10 +115,10 @@ def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
     """The derivative files themselves go into the page, so that the viewer cannot differ from them."""
     files: dict[str, str] = {}
 
-    def embed(path: Path | None) -> str | None:
-        if path is None:
+    def embed(source: Path | bytes | None) -> str | None:
+        if source is None:
             return None
-        content = path.read_bytes()
+        content = source if isinstance(source, bytes) else source.read_bytes()
         key = hashlib.sha256(content).hexdigest()[:12]
         files[key] = base64.b64encode(content).decode()
         return key
@@ -130,6 +131,7 @@ def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
             "lesion": embed(preparation.folder / name if (name := preparation.sidecar.lesion_mask) else None),
             "z": embed(result.path("z")),
             "decision": embed(result.path("decision") if result.has("decision") else None),
+            "mask": embed(nifti_bytes(panel.has_data.values.astype(np.uint8), panel.has_data.grid)),
             "limit": panel.limit,
             "sidesKnown": preparation.sidecar.sides_known,
             "start": [float(panel.clusters[0][axis]) for axis in "xyz"] if panel.clusters else None,

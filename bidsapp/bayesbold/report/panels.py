@@ -25,6 +25,7 @@ class Panel:
     """What the page shows of one result."""
 
     result: Result
+    has_data: Volume
     figure: str
     marked: int
     limit: float
@@ -53,13 +54,19 @@ def panels_of(section: Section) -> list[Panel]:
     """All share their slices, and effects in the same units share their colours."""
     first = section.results[0]
     peaks = [_position(row) for each in section.models for row in rows_of(each.table("clusters"))[:5]]
-    cuts = choose_cuts(read_volume(first.path("variance")), peaks, first.preparation.sidecar.sides_known)
+    cuts = choose_cuts(_has_data(first), peaks, first.preparation.sidecar.sides_known)
     largest: dict[str, float] = {}
     return [_panel(result, cuts, largest) for result in section.results]
 
 
+def _has_data(result: Result) -> Volume:
+    """A posterior's variance can be 0 where there are data, but its effective sample size cannot."""
+    volume = read_volume(result.path("ess" if result.has("ess") else "variance"))
+    return Volume((volume.values != 0).astype(np.float32), volume.grid)
+
+
 def _panel(result: Result, cuts: Cuts, largest: dict[str, float]) -> Panel:
-    effect, variance, z = (read_volume(result.path(stat)) for stat in ("effect", "variance", "z"))
+    effect, z = (read_volume(result.path(stat)) for stat in ("effect", "z"))
     preparation, facts = result.preparation, result.preparation.sidecar
     lesion = preparation.volume(facts.lesion_mask) if facts.lesion_mask else None
     limit = float(-special.ndtri(CLASSICAL_ERROR_RATE / 2 / facts.fitted_voxels))
@@ -68,8 +75,7 @@ def _panel(result: Result, cuts: Cuts, largest: dict[str, float]) -> Panel:
         if result.has("decision")
         else np.abs(z.values) > limit
     )
-    was_sampled = result.has("ess") and read_volume(result.path("ess")).values != 0
-    has_data = Volume(((variance.values != 0) | was_sampled).astype(np.float32), variance.grid)
+    has_data = _has_data(result)
     units = result.sidecar.effect_units
     if marked.any():
         largest.setdefault(units, float(f"{np.quantile(np.abs(effect.values[marked]), 0.98):.2g}"))
@@ -79,6 +85,7 @@ def _panel(result: Result, cuts: Cuts, largest: dict[str, float]) -> Panel:
     own_tables = [each for each in result.sidecar.tables if each.name not in _STANDARD_TABLES]
     return Panel(
         result=result,
+        has_data=has_data,
         figure=overlay_figure(cuts, base, cuts.sample(effect), shown, (-top, top), lesion),
         marked=int(marked.sum()),
         limit=limit,

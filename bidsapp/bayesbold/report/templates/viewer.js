@@ -34,12 +34,12 @@
 
   function describeCursor(mm) {
     if (!shown) return;
-    const { overlay, z } = shown;
+    const { overlay, z, mask } = shown;
     const [i, j, k] = overlay.mm2vox(mm);
     const inside = [i, j, k].every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
-    const value = inside ? z.getValue(i, j, k) : 0;
+    const hasData = inside && mask.getValue(i, j, k);
     const place = [0, 1, 2].map((axis) => mm[axis].toFixed(0)).join(", ");
-    cursor.textContent = `${place} mm: ${value ? `z = ${value.toFixed(2)}` : "no data"}`;
+    cursor.textContent = `${place} mm: ${hasData ? `z = ${z.getValue(i, j, k).toFixed(2)}` : "no data"}`;
   }
 
   function moveTo(mm) {
@@ -71,10 +71,11 @@
   async function show(place) {
     const entry = data.sections[contrast.value][model.value];
     const signed = { colormap: "warm", colormapNegative: "winter" };
-    const [underlay, overlay, z, decision, lesion] = await Promise.all([
+    const [underlay, overlay, z, mask, decision, lesion] = await Promise.all([
       load(entry.underlay, { colormap: "gray", cal_min: 0, cal_max: 300 }),
       load(entry.z, signed),
       load(entry.z),
+      load(entry.mask),
       entry.decision && load(entry.decision),
       entry.lesion && load(entry.lesion, { colormap: "violet", opacity: 0.4 }),
     ]);
@@ -86,7 +87,7 @@
     if (lesion) Object.assign(lesion, { cal_min: 0.5, cal_max: 1, colormapType: 1 });
     [underlay, lesion, overlay].filter(Boolean).forEach((volume) => viewer.addVolume(volume));
     viewer.opts.isOrientationTextVisible = entry.sidesKnown;
-    shown = { entry, overlay, z, decision };
+    shown = { entry, overlay, z, mask, decision };
     slider.max = Math.ceil(z.img.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
     paint(null);
     moveTo(place || before || entry.start || worldOf([0.5, 0.5, 0.5]));

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from bayesbold.config.models import with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.dataset.index import find_runs
 from bayesbold.dataset.runs import join_entities, without
@@ -35,6 +36,7 @@ def run_participants(
     output = Output(
         out_dir, {"raw": bids_dir} | ({"fmriprep": config.derivatives} if config.derivatives else {})
     )
+    config = with_leading_model(config)
     models = check_config(config)
     output.check()
     stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
