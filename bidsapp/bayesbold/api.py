@@ -55,7 +55,7 @@ def fit_maps(
     of `--set`, such as `{"sampler.random_seed": 1}`. Bad input raises `BayesBoldError`.
     """
     config = load_config(flags={**(settings or {}), "model": [model]})
-    (chosen,) = check_config(config)
+    (chosen,) = check_config(config, "maps")
     given = maps if isinstance(maps, Sequence) and not isinstance(maps, str) else [maps]
     if not given:
         raise UsageError("at least one map is needed")

@@ -8,6 +8,8 @@ class BayesBoldError(Exception):
     """Shown to the user as one line, without a traceback."""
 
     exit_code = 1
+    run: str | None = None
+    """The name of the one run that is at fault, if the others can go on without it."""
 
 
 class InvalidBidsError(BayesBoldError):
@@ -40,6 +42,10 @@ class DataError(BayesBoldError):
     exit_code = 65
 
 
+class AbortedRunError(DataError):
+    """A run ends long before its events do."""
+
+
 class MissingInputError(BayesBoldError):
     """A file or folder that is needed is not there."""
 
@@ -68,3 +74,13 @@ def keep_going(failures: Failures) -> Iterator[None]:
         yield
     except BayesBoldError as error:
         failures.append(error)
+
+
+@contextmanager
+def blaming(run: str) -> Iterator[None]:
+    """A failure within the block is that run's."""
+    try:
+        yield
+    except BayesBoldError as error:
+        error.run = run
+        raise

@@ -10,6 +10,7 @@ from typing import Any
 
 from bayesbold.errors import DataError, InputOutputError, MissingInputError
 
+LEGACY = "a legacy code page, taken as Windows-1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,7 +46,7 @@ def read_text(path: Path, oddities: list[str] | None = None) -> str:
     if "\0" in text:
         raise DataError(f"{path}: it is not a text file; save it as UTF-8 text")
     if encoding != "utf-8":
-        names = {"utf-8-sig": "a byte-order mark", "cp1252": "a legacy code page, taken as Windows-1252"}
+        names = {"utf-8-sig": "a byte-order mark", "cp1252": LEGACY}
         oddities.append(names.get(encoding, encoding.upper()))
     if "\r" in text:
         oddities.append("carriage returns")

@@ -1,10 +1,12 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesbold.config.schema import DesignConfig
-from bayesbold.dataset.confounds import choose_confounds, read_confounds
+from bayesbold.dataset.confounds import choose_confounds, compcor_columns, read_confounds
 from bayesbold.dataset.events import read_events, stimuli_of
 from bayesbold.dataset.participants import read_covariates
 from bayesbold.dataset.tables import read_table
@@ -86,7 +88,6 @@ def test_what_is_ambiguous_or_wrong_is_refused(tmp_path, rows, message):
         ("1\t2\tn/a\n", {"events": [[1, 2, 1]]}, "all rows are pooled"),
         ("1\t2\ta\n1\t2\ta\n", {"a": [[1, 2, 1], [1, 2, 1]]}, "repeats events exactly (a at 1 s)"),
         ("1\t2\ta\n5\t2\ta\n101\t2\ta\n", {"a": [[1, 2, 1], [5, 2, 1]]}, "line 4 starts after the run's end"),
-        ("1\t2\ta\n5\t2\tA\n", {"a": [[1, 2, 1]], "A": [[5, 2, 1]]}, "differ only in case"),
     ],
 )
 def test_each_rule_for_a_row_is_stated(tmp_path, rows, events, warning):
@@ -139,8 +140,9 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path_factory, content):
 def test_strategies_on_real_confounds(real_data, name):
     with collect_warnings() as warnings:
         table = read_confounds(real_data / "fmriprep_confounds" / name, 30)
+        compcor = compcor_columns(table, real_data / "fmriprep_confounds" / name)
         chosen = choose_confounds(
-            table, ["motion24", "wm_csf", "compcor", "scrub", "framewise_displacement"], name
+            table, ["motion24", "wm_csf", *compcor, "scrub", "framewise_displacement"], name
         )
     assert {"rot_z_derivative1_power2", "csf", "a_comp_cor_04", "cosine00"} <= set(chosen)
     assert chosen["framewise_displacement"][0] == pytest.approx(np.nanmean(table["framewise_displacement"]))
@@ -149,6 +151,27 @@ def test_strategies_on_real_confounds(real_data, name):
     np.testing.assert_allclose(
         ours["rot_z_derivative1_power2"][2:], chosen["rot_z_derivative1_power2"][2:], rtol=1e-4
     )
+
+
+@pytest.mark.parametrize(
+    "masks", [["CSF"] * 4 + ["WM"] * 8 + ["combined"] * 100, ["combined"] * 7 + ["CSF"] * 3]
+)
+def test_compcor_takes_the_combined_masks_first_components(tmp_path, masks):
+    about = {f"a_comp_cor_{number:02}": {"Mask": mask} for number, mask in enumerate(masks)}
+    (tmp_path / "c.json").write_text(json.dumps(about))
+    first = masks.index("combined")
+    assert compcor_columns(dict.fromkeys(about), tmp_path / "c.tsv")[:-1] == list(about)[first : first + 6]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "numbers"),
+    [("a_comp_cor_0[0-5]", range(6)), ("a_comp_cor_1?", [10, 11]), ("*_0[!0-7]", [8, 9])],
+)
+def test_patterns_match_as_in_a_shell(pattern, numbers):
+    table = {f"a_comp_cor_{number:02}": np.ones(3) for number in range(12)}
+    assert list(choose_confounds(table, [pattern], "c.tsv")) == [
+        f"a_comp_cor_{number:02}" for number in numbers
+    ]
 
 
 def test_confounds_of_a_wrong_length_or_name_are_refused(real_data):

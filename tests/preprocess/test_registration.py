@@ -14,7 +14,7 @@ from bayesbold.preprocess.coregistration import register_rigidly
 from bayesbold.preprocess.normalisation import register_nonlinearly
 from bayesbold.preprocess.reference import make_reference
 from bayesbold.preprocess.rigid import rigid_matrix
-from bayesbold.space.templates import BUNDLED, _look_up, bundled_template, find_template
+from bayesbold.space.templates import BUNDLED, bundled_template, find_template
 from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
 from benchmarks.real_data import real_plan
 from tests.support.datasets import command, save
@@ -77,21 +77,6 @@ def test_a_known_nonlinear_misalignment_is_recovered_through_a_scalp(template):
     np.testing.assert_allclose(warp.inverse(warp(points)), points, atol=0.1)
 
 
-@pytest.fixture
-def templateflow(monkeypatch, tmp_path):
-    """TemplateFlow's own client on a home whose files are all still to be downloaded."""
-    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "unused"))
-    from templateflow import api
-    from templateflow.client import TemplateFlowClient
-
-    client = TemplateFlowClient(root=tmp_path / "home")
-    for name in ("ls", "templates", "get"):
-        monkeypatch.setattr(api, name, getattr(client, name), raising=False)
-    _look_up.cache_clear()
-    yield client
-    _look_up.cache_clear()
-
-
 def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow, monkeypatch):
     def offline(*_, **__):
         raise ConnectionError
@@ -103,6 +88,18 @@ def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow,
     assert "MNI152NLin2009cAsym could not be had" in warnings[0]
     with pytest.raises(UsageError, match="unknown space 'MNI'"):
         find_template("MNI")
+
+
+@pytest.mark.parametrize("space", ["MNIInfant", "MNIPediatricAsym", "MNIPediatricAsym:res-2"])
+def test_a_template_with_cohorts_needs_one(templateflow, space):
+    with pytest.raises(UsageError, match=r"has cohorts; choose one as \w+:cohort-N, from 1, 2"):
+        find_template(space)
+
+
+@pytest.mark.parametrize(("modifier", "size"), [("", 2), (":res-1", 1), (":res-2", 2)])
+def test_a_stated_resolution_is_the_outputs(modifier, size):
+    template = find_template(BUNDLED + modifier)
+    assert list(template.output_grid(template.read()[0]).voxel_size) == pytest.approx([size] * 3)
 
 
 def test_a_template_is_fetched_through_templateflow(templateflow, monkeypatch):

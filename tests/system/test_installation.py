@@ -78,11 +78,12 @@ def test_the_boutiques_descriptor_is_valid_and_makes_a_working_command(study, tm
     env, descriptor = {"HOME": str(tmp_path)}, tmp_path / "descriptor.json"
     descriptor.write_text(run("bayesbold", "--bids-exec-spec").stdout)
     assert run("bosh", "validate", descriptor, env=env).stdout.strip() == "OK"
+    assert "BIDSAppSpecVersion" in json.loads(descriptor.read_text())["custom"]
     assert {"InputDataset", "OutputLocation", "AnalysisLevel", "Help", "ToolVersion"} <= {
         each["id"] for each in json.loads(descriptor.read_text())["inputs"]
     }
     choices = {
-        "InputDataset": str(study.add().raw),
+        "InputDataset": [str(study.add().raw)],
         "OutputLocation": str(study.out),
         "AnalysisLevel": "subject",
     }
@@ -122,3 +123,10 @@ def test_a_brainlife_job(study, tmp_path):
     assert (
         "unknown model 'nope'" in json.loads((tmp_path / "product.json").read_text())["brainlife"][0]["msg"]
     )
+
+
+def test_brainlife_without_an_image_or_the_package_says_so(tmp_path):
+    (tmp_path / "bids").mkdir()
+    outcome = run(ROOT / "main", cwd=tmp_path, env={"PATH": "/usr/bin:/bin", "PYTHONPATH": ""}, check=False)
+    assert outcome.returncode == 66
+    assert "BAYESBOLD_IMAGE" in json.loads((tmp_path / "product.json").read_text())["brainlife"][0]["msg"]

@@ -211,7 +211,8 @@ def test_a_full_disk_leaves_no_half_result(study, monkeypatch):
         patch.setattr(os, "fsync", fill)
         outcome = study.run(*LEFT)
     assert outcome.code == 74
-    assert "No space left" in outcome.error
+    errors = [line for line in outcome.err.splitlines() if line.startswith("error: ")]
+    assert {"No space left" in line for line in errors} == {True}
     assert not [name for name in study.files() if "desc-spatial" in name or name.endswith(".part")]
     study.analyse(*LEFT)
 

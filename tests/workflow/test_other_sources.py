@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -21,6 +22,11 @@ from tests.support.fmriprep import SPACE, add_preprocessed
 from tests.support.tools import need, run, validate
 
 FAST = ("--contrast", "left=left", "--draws", "8", "--warmup", "0")
+AUTHOR = {
+    f"GIT_{role}_{key}": value
+    for role in ("AUTHOR", "COMMITTER")
+    for key, value in (("NAME", "test"), ("EMAIL", "test@example.org"))
+}
 IN_SPACE = f"{STEM}_space-{SPACE}_res-2"
 
 
@@ -128,16 +134,11 @@ def test_results_and_a_lesion_follow_the_t1w(study):
 def test_a_clone_gets_only_the_files_that_it_needs(study, tmp_path):
     need("datalad", "git-annex")
     study.add().add("sub-02_task-hands", simulate(1))
-    author = {
-        f"GIT_{role}_{key}": value
-        for role in ("AUTHOR", "COMMITTER")
-        for key, value in (("NAME", "test"), ("EMAIL", "test@example.org"))
-    }
     origin, study.raw = study.raw, tmp_path / "clone"
     for step in (["create", "--force", origin], ["save", "-d", origin], ["clone", origin, study.raw]):
-        run("datalad", *step, env=author)
+        run("datalad", *step, env=AUTHOR)
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in author.items():
+        for name, value in AUTHOR.items():
             patch.setenv(name, value)
         study.analyse(*FAST, "--participant-label", "01", quick=["--no-report"])
         assert is_unfetched(study.path("bold.nii.gz", "sub-02_task-hands"))
@@ -149,6 +150,54 @@ def test_a_clone_gets_only_the_files_that_it_needs(study, tmp_path):
     (source,) = json.loads((study.out / "dataset_description.json").read_text())["SourceDatasets"]
     assert source["Version"] == run("git", "rev-parse", "HEAD", cwd=study.raw).stdout.strip()
     assert source["DataladID"] in (study.raw / ".datalad/config").read_text()
+
+
+def clone_with_a_subdataset(origin, name, clone):
+    for dataset in (origin / name, origin):
+        run("datalad", "create", "--force", dataset, env=AUTHOR)
+        run("datalad", "save", "-d", dataset, env=AUTHOR)
+    run("datalad", "clone", origin, clone, env=AUTHOR)
+
+
+def test_a_subject_that_is_a_subdataset_is_installed(study, tmp_path, monkeypatch):
+    need("datalad", "git-annex")
+    for name, value in AUTHOR.items():
+        monkeypatch.setenv(name, value)
+    origin, study.raw = study.add().raw, tmp_path / "clone"
+    clone_with_a_subdataset(origin, "sub-01", study.raw)
+    assert not any((study.raw / "sub-01").iterdir())
+    study.analyse(*FAST)
+    assert study.gain() == pytest.approx(1, abs=0.1)
+
+
+def test_templateflow_as_a_datalad_dataset_is_fetched(tmp_path):
+    need("datalad", "git-annex")
+    origin, home = tmp_path / "origin", tmp_path / "home"
+    for ending in ("T1w", "desc-brain_mask"):
+        save(origin / f"tpl-Own/tpl-Own_res-02_{ending}.nii.gz", np.ones((4, 4, 4)))
+    (origin / "tpl-Own/template_description.json").write_text("{}")
+    clone_with_a_subdataset(origin, "tpl-Own", home)
+    script = "from bayesbold.space.templates import find_template as f; t = f('Own'); print(t.name, t.read()[1].sum())"
+    found = run(
+        sys.executable,
+        "-c",
+        script,
+        env=AUTHOR | {"TEMPLATEFLOW_HOME": str(home), "TEMPLATEFLOW_AUTOUPDATE": "0"},
+    )
+    assert found.stdout.split() == ["Own", "64"]
+
+
+@pytest.mark.parametrize(
+    ("anatomy", "kept"), [("ses-pre/anat/sub-01_ses-pre", "_echo-1"), ("anat/sub-01_acq-a", "")]
+)
+def test_fmripreps_files_are_found_across_sessions_and_echo_names(study, anatomy, kept):
+    prepared = add_preprocessed(study, f"sub-01_ses-post_task-hands{kept}")
+    t1w = save(prepared / f"sub-01/{anatomy}_space-{SPACE}_res-2_desc-preproc_T1w.nii.gz", np.ones((4, 4, 4)))
+    found = preprocessed_run(
+        Run({"sub": "01", "ses": "post", "task": "hands"}, (), None, None), prepared, SPACE
+    )
+    assert found.anatomy == t1w
+    assert found.preprocessed.confounds.exists()
 
 
 def test_a_stats_model_sets_the_design_and_says_what_it_leaves(study):

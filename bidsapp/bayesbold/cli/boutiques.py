@@ -37,6 +37,7 @@ def descriptor() -> dict[str, Any]:
             {"id": "Results", "name": "BIDS derivatives and reports", "path-template": "[OutputLocation]"}
         ],
         "tags": {"domain": ["neuroimaging", "fmri"]},
+        "custom": {"BIDSAppSpecVersion": "0.1.0"},
     }
 
 
@@ -58,7 +59,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     }
     extras = {
         "command-line-flag": next((flag for flag in action.option_strings if flag.startswith("--")), None),
-        "list": action.nargs == "+",
+        "list": action.nargs == "+" or action.dest == "bids_dir",
+        "max-list-entries": int(action.dest == "bids_dir"),
         "integer": action.type is int,
         "value-choices": choices,
     }

@@ -97,6 +97,7 @@ def map_parser() -> Parser:
     add.file("zmaps", order, nargs="*", default=[], metavar="ZMAP")
     add.file("--out", "where the maps and report.html go", "out_dir", metavar="DIR")
     add.number("--dof", "the maps are t maps with these degrees of freedom", type=float)
+    add.text("--volume", "of a file with several volumes: a number from 0, or AFNI's label", metavar="WHICH")
     _add_shared(parser)
     return parser
 

@@ -74,6 +74,8 @@ def _bids_command(arguments: dict[str, Any]) -> Failures:
         print(json.dumps(descriptor(), indent=2))
         return []
     if "demo" in arguments:
+        if arguments["bids_dir"]:
+            raise UsageError("--demo makes its own dataset, and takes no BIDS_DIR; use one or the other")
         from bayesbold.demo import run_demo
 
         with terminal() as on_progress:
@@ -94,10 +96,10 @@ def _map_command(arguments: dict[str, Any]) -> Failures:
         return _list_models()
     if not arguments["zmaps"] or "out_dir" not in arguments:
         raise UsageError("at least one ZMAP and --out are needed (see bayesbold-map --help)")
-    config = _config(arguments)
-    from bayesbold.workflow.maps import run_maps
-
     with terminal() as on_progress:
+        config = _config(arguments)
+        from bayesbold.workflow.maps import run_maps
+
         return run_maps(arguments["zmaps"], arguments["out_dir"], arguments.get("dof"), config, on_progress)
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import logging
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -13,8 +14,9 @@ from pydantic import BaseModel, ValidationError
 
 from bayesbold.config.schema import Config
 from bayesbold.errors import DataError, UsageError
-from bayesbold.text import read_text, without_duplicates
+from bayesbold.text import LEGACY, read_text, without_duplicates
 
+log = logging.getLogger("bayesbold")
 Settings = TypeVar("Settings", bound=BaseModel)
 _PATH_KEYS = ("bids_filter_file", "derivatives", "stats_model", "mask", "lesion_mask", "atlas", "prior_map")
 
@@ -70,14 +72,17 @@ def _keys(schema: type[BaseModel]) -> list[str]:
 
 
 def _read_file(path: Path) -> dict[str, Any]:
+    oddities: list[str] = []
     try:
-        settings = _parse(read_text(path), path.suffix.lower())
+        settings = _parse(read_text(path, oddities), path.suffix.lower())
     except DataError as error:
         raise UsageError(str(error)) from None
     except (ValueError, TypeError, yaml.YAMLError) as error:
         raise UsageError(f"{path}: {error}") from None
     if not isinstance(settings, dict):
         raise UsageError(f"{path}: a config file must hold keys and values")
+    if LEGACY in oddities:
+        log.warning("%s is in %s. If that garbles a name, save it as UTF-8.", path, LEGACY)
     settings.pop("$schema", None)
     for key in _PATH_KEYS:
         if isinstance(settings.get(key), str) and settings[key] != "gm":

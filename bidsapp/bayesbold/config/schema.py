@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator
 
 from bayesbold.resources import usable_cores
 
@@ -12,6 +12,10 @@ LEADING_MODEL = "sparse"
 """The participant level fits it first, unless the user names the models."""
 Rule = Literal["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
 Response = Literal["spm", "glover", "gamma", "poisson", "gaussian"]
+_SLURM_TYPES = {
+    int: ("cores", "processes", "job_cpu", "n_workers", "death_timeout", "port"),
+    bool: ("nanny", "asynchronous", "dashboard"),
+}
 
 
 def _as_list(value: Any) -> Any:
@@ -48,6 +52,9 @@ class DesignConfig(Section):
         0.9,
         gt=0,
         description="A volume with a larger framewise displacement gets a regressor; null for none.",
+    )
+    censor_outliers: bool = Field(
+        True, description="Censor volumes whose intensity shows them to be damaged."
     )
     dummy_scans: int | None = Field(None, ge=0, description="Volumes to leave out first; null detects them.")
     ar_order: int | None = Field(
@@ -103,6 +110,19 @@ class ExecutionConfig(Section):
     workers: int = Field(4, ge=1, description="The most Slurm jobs at a time.")
     slurm: dict[str, Any] = Field({}, description="Arguments for dask-jobqueue's SLURMCluster.")
 
+    @field_validator("slurm")
+    @classmethod
+    def _typed(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        """`--set` and YAML give text, and only the arguments' names tell a count from a queue's name."""
+        typed = {key: cls._typed(each) if isinstance(each, dict) else each for key, each in arguments.items()}
+        for kind, keys in _SLURM_TYPES.items():
+            typed |= {
+                key: TypeAdapter(kind).validate_python(typed[key])
+                for key in keys
+                if isinstance(typed.get(key), str)
+            }
+        return typed
+
     @property
     def threads(self) -> int:
         return self.nprocs or usable_cores()
@@ -145,6 +165,9 @@ class Config(Section):
         [], description="Steps to skip."
     )
     allow_smoothed: bool = Field(False, description="Fit Z-map models even to maps that look smoothed.")
+    volume: str | None = Field(
+        None, description="Of a map file with several volumes: a number from 0, or AFNI's label."
+    )
     design: DesignConfig = DesignConfig()
     sampler: SamplerConfig = SamplerConfig()
     decision: DecisionConfig = DecisionConfig()

@@ -9,7 +9,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.config.schema import Config
 from bayesbold.dataset import annex
-from bayesbold.dataset.confounds import read_confounds
+from bayesbold.dataset.confounds import compcor_columns, read_confounds
 from bayesbold.dataset.fmriprep import preprocessed_run
 from bayesbold.dataset.images import Grid, grid_of, open_image, volume_count
 from bayesbold.dataset.runs import Run
@@ -30,6 +30,12 @@ class Acquisition:
     """fMRIPrep's table; raw runs get theirs from motion correction."""
     dummy_scans: int | None
     """As the user or fMRIPrep states them; None leaves them to be detected."""
+
+    def compcor(self) -> list[str]:
+        """The columns that the strategy `compcor` stands for."""
+        return compcor_columns(
+            self.confounds or {}, self.run.preprocessed.confounds if self.run.preprocessed else None
+        )
 
 
 def read_acquisition(bids_dir: Path, raw: Run, config: Config) -> Acquisition:
@@ -65,6 +71,14 @@ def _fetched(bids_dir: Path, raw: Run, config: Config) -> Run:
     run = replace(run, anatomy=None) if "t1w" in config.ignore else run
     grey = run.preprocessed.grey_matter if run.preprocessed and config.prior_map == "gm" else None
     needed = [path for path in (*run.files, *raw.echoes[0].sidecars, run.anatomy, grey) if path]
+    if run.preprocessed and run.preprocessed.confounds:
+        needed.append(run.preprocessed.confounds.with_suffix(".json"))
+    if (
+        run.preprocessed
+        and run.preprocessed.native_t1w
+        and (config.mask or config.lesion_mask or config.atlas or config.prior_map)
+    ):
+        needed.append(run.preprocessed.native_t1w)
     if config.derivatives:
         annex.fetch(config.derivatives, [path for path in needed if path.is_relative_to(config.derivatives)])
     annex.fetch(bids_dir, needed)

@@ -1,6 +1,8 @@
 """DataLad: fetches the files that an analysis needs, and identifies the dataset."""
 
+import logging
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,8 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bayesbold.errors import MissingInputError
-from bayesbold.text import listed
+from bayesbold.text import listed, read_text
 
+log = logging.getLogger("bayesbold")
 _POINTER = b"/annex/objects/"
 _LONGEST_POINTER = 1024
 
@@ -28,24 +31,41 @@ def fetch(root: Path, paths: Iterable[Path]) -> None:
     missing = [path for path in dict.fromkeys(paths) if is_unfetched(path)]
     if not missing:
         return
-    # The extra installs datalad and git-annex beside this Python, which need not be on the PATH.
-    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
-    datalad = shutil.which("datalad", path=search_path)
-    cause = "install the `datalad` extra, or `datalad get` them yourself"
-    if datalad:
-        result = subprocess.run(
-            [datalad, "get", "--", *map(str, missing)],
-            cwd=root,
-            env={**os.environ, "PATH": search_path},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            check=False,
-        )
-        said = [line for line in (result.stdout + result.stderr).splitlines() if "error" in line.lower()]
-        cause = f"`datalad get` failed: {said[0][:300] if said else f'exit code {result.returncode}'}"
+    cause = _get(root, missing)
     if still := [path.name for path in missing if is_unfetched(path)]:
         raise MissingInputError(f"{root}: the annexed files {listed(still)} are not here; {cause}")
+
+
+def install(root: Path, folders: Iterable[Path]) -> None:
+    """Install the subdatasets at or under these folders, without their annexed files."""
+    modules, wanted = root / ".gitmodules", list(folders)
+    if not modules.is_file():
+        return
+    paths = [root / name.strip('" ') for name in re.findall(r"^\s*path\s*=(.+)$", read_text(modules), re.M)]
+    empty = [path for path in paths if any(map(path.is_relative_to, wanted)) and not any(path.glob("*"))]
+    if empty:
+        cause = _get(root, empty, "--no-data", "--recursive")
+        if still := [path.name for path in empty if not any(path.glob("*"))]:
+            log.warning("%s: the subdatasets %s are not installed; %s", root, listed(still), cause)
+
+
+def _get(root: Path, paths: list[Path], *flags: str) -> str:
+    """Returns what to say if the files are still not there."""
+    # The extra installs datalad and git-annex beside this Python, which need not be on the PATH.
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+    if not (datalad := shutil.which("datalad", path=search_path)):
+        return "install the `datalad` extra, or `datalad get` them yourself"
+    result = subprocess.run(
+        [datalad, "get", *flags, "--", *map(str, paths)],
+        cwd=root,
+        env={**os.environ, "PATH": search_path},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    said = [line for line in (result.stdout + result.stderr).splitlines() if "error" in line.lower()]
+    return f"`datalad get` failed: {said[0][:300] if said else f'exit code {result.returncode}'}"
 
 
 def identity(root: Path) -> dict[str, str]:

@@ -8,12 +8,13 @@ import numpy as np
 
 from bayesbold.arrays import Bools, Floats
 from bayesbold.config.schema import DesignConfig
-from bayesbold.dataset.tables import TextTable, is_missing, read_table
-from bayesbold.errors import DataError
+from bayesbold.dataset.tables import TextTable, column_key, is_missing, read_table
+from bayesbold.errors import AbortedRunError, DataError
 from bayesbold.notices import warn
 from bayesbold.text import listed
 
 POOLED_CONDITION = "events"
+_LONGEST_GAP = 200.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,17 @@ class Stimulus:
     onsets: Floats
     durations: Floats
     amplitudes: Floats
+
+
+@dataclass(frozen=True)
+class Regressor:
+    """A time course that is ready for the design matrix, as a Stats Model's steps after Convolve leave it."""
+
+    times: Floats
+    values: Floats
+
+
+Course = Stimulus | Regressor
 
 
 @dataclass(frozen=True)
@@ -51,8 +63,8 @@ def read_events(path: Path, condition_column: str | None, run_seconds: float) ->
         warn(f"{path.name}: line {_lines(table, np.isnan(onsets))} has no onset and is left out.")
     conditions = _conditions(table, condition_column) if condition_column else _all_named(table)
     usable = ~np.isnan(onsets) & _inside_run(table, onsets, run_seconds)
-    _fill_durations(table, durations, conditions, usable)
-    _check_durations(table, durations[usable], run_seconds)
+    _fill_durations(table, durations, conditions, usable & (np.array(conditions) != ""))
+    _check_durations(table, np.nan_to_num(durations[usable]), run_seconds)
     rows = Counter(
         row for row, keep in zip(zip(onsets, durations, conditions, strict=True), usable, strict=True) if keep
     )
@@ -93,27 +105,27 @@ def _conditions(table: TextTable, column: str) -> list[str]:
     is_optional = column == DesignConfig().condition_column and table.find(column) is None
     names = [] if is_optional else ["" if is_missing(cell) else cell for cell in table.texts(column)]
     if not any(names):
+        others = [
+            name for name, cells in table.columns.items() if 1 < len(set(cells)) <= max(2, len(cells) // 2)
+        ]
+        others = [name for name in others if column_key(name) not in ("onset", "duration")]
+        hint = f", such as {listed(map(repr, others))}" if others else ""
         warn(
             f"{table.path.name} names no conditions in '{column}', so all rows are pooled as "
-            f"'{POOLED_CONDITION}'; design.condition_column chooses another column."
+            f"'{POOLED_CONDITION}'; --set design.condition_column=NAME chooses another column{hint}."
         )
         return [POOLED_CONDITION] * len(table.lines)
-    spellings = Counter(" ".join(name.casefold().split()) for name in set(names))
-    if alike := sorted(name for name in set(names) if spellings[" ".join(name.casefold().split())] > 1):
-        warn(
-            f"{table.path.name}: {listed(map(repr, alike))} differ only in case or spacing, "
-            "and are taken as separate conditions."
-        )
     return names
 
 
 def _inside_run(table: TextTable, onsets: Floats, run_seconds: float) -> Bools:
     late = onsets >= run_seconds
     if 2 * late.sum() >= (~np.isnan(onsets)).sum():
-        raise DataError(
-            f"{table.path}: {late.sum()} of {len(onsets)} onsets lie past the run's end at {run_seconds:g} s; "
-            "are they in milliseconds? BIDS wants seconds"
-        )
+        facts = f"{late.sum()} of {len(onsets)} onsets lie past the run's end at {run_seconds:g} s"
+        # In milliseconds, even the usual gap between two events is far longer than a run, or than any trial.
+        if np.median(np.diff(np.unique([0, *onsets[~np.isnan(onsets)]]))) < _LONGEST_GAP:
+            raise AbortedRunError(f"{table.path}: {facts}, so the run is too short, and was probably aborted")
+        raise DataError(f"{table.path}: {facts}; are they in milliseconds? BIDS wants seconds")
     if late.any():
         warn(
             f"{table.path.name}: line {_lines(table, late)} starts after the run's end at {run_seconds:g} s "

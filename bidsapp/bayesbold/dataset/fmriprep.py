@@ -1,5 +1,6 @@
 """Pairs a raw run with fMRIPrep's version of it."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,6 +49,7 @@ def preprocessed_run(run: Run, root: Path, space: str) -> Run:
             mask=next(iter(masks), None),
             confounds=next(iter(confounds), None),
             grey_matter=_anatomical(subject, run, where, "*_label-GM_probseg.nii*"),
+            native_t1w=_anatomical(subject, run, {"space": "T1w"}, "*_desc-preproc_T1w.nii*"),
         ),
     )
 
@@ -61,13 +63,19 @@ def _space_name(space: Entities) -> str:
 
 
 def _of_run(run: Run, folder: Path, pattern: str) -> list[Path]:
-    """Single echoes are left out: fMRIPrep's combined series has no `echo`."""
+    """fMRIPrep keeps `echo` in some names. One of several echoes is left out, for the combined series is wanted."""
     wanted = comparable(run.entities)
-    return [
+    found = [
         path
         for path in visible(folder.glob(pattern))
-        if comparable(without(parse_entities(path), *SPACE_KEYS, "desc", "part")) == wanted
+        if comparable(without(parse_entities(path), *SPACE_KEYS, "desc", "part", "echo")) == wanted
         and parse_entities(path).get("part", "mag") == "mag"
+    ]
+    variants = Counter(_space_name(_space_of(path)) for path in found)
+    return [
+        path
+        for path in found
+        if "echo" not in parse_entities(path) or variants[_space_name(_space_of(path))] == 1
     ]
 
 
@@ -85,6 +93,10 @@ def _anatomical(subject: Path, run: Run, where: Entities, pattern: str) -> Path 
     if "space" not in where:
         return None
     wanted = None if where["space"] in ("T1w", "anat") else where["space"]
-    folders = [subject / f"ses-{run.entities.get('ses')}" / "anat", subject / "anat"]
+    folders = [
+        subject / f"ses-{run.entities.get('ses')}" / "anat",
+        subject / "anat",
+        *visible(subject.glob("ses-*/anat")),
+    ]
     found = (path for folder in folders for path in visible(folder.glob(pattern)))
     return next((path for path in found if parse_entities(path).get("space") == wanted), None)

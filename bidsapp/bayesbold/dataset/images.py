@@ -116,13 +116,14 @@ def _agree(sform: Floats, qform: Floats, same_world: bool) -> bool:
     return bool(np.linalg.det(sform) * np.linalg.det(qform) > 0)
 
 
-def volume_of(image: Any, name: str) -> Volume:
-    """The scaled values of a nibabel image that holds one volume."""
-    if any(length != 1 for length in image.shape[3:]):
+def volume_of(image: Any, name: str, index: int | None = None) -> Volume:
+    """The scaled values of a nibabel image that holds one volume, or of its volume `index`."""
+    if index is None and any(length != 1 for length in image.shape[3:]):
         raise DataError(f"{name}: one 3-D volume is needed, but its shape is {image.shape}")
     grid = grid_of(image, name)
     with _reading(name):
-        return Volume(np.asarray(image.dataobj, np.float32).reshape(grid.shape), grid)
+        chosen = (..., *np.unravel_index(index or 0, image.shape[3:])) if image.ndim > 3 else ...
+        return Volume(np.asarray(image.dataobj[chosen], np.float32).reshape(grid.shape), grid)
 
 
 def read_volume(path: Path) -> Volume:

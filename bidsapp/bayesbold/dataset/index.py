@@ -1,11 +1,14 @@
 """Finds the selected runs of a raw dataset."""
 
+import logging
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from bayesbold.config.schema import Config
+from bayesbold.dataset import annex
 from bayesbold.dataset.runs import (
     BoldFile,
     Entities,
@@ -17,9 +20,10 @@ from bayesbold.dataset.runs import (
     visible,
     without,
 )
-from bayesbold.errors import InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
+from bayesbold.errors import Failures, InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
 from bayesbold.text import listed, read_json
 
+log = logging.getLogger("bayesbold")
 _NIFTI = [".nii", ".nii.gz"]
 
 
@@ -36,7 +40,10 @@ def select_subjects(root: Path, config: Config) -> list[str]:
     wanted = labels(config.participant_label, "sub")
     if absent := [label for label in wanted if label not in present]:
         raise NothingSelectedError(f"{root}: it has no subject {listed(absent)}, only {listed(present)}")
-    return wanted or present
+    subjects = wanted or present
+    for dataset in filter(None, (root, config.derivatives)):
+        annex.install(dataset, [dataset / f"sub-{label}" for label in subjects])
+    return subjects
 
 
 def labels(given: list[str], entity: str) -> list[str]:
@@ -47,6 +54,8 @@ def labels(given: list[str], entity: str) -> list[str]:
 def find_runs(root: Path, subject: str, config: Config) -> list[Run]:
     """A subject's selected BOLD runs, each with its echoes, events and T1w image."""
     folder, filters = root / f"sub-{subject}", _filters(config)
+    if not any(folder.iterdir()):
+        raise MissingInputError(f"{folder}: it is empty; if it is a DataLad subdataset, `datalad get -n` it")
     layout = _layout(folder)
     bolds, anatomies = (
         _query(layout, folder, {"suffix": suffix, **filters.get(suffix.lower(), {})}, config)
@@ -63,6 +72,18 @@ def is_selected(entities: Entities, config: Config) -> bool:
     """By the file's name. pybids reads the whole path, where a folder above the dataset can pass for an entity."""
     wanted = {"task": labels(config.task, "task"), "ses": labels(config.session_label, "ses")}
     return all(not values or entities.get(key) in values for key, values in wanted.items())
+
+
+def unmatched_labels(found: Sequence[Entities], config: Config, root: Path) -> Failures:
+    """A failure for each task or session that was asked for, and that none of the selected files has."""
+    wanted = {"task": labels(config.task, "task"), "ses": labels(config.session_label, "ses")}
+    lacking = [
+        f"{key}-{label}"
+        for key in wanted
+        for label in wanted[key]
+        if all(each.get(key) != label for each in found)
+    ]
+    return [NothingSelectedError(f"{root}: no selected run has {name}") for name in lacking]
 
 
 def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
@@ -111,6 +132,11 @@ def _filters(config: Config) -> dict[str, dict[str, Any]]:
     filters = {key.lower(): value for key, value in read_json(config.bids_filter_file).items()}
     if not {"bold", "t1w"} & set(filters) or not all(isinstance(each, dict) for each in filters.values()):
         raise UsageError(f'{config.bids_filter_file}: a filter file looks like {{"bold": {{"run": 1}}}}')
+
+    if others := sorted(set(filters) - {"bold", "t1w"}):
+        log.warning(
+            "%s: its filters for %s have no use, and are ignored.", config.bids_filter_file, listed(others)
+        )
 
     def convert(value: Any) -> Any:
         if isinstance(value, list):

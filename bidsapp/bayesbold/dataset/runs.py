@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bayesbold.dataset.annex import is_unfetched
 from bayesbold.errors import InvalidBidsError
-from bayesbold.text import listed, read_json
+from bayesbold.text import listed, read_json, read_text
 
 Entities = Mapping[str, str]
 NATIVE, T1W = "native", "T1w"
@@ -37,6 +38,8 @@ class Preprocessed:
     mask: Path | None
     confounds: Path | None
     grey_matter: Path | None
+    native_t1w: Path | None = None
+    """Its grid tells an image that was drawn on the anatomy."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,12 @@ class Run:
 
     @property
     def is_rest(self) -> bool:
-        return self.entities.get("task", "").lower().startswith("rest") and self.events is None
+        """By its name, if it has no events file or one with a header alone."""
+        if not self.entities.get("task", "").lower().startswith("rest"):
+            return False
+        return self.events is None or (
+            not is_unfetched(self.events) and "\n" not in read_text(self.events).strip()
+        )
 
     @property
     def files(self) -> list[Path]:

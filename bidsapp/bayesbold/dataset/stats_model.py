@@ -1,20 +1,21 @@
 """Takes conditions, confounds and t contrasts from the run level of a BIDS Stats Model."""
 
-import warnings as python_warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayesbold.config.schema import DesignConfig
-from bayesbold.dataset.events import Events, Stimulus, read_events
-from bayesbold.dataset.runs import Entities, comparable
-from bayesbold.dataset.tables import column_key, is_missing
-from bayesbold.dataset.timing import Timing
+from bayesbold.arrays import Floats
+from bayesbold.config.schema import Config, DesignConfig
+from bayesbold.dataset.acquisition import Acquisition
+from bayesbold.dataset.events import Course, Regressor, read_events
+from bayesbold.dataset.runs import NATIVE, Entities, comparable
+from bayesbold.dataset.spelling import one_spelling
+from bayesbold.dataset.tables import column_key
+from bayesbold.dataset.transformations import many, matches, run_instructions
 from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import warn
 from bayesbold.text import listed, read_json
@@ -24,13 +25,14 @@ _SHORT_KEYS = {
     "session": "ses",
     "acquisition": "acq",
     "direction": "dir",
+    "resolution": "res",
     "reconstruction": "rec",
 }
+_OF_DERIVATIVES = ("space", "cohort", "res", "desc", "suffix", "datatype", "extension", "echo")
+_INTERCEPT = ("1", "intercept")
 Weights = dict[str, float]
-
-
-def _many(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+Applied = tuple[dict[str, Course], DesignConfig, dict[str, Weights], Mapping[str, Floats] | None]
+"""A run's conditions, the settings of its design, its contrasts and its table of confounds."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class StatsModel:
 
     path: Path
     selection: Mapping[str, list[Any]]
-    transformations: list[dict[str, Any]]
+    instructions: list[dict[str, Any]]
     columns: list[str]
     settings: Mapping[str, Any]
     """Its say on `DesignConfig`."""
@@ -47,6 +49,8 @@ class StatsModel:
     contrasts: Mapping[str, Weights]
     dummy_contrasts: list[str]
     unused: list[str]
+    beyond_the_mean: list[str]
+    """The later nodes that do more than average."""
 
     @classmethod
     def read(cls, path: Path) -> "StatsModel":
@@ -67,109 +71,142 @@ class StatsModel:
             raise ValueError(f"its Transformer is {steps['Transformer']}, not pybids-transforms-v1")
         instructions = steps.get("Instructions", [])
         convolutions = [each for each in instructions if each["Name"] == "Convolve"]
-        convolutions += [{"Input": model["HRF"]["Variables"], **model["HRF"]}] if "HRF" in model else []
+        convolutions += [_as_convolve(model["HRF"], unused)] if "HRF" in model else []
         unused += [f"Model.{key}" for key in ("Formula", "Software") if key in model]
         dummy = node.get("DummyContrasts")
         return cls(
             path=path,
             selection={
-                _SHORT_KEYS.get(key, key): _many(each) for key, each in document.get("Input", {}).items()
+                _SHORT_KEYS.get(key, key): many(each) for key, each in document.get("Input", {}).items()
             },
-            transformations=[each for each in instructions if each["Name"] != "Convolve"],
-            columns=[str(name) for name in model["X"] if name not in (1, "1", "intercept")],
+            instructions=[*instructions, *convolutions[len(convolutions) - ("HRF" in model) :]],
+            columns=[str(name) for name in model["X"] if str(name) not in _INTERCEPT],
             settings=_settings(convolutions, model.get("Options", {}), unused),
-            convolved=[name for each in convolutions for name in _many(each["Input"])],
+            convolved=[name for each in convolutions for name in many(each.get("Output", each["Input"]))],
             contrasts=_t_contrasts(node.get("Contrasts", []), unused),
             dummy_contrasts=[] if dummy is None else [str(name) for name in dummy.get("Contrasts", ["*"])],
             unused=unused,
+            beyond_the_mean=[
+                each["Name"] for each in document["Nodes"] if each is not node and not _is_plain_mean(each)
+            ],
         )
 
     def selects(self, entities: Entities) -> bool:
+        """Whether `Input` takes this raw run."""
         own = comparable(entities)
         return all(
             any(comparable({key: str(value)})[key] == own.get(key) for value in values)
             for key, values in self.selection.items()
+            if key not in _OF_DERIVATIVES
         )
 
-    def apply(
-        self, events_path: Path, timing: Timing, config: DesignConfig
-    ) -> tuple[dict[str, Stimulus], DesignConfig, dict[str, Weights]]:
-        """Names in X that are variables of the events become conditions; the rest are confounds."""
-        events = read_events(events_path, None, timing.volumes * timing.repetition_time)
-        variables = self._transformed(events, timing)
-        names = dict.fromkeys(
-            name for pattern in self.columns for name in variables if _matches(name, [pattern])
+    def select_space(self, config: Config) -> Config:
+        """`Input.space` stands for --space."""
+        if not (spaces := [str(each) for each in self.selection.get("space", [])]):
+            return config
+        if config.space == NATIVE and len(spaces) == 1:
+            modifiers = [
+                f"{key}-{self.selection[key][0]}" for key in ("cohort", "res") if key in self.selection
+            ]
+            return config.model_copy(update={"space": ":".join([*spaces, *modifiers])})
+        if config.space.partition(":")[0] not in spaces:
+            raise UsageError(
+                f"{self.path}: its Input.space is {listed(spaces)}; choose one of these with --space"
+            )
+        return config
+
+    def check_group_level(self) -> None:
+        """The group level estimates the mean. A node that asks for more is refused."""
+        if self.beyond_the_mean:
+            raise UsageError(
+                f"{self.path}: the group level cannot run the node {listed(map(repr, self.beyond_the_mean))}; leave "
+                "--stats-model out, and give covariates with --set group.covariates"
+            )
+
+    def apply(self, run: Acquisition, config: DesignConfig) -> Applied:
+        """Names in X that are variables of the events, or that a contrast tests, are conditions; the rest confounds."""
+        timing = run.timing
+        events = read_events(run.events, None, timing.volumes * timing.repetition_time)
+        found = run_instructions(self.path, self.instructions, self.columns, events, timing, run.confounds)
+        confounds = (
+            None
+            if run.confounds is None
+            else {**run.confounds, **{column_key(k): v for k, v in found.confounds.items()}}
         )
-        stimuli = {name: self._stimulus(name, variables[name]) for name in names}
-        rest = [pattern for pattern in self.columns if not any(_matches(name, [pattern]) for name in names)]
+        available = {
+            **found.of_events,
+            **{alias: found.of_events[name] for alias, name in _aliases(found.of_events, self.columns)},
+        }
+        stimuli: dict[str, Course] = {}
+        for name in (name for pattern in self.columns for name in available if matches(name, [pattern])):
+            if (course := available[name]) is None:
+                raise DataError(f"{self.path}: '{name}' in X holds text; apply Factor to it first")
+            # The design adds each condition's derivative itself.
+            if not (
+                self.settings.get("hrf_derivative")
+                and name.removesuffix("_derivative") in stimuli
+                and name not in stimuli
+            ):
+                stimuli[name] = course
+        rest = [
+            pattern for pattern in self.columns if not any(matches(name, [pattern]) for name in available)
+        ]
         # A level of a factor may be missing from a run, and is then no confound.
-        absent = [name for name in rest if "." in name or _matches(name, self.convolved)]
-        if absent:
-            warn(f"{events_path.name} has no events of {listed(absent)}, which {self.path.name} names.")
-        if plain := [name for name in names if not _matches(name, self.convolved)]:
+        if absent := [name for name in rest if "." in name or matches(name, self.convolved)]:
+            warn(f"{run.events.name} has no events of {listed(absent)}, which {self.path.name} names.")
+        if not stimuli:
+            names = listed(found.of_events, 20)
+            raise DataError(f"{self.path}: its X names no variable of {run.events.name}, which has {names}")
+        if plain := [name for name in stimuli if name in found.unconvolved]:
             warn(
                 f"{self.path.name} does not convolve {listed(plain)}; BayesBOLD convolves every variable of the events."
             )
+        dummies = {name: {name: 1.0} for name in stimuli if matches(name, self.dummy_contrasts)}
+        dummies |= {
+            name: {name: 1.0}
+            for name in self.dummy_contrasts
+            if name not in _INTERCEPT and not set(name) & set("*?[")
+        }
+        contrasts = dummies | dict(self.contrasts)
+        tested = {name for weights in contrasts.values() for name in weights}
+        for pattern in tuple(rest):
+            own = {name: values for name, values in (confounds or {}).items() if matches(name, [pattern])}
+            if tested & set(own):
+                rest = [each for each in (*rest, *own) if each != pattern and each not in tested]
+            for name in sorted(tested & set(own)):
+                filled = np.nan_to_num(own[name], nan=np.nanmean(own[name]))
+                stimuli[name] = Regressor(timing.frame_times, filled)
         if self.unused:
             warn(f"These parts of {self.path.name} are not used: {listed(self.unused, 40)}.")
+        for key in (
+            each
+            for each in config.model_fields_set & set(self.settings)
+            if getattr(config, each) != self.settings[each]
+        ):
+            warn(f"design.{key} has no use beside {self.path.name}, which sets it.")
         design = config.model_copy(
             update={**self.settings, "confounds": [name for name in rest if name not in absent]}
         )
-        dummies = {name: {name: 1.0} for name in names if _matches(name, self.dummy_contrasts)}
-        return stimuli, design, dummies | dict(self.contrasts)
-
-    def _transformed(self, events: Events, timing: Timing) -> dict[str, Any]:
-        import pandas as pd
-        from bids.modeling.transformations import TransformerManager
-        from bids.variables import BIDSRunVariableCollection, SparseRunVariable
-        from bids.variables.entities import RunInfo
-
-        table, seconds = events.table, timing.volumes * timing.repetition_time
-        run = RunInfo({}, seconds, timing.repetition_time, None, timing.volumes)
-        variables = []
-        for name in (each for each in table.columns if column_key(each) not in ("onset", "duration")):
-            texts = [None if is_missing(cell) else cell for cell in table.texts(name)]
-            values = (
-                pd.Series(table.numbers(name)) if table.is_numeric(name) else pd.Series(texts, dtype=object)
-            )
-            rows = pd.DataFrame({"onset": events.onsets, "duration": events.durations, "amplitude": values})
-            if len(rows := rows[events.usable].dropna().reset_index(drop=True)):
-                variables.append(SparseRunVariable(name, rows, run, "events"))
-        if not variables:
-            raise DataError(
-                f"{table.path}: it has no column beside onset and duration for {self.path.name} to use"
-            )
-        collection = BIDSRunVariableCollection(variables)
-        for step in self.transformations:
-            try:
-                with python_warnings.catch_warnings():
-                    python_warnings.simplefilter("ignore")
-                    TransformerManager(keep_history=False).transform(collection, [step])
-            except Exception as error:  # pybids lets the errors of pandas through as they come
-                raise DataError(
-                    f"{self.path}: pybids cannot apply {step['Name']} to {table.path.name}: {error}"
-                ) from None
-        return dict(collection.variables)
-
-    def _stimulus(self, name: str, variable: Any) -> Stimulus:
-        if not hasattr(variable, "onset"):
-            raise DataError(
-                f"{self.path}: '{name}' was resampled to a dense variable, which is not supported"
-            )
-        try:
-            amplitudes = np.nan_to_num(np.asarray(variable.values, float).ravel())
-        except ValueError:
-            raise DataError(f"{self.path}: '{name}' in X holds text; apply Factor to it first") from None
-        used = amplitudes != 0
-        return Stimulus(
-            np.asarray(variable.onset, float)[used],
-            np.asarray(variable.duration, float)[used],
-            amplitudes[used],
-        )
+        return stimuli, design, contrasts, confounds
 
 
-def _matches(name: str, patterns: list[str]) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+def _aliases(names: Iterable[str], wanted: list[str]) -> list[tuple[str, str]]:
+    """pandas writes the level 1 as `1.0` in a run that has an n/a in its column."""
+    return [(alias, name) for name, alias in one_spelling(names, wanted).items() if alias != name]
+
+
+def _is_plain_mean(node: dict[str, Any]) -> bool:
+    has_own_design = any(str(name) not in _INTERCEPT for name in node.get("Model", {}).get("X", []))
+    is_split = set(many(node.get("GroupBy", []))) - {"contrast", "subject", "session", "task"}
+    is_reweighted = any(each["Weights"] not in ([1], [[1]]) for each in node.get("Contrasts", []))
+    return not (has_own_design or is_split or is_reweighted)
+
+
+def _as_convolve(hrf: dict[str, Any], unused: list[str]) -> dict[str, Any]:
+    family, *extras = (part.strip().lower() for part in str(hrf.get("Model", "spm")).split("+"))
+    unused += ["Model.HRF.Parameters"] if "Parameters" in hrf else []
+    extra = {key: key.lower() in extras for key in ("Derivative", "Dispersion")}
+    return {"Name": "Convolve", "Input": hrf["Variables"], "Model": family, **extra}
 
 
 def _settings(
@@ -186,7 +223,6 @@ def _settings(
         settings |= {"hrf": family, "hrf_derivative": has_derivative or "derivative" in response}
     if any(each.get("Dispersion") or "dispersion" in str(each.get("Model")) for each in convolutions):
         unused.append("the dispersion derivative")
-    unused += ["Model.HRF.Parameters" for each in convolutions if "Parameters" in each]
     if "HighPassFilterCutoffHz" in options:
         settings["high_pass_seconds"] = 1 / float(options["HighPassFilterCutoffHz"])
     unused += [

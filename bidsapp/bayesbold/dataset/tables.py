@@ -58,6 +58,13 @@ class TextTable:
             self._number(cell, name, line) for cell, line in zip(self.texts(name), self.lines, strict=True)
         ]
 
+    def rows(self, indices: Sequence[int]) -> "TextTable":
+        """A table of these rows alone."""
+        columns = {name: [cells[index] for index in indices] for name, cells in self.columns.items()}
+        return TextTable(
+            self.path, columns, [self.lines[index] for index in indices], self.has_decimal_commas
+        )
+
     def is_numeric(self, name: str) -> bool:
         try:
             return not all(math.isnan(value) for value in self.numbers(name))

@@ -112,6 +112,11 @@ def _link(path: Path, target: Path) -> None:
         shutil.copyfile(path, target)
 
 
+def _as_number(cell: str, value: float) -> str:
+    """A level such as `01` must stay as its JSON file spells it."""
+    return "n/a" if value != value else cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
+
+
 def _tidied(path: Path) -> str | None:
     """A file as we read it, so that its encoding or separators alone do not stop the run."""
     required = _REQUIRED_COLUMNS.get(path.name.rpartition("_")[2])
@@ -126,7 +131,9 @@ def _tidied(path: Path) -> str | None:
             name: cells for name, cells in table.columns.items() if name not in map(table.find, required)
         }
         for name in filter(table.is_numeric, columns):
-            columns[name] = ["n/a" if value != value else f"{value:.15g}" for value in table.numbers(name)]
+            columns[name] = [
+                _as_number(*each) for each in zip(columns[name], table.numbers(name), strict=True)
+            ]
     except BayesBoldError:
         return None
     rows = [list(columns), *zip(*columns.values(), strict=True)]

@@ -60,9 +60,9 @@ class Output:
         path = self.root / "dataset_description.json"
         description = {
             "Name": f"{NAME}: Bayesian activation maps",
-            "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
             **(read_json(path) if path.exists() else {}),
+            "BIDSVersion": "1.10.1",  # the first to allow + in a label
             "GeneratedBy": [{"Name": NAME, "Version": __version__}],
         }
         links = {name: source.resolve().as_uri() for name, source in self.sources.items()}

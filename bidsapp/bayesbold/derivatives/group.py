@@ -1,14 +1,16 @@
 """The subjects' classical results that a group analysis starts from, and the files that it makes."""
 
+import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bayesbold.config.models import ChosenModel
-from bayesbold.config.schema import Config
-from bayesbold.dataset.index import is_selected
+from bayesbold.config.schema import DEFAULT_MODEL, Config
+from bayesbold.dataset.index import is_selected, unmatched_labels
 from bayesbold.dataset.labels import bids_labels
 from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, join_entities, parse_entities, visible, without
 from bayesbold.derivatives.description import Output
@@ -16,18 +18,23 @@ from bayesbold.derivatives.fingerprints import Fingerprint, model_settings
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.reading import Result, read_result
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
+from bayesbold.derivatives.sidecars import StatmapSidecar
 from bayesbold.derivatives.store import Contents, FileSet
+from bayesbold.design.contrasts import parse_contrast
 from bayesbold.design.second_level import Columns, SecondLevel, SubjectMaps
-from bayesbold.errors import DataError, MissingInputError
+from bayesbold.errors import DataError, Failures, MissingInputError, UsageError, keep_going
 from bayesbold.notices import warn
 from bayesbold.text import listed
 
 _OWN_SPACES = (*RUN_SPACES, T1W, "anat")
+Found = dict[str, dict[str, Result]]
+"""Under the entities that they share, and by subject."""
+log = logging.getLogger("bayesbold")
 
 
-def find_results(out_dir: Path, subjects: Sequence[str], config: Config) -> dict[str, dict[str, Result]]:
-    """Results in a template's space with runs combined, under the entities that they share and by subject."""
-    found: dict[str, dict[str, Result]] = defaultdict(dict)
+def find_results(out_dir: Path, subjects: Sequence[str], config: Config, failures: Failures) -> Found:
+    """Results in a template's space with runs combined. A request that none of them meets is added to `failures`."""
+    found: Found = defaultdict(dict)
     for subject in subjects:
         for marker in visible((out_dir / f"sub-{subject}").glob("**/*_stat-effect_desc-glm_statmap.json")):
             entities = parse_entities(marker)
@@ -36,17 +43,76 @@ def find_results(out_dir: Path, subjects: Sequence[str], config: Config) -> dict
                 and entities.get("space", NATIVE) not in _OWN_SPACES
                 and "run" not in entities
             ):
-                result = read_result(marker)
-                if not config.contrasts or result.sidecar.contrast.name in config.contrasts:
-                    found[join_entities(without(entities, "sub", "stat", "desc"))][subject] = result
-    if not found:
+                with keep_going(failures):
+                    found[join_entities(without(entities, "sub", "stat", "desc"))][subject] = read_result(
+                        marker
+                    )
+    if not (found := {stem: each for stem, each in found.items() if each}):
         raise MissingInputError(
             f"{out_dir}: it has no selected results in a template's space; first run the participant level "
             "with --space TEMPLATE, and without --per-run"
         )
-    # The participant level may have fallen back to another template than the one that was asked for.
-    in_space = {stem: each for stem, each in found.items() if f"_space-{config.space.split(':')[0]}_" in stem}
-    return in_space or dict(found)
+    failures += unmatched_labels([parse_entities(Path(stem)) for stem in found], config, out_dir)
+    found = _in_space(found, config.space) if config.space != NATIVE else found
+    return _of_contrasts(found, config, failures) if config.contrasts else found
+
+
+def _first(results: Mapping[str, Result]) -> StatmapSidecar:
+    return next(iter(results.values())).sidecar
+
+
+def _in_space(found: Found, space: str) -> Found:
+    """The participant level may have fallen back to another template than the one that was asked for."""
+    name, *modifiers = space.split(":")
+    named = {
+        stem: each for stem, each in found.items() if {f"space-{name}", *modifiers} <= set(stem.split("_"))
+    }
+    if not (
+        chosen := named
+        or {stem: each for stem, each in found.items() if _first(each).options["space"] == space}
+    ):
+        spaces = listed({parse_entities(Path(stem))["space"] for stem in found})
+        raise UsageError(
+            f"--space {space}: the subjects' results are in {spaces}; run the participant level in it first"
+        )
+    return chosen
+
+
+def _of_contrasts(found: Found, config: Config, failures: Failures) -> Found:
+    chosen: Found = {}
+    for name, expression in config.contrasts.items():
+        own = {stem: each for stem, each in found.items() if _first(each).contrast.name == name}
+        asked, stored = parse_contrast(expression), [_first(each).contrast for each in own.values()]
+        if own and all(
+            each.weights.keys() == asked.keys()
+            and np.allclose([each.weights[key] for key in asked], list(asked.values()))
+            for each in stored
+        ):
+            chosen |= own
+            continue
+        names = listed(dict.fromkeys(_first(each).contrast.name for each in found.values()))
+        cause = f"the subjects' is {stored[0].expression}" if own else f"the subjects have only {names}"
+        way_on = (
+            "the group level takes their contrasts as they are, so run the participant level with it first"
+        )
+        failures.append(UsageError(f"--contrast {name}={expression}: {cause}; {way_on}"))
+    return chosen
+
+
+def stored_options(found: Found) -> list[Mapping[str, Any]]:
+    """Those with which each result was made."""
+    return [result.sidecar.options for results in found.values() for result in results.values()]
+
+
+def check_models(found: Found, config: Config) -> None:
+    """The group level has one model. Others are accepted where they are the subjects', as one script passes them."""
+    folders = {result.folder for results in found.values() for result in results.values()}
+    for name in (each for each in config.model if each != DEFAULT_MODEL and folders):
+        if not any(any(folder.glob(f"*_desc-{name}_statmap.json")) for folder in folders):
+            raise UsageError(
+                f"--model {name}: the group level can only fit {DEFAULT_MODEL}; leave the flag out"
+            )
+        log.warning("--model %s has no use at the group level, which fits %s.", name, DEFAULT_MODEL)
 
 
 def subject_maps(stem: str, results: dict[str, Result], selected: Sequence[str]) -> list[SubjectMaps]:

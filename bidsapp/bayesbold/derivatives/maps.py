@@ -19,7 +19,9 @@ class MapFiles:
         self, index: int, paths: Sequence[Path], dof: float | None, out_dir: Path, config: Config
     ) -> None:
         stem = f"map-{index + 1}"
-        inputs = Fingerprint(paths, dof, config.mask, config.lesion_mask, config.atlas)
+        inputs = Fingerprint(
+            paths, dof, config.mask, config.lesion_mask, config.atlas, *filter(None, [config.volume])
+        )
         self.mask = FileSet(out_dir / f"{stem}_desc-brain_mask.json", inputs)
         sources = [path.absolute().as_uri() for path in paths]
         provenance = provenance_of(ContrastEntry(name=paths[index].name), self.mask, config, sources=sources)

@@ -11,11 +11,12 @@ from bayesbold.derivatives.files import tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
-from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, TableSidecar
+from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, MaskSidecar, TableSidecar
 from bayesbold.derivatives.store import Contents, FileSet
 from bayesbold.design.contrasts import format_contrast
 from bayesbold.design.first_level import FittedRun
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
+from bayesbold.errors import BayesBoldError
 from bayesbold.preprocess.side_images import atlas_table
 from bayesbold.preprocess.task import PreprocessedTask
 
@@ -48,6 +49,13 @@ class TaskFiles:
         return ContrastFiles(
             self._folder, plan.stem(entities), contrast.label, provenance, recipe, plan.condition_labels
         )
+
+    def stored_runs(self) -> int | None:
+        """How many runs the stored results rest on, if there are any."""
+        try:
+            return len(MaskSidecar.read(self.mask.marker).designs)
+        except BayesBoldError:
+            return None
 
     def contents(
         self, task: PreprocessedTask, runs: Sequence[FittedRun], warnings: Sequence[str]
@@ -109,8 +117,9 @@ class TaskFiles:
             sources=sources,
             run=plan.run.name,
             column_kinds=list(design.kinds),
-            confounds=[name for name in nuisance if not name.startswith("spike_")],
+            confounds=[name for name in nuisance if not name.startswith(("spike_", "censored_"))],
             spikes=sum(name.startswith("spike_") for name in nuisance),
+            censored_volumes=list(run.data.censored),
             repetition_time=plan.timing.repetition_time,
             start_time=design.frame_times[0],
             volumes=plan.timing.volumes,

@@ -261,6 +261,8 @@ class DesignSidecar(TableSidecar):
     column_kinds: list[str]
     confounds: list[str]
     spikes: int
+    censored_volumes: list[int] = []
+    """Damaged ones, counted from 0."""
     repetition_time: float
     start_time: float
     volumes: int

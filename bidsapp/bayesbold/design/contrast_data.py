@@ -11,19 +11,20 @@ from nibabel.affines import apply_affine
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import Volume
+from bayesbold.dataset.runs import NATIVE, parse_entities
 from bayesbold.dataset.zmaps import StatisticMap
 from bayesbold.design import surrogates
 from bayesbold.design.combine import combine
 from bayesbold.design.first_level import FittedRun
 from bayesbold.design.glm import t_to_z
 from bayesbold.design.second_level import SecondLevel
+from bayesbold.design.z_checks import check_z_values
 from bayesbold.errors import DataError
 from bayesbold.plugin import Estimate, Map
 from bayesbold.preprocess import smoothness
 from bayesbold.preprocess.anatomy import Anatomy, place
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.sampler import Lattice
-from bayesbold.space.warp import values_at
 
 PERCENT = "percent signal change"
 Z_UNITS = "Z units"
@@ -76,6 +77,8 @@ def from_runs(
     name: str, contrast: str, runs: Sequence[FittedRun], anatomy: Anatomy, config: Config
 ) -> ContrastData:
     """The fixed-effects average of runs that can all estimate the contrast."""
+    if not (runs := [run for run in runs if contrast in run.contrasts]):
+        raise DataError(f"{name}: a condition of '{contrast}' occurs only in the dummy scans")
     fits = [run.contrasts[contrast] for run in runs]
     rng = np.random.default_rng(config.sampler.random_seed)
     courses = [surrogates.draw_surrogates(fit, config.decision.surrogates, rng) for fit in fits]
@@ -103,15 +106,20 @@ def from_runs(
 def from_z_map(statistic: StatisticMap, mask: tuple[str, Volume] | None, config: Config) -> ContrastData:
     """A map of other software, within a mask that is given with its name."""
     name, grid, inside = statistic.name, statistic.volume.grid, statistic.inside.copy()
+    space = parse_entities(Path(name)).get("space", NATIVE)
+    outline = Registrations(Volume(inside.astype(np.float32), grid), inside, space, is_image=False)
     if mask:
         points = apply_affine(grid.affine, np.argwhere(inside))
-        inside[inside] = values_at(np.nan_to_num(mask[1].values), mask[1].grid, points, order=0) != 0
+        inside[inside] = (
+            outline.pull(mask[1], outline.space_of(Path(mask[0]), mask[1].grid), points, order=0) != 0
+        )
         if not inside.any():
             raise DataError(f"{mask[0]}: the mask is empty where {name} has data")
     lattice = Lattice(inside, grid.voxel_size)
     values, ones = lattice.from_volume(statistic.volume.values), np.ones(lattice.size)
     z = values if statistic.dof is None else t_to_z(values, statistic.dof)
     fwhm = smoothness.fwhm_voxels(smoothness.neighbour_correlations(lattice, z[None]))
+    check_z_values(name, lattice, z, fwhm)
     smoothness.warn_if_smoothed(fwhm, Path(name).name)
     nulls = NullMaps(
         cache(
@@ -120,7 +128,7 @@ def from_z_map(statistic: StatisticMap, mask: tuple[str, Volume] | None, config:
         "simulated noise of the map's own smoothness (an approximation)",
         is_approximate=True,
     )
-    outline = Registrations(Volume(inside.astype(np.float32), grid), inside, is_image=False)
+    outline.reference = Volume(inside.astype(np.float32), grid)
     estimate = Estimate(lattice, z.astype(float), ones, ones, ones, noise_is_known=True)
     return ContrastData(name, estimate, Z_UNITS, nulls, place(lattice, outline, config), fwhm)
 

@@ -14,16 +14,27 @@ _Linear = dict[str | None, float]
 
 _TOKEN = re.compile(
     r"\s*(?:`(?P<quoted>[^`]+)`|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?![\w.])"
-    r"|(?P<name>\w[\w.]*)|(?P<sign>[-+*/()]))"
+    r"|(?P<name>\w[\w.]*)|(?P<sign>[-+*/()<>−–‐×]))"
 )
 _BACKTICKS = "put a condition such as `1`, `2-back` or `left hand` in backticks"
+_TYPESET = str.maketrans("−–‐×", "---*")
 _DEEPEST = 50
 
 
 def parse_contrast(expression: str) -> Weights:
     """The weight of each condition. Raises `UsageError` with the cause."""
+    if re.fullmatch(r"\s*\[?\s*[-+−]?[\d.]+([\s,;]+[-+−]?[\d.]+)+\s*\]?\s*", expression):
+        raise UsageError(
+            f"cannot read the contrast '{expression}': a list of weights does not say which condition each belongs to; "
+            f"name them, as in faces-houses for 1 -1, and {_BACKTICKS}"
+        )
+    if re.search(r"[\w.]\*\s*($|[-+)>])|(^|[-+(>])\s*\*|\?", re.sub("`[^`]*`", "x", expression)):
+        raise UsageError(
+            f"cannot read the contrast '{expression}': patterns are not expanded; write the conditions out, as in "
+            "(go_left + go_right)/2"
+        )
     parser = _Parser(expression)
-    linear = parser.sum(0)
+    linear = parser.comparison()
     if parser.tokens:
         parser.fail(f"'{parser.tokens[-1][1]}' is unexpected; {_BACKTICKS}")
     if None in linear:
@@ -51,6 +62,14 @@ class _Parser:
 
     def fail(self, cause: str) -> NoReturn:
         raise UsageError(f"cannot read the contrast '{self.expression}': {cause}")
+
+    def comparison(self) -> _Linear:
+        """`a > b` is a − b."""
+        left = self.sum(0)
+        if not (sign := self._take("<>")):
+            return left
+        larger, smaller = (left, self.sum(0)) if sign == ">" else (self.sum(0), left)
+        return {name: larger.get(name, 0.0) - smaller.get(name, 0.0) for name in {**larger, **smaller}}
 
     def sum(self, depth: int) -> _Linear:
         total = self._product(depth)
@@ -96,5 +115,6 @@ class _Parser:
             match = _TOKEN.match(text, position)
             if match is None or match.lastgroup is None:
                 self.fail(f"'{text[position:].strip()[0]}' is unexpected; {_BACKTICKS}")
-            yield match.lastgroup, match[match.lastgroup]
+            kind, token = match.lastgroup, match[match.lastgroup]
+            yield kind, token.translate(_TYPESET) if kind == "sign" else token
             position = match.end()

@@ -7,7 +7,7 @@ from scipy import special
 
 from bayesbold.arrays import Floats
 from bayesbold.config.schema import Response
-from bayesbold.dataset.events import Stimulus
+from bayesbold.dataset.events import Course, Regressor
 
 IMPULSE_SECONDS = 1.0
 """An event of duration 0 has the area of one this long."""
@@ -58,8 +58,11 @@ class Hrf:
         """Seconds from an impulse to the response's peak."""
         return float(self.lag + _SECONDS[np.argmax(self.curve())])
 
-    def convolve(self, stimulus: Stimulus, times: Floats) -> Floats:
+    def convolve(self, stimulus: Course, times: Floats) -> Floats:
         """The response at any array of times, from the integral of the curve. Overlapping events add."""
+        if isinstance(stimulus, Regressor):
+            ready: Floats = np.interp(times, stimulus.times, stimulus.values)
+            return ready
         curve = self.curve()
         integral = (np.cumsum(curve) - (curve + curve[0]) / 2) * _STEP
         order = np.argsort(times, axis=None)

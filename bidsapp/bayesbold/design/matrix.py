@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesbold.arrays import Floats
 from bayesbold.config.schema import DesignConfig
-from bayesbold.dataset.events import Stimulus
+from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.contrasts import Weights
 from bayesbold.design.hrf import Hrf
 from bayesbold.errors import DataError
@@ -24,7 +24,7 @@ _DEPENDENT = 1e-6
 class Design:
     """The columns that do not depend on the slice, and the recipe for those that do."""
 
-    stimuli: Mapping[str, Stimulus]
+    stimuli: Mapping[str, Course]
     has_derivatives: bool
     hrf: Hrf
     frame_times: Floats
@@ -58,6 +58,17 @@ class Design:
             + [0.0] * (len(self.columns) - len(self.stimuli))
         )
 
+    def z_after_drift(self, vector: Floats, period: float | None = None) -> float:
+        """The share of the contrast's z that the drift columns leave; or those of another cutoff."""
+        matrix, is_drift = self.matrix(), np.array(self.kinds) == "drift"
+        drift = _cosines(self.frame_times, period).values() if period else matrix[:, is_drift].T
+        plain, weights = matrix[:, ~is_drift], vector[~is_drift]
+        errors = [
+            np.linalg.norm(weights @ np.linalg.pinv(each, rcond=1e-13)[: len(weights)])
+            for each in (plain, np.column_stack([plain, *drift]))
+        ]
+        return float(errors[0] / errors[1])
+
     def variance_inflation(self, vector: Floats) -> float:
         """The contrast's variance, over what it would be if no two columns were correlated."""
         matrix, used = self.matrix(), vector != 0
@@ -66,7 +77,7 @@ class Design:
 
 
 def build_design(
-    stimuli: Mapping[str, Stimulus],
+    stimuli: Mapping[str, Course],
     confounds: Mapping[str, Floats],
     frame_times: Floats,
     config: DesignConfig,
@@ -100,12 +111,13 @@ def build_design(
 
 
 def with_response(
-    stimuli: Mapping[str, Stimulus], hrf: Hrf, frame_times: Floats, name: str
-) -> dict[str, Stimulus]:
+    stimuli: Mapping[str, Course], hrf: Hrf, frame_times: Floats, name: str
+) -> dict[str, Course]:
     """Drop a condition whose response falls, all but its faint tail, outside the run."""
     kept = {}
     for condition, stimulus in stimuli.items():
-        after_onsets = np.concatenate([stimulus.onsets + hrf.delay, frame_times])
+        peaks = stimulus.times if isinstance(stimulus, Regressor) else stimulus.onsets + hrf.delay
+        after_onsets = np.concatenate([peaks, frame_times])
         peak = np.abs(hrf.convolve(stimulus, after_onsets)).max()
         if np.abs(hrf.convolve(stimulus, frame_times)).max() > 0.1 * peak:
             kept[condition] = stimulus
@@ -116,7 +128,7 @@ def with_response(
     return kept
 
 
-def _task_columns(stimuli: Mapping[str, Stimulus], hrf: Hrf, times: Floats, with_derivatives: bool) -> Floats:
+def _task_columns(stimuli: Mapping[str, Course], hrf: Hrf, times: Floats, with_derivatives: bool) -> Floats:
     columns = [hrf.convolve(stimulus, times) for stimulus in stimuli.values()]
     for stimulus, main in zip(stimuli.values() if with_derivatives else (), list(columns), strict=False):
         slope = (hrf.convolve(stimulus, times + 0.05) - hrf.convolve(stimulus, times - 0.05)) / 0.1

@@ -2,19 +2,24 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from bayesbold.config.schema import Config, DesignConfig
 from bayesbold.dataset.acquisition import Acquisition, read_acquisition
-from bayesbold.dataset.events import Stimulus, read_events, stimuli_of
+from bayesbold.dataset.confounds import MOTION
+from bayesbold.dataset.events import Course, Stimulus, read_events, stimuli_of
 from bayesbold.dataset.labels import bids_labels
 from bayesbold.dataset.runs import NATIVE, T1W, Entities, Run, join_entities, without
+from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
 from bayesbold.dataset.stats_model import StatsModel
+from bayesbold.dataset.tables import read_table
 from bayesbold.design.contrasts import Weights, parse_contrast
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import with_response
-from bayesbold.errors import DataError, MissingInputError, UsageError
+from bayesbold.errors import BayesBoldError, Failures, MissingInputError, UsageError
 from bayesbold.notices import collect_warnings, warn
 from bayesbold.space.templates import find_template
 from bayesbold.text import listed
@@ -26,7 +31,7 @@ log = logging.getLogger("bayesbold")
 class RunPlan(Acquisition):
     """A run with its conditions, and the settings of its design."""
 
-    stimuli: Mapping[str, Stimulus]
+    stimuli: Mapping[str, Course]
     design: DesignConfig
     model_contrasts: Mapping[str, Weights]
     """Those of a BIDS Stats Model."""
@@ -54,6 +59,8 @@ class TaskPlan:
     condition_labels: Mapping[str, str]
     warnings: Sequence[str]
     """Those of its runs too."""
+    notes: Sequence[str] = ()
+    """The warnings about how its runs were chosen."""
 
     @property
     def name(self) -> str:
@@ -75,8 +82,10 @@ def plan_run(bids_dir: Path, raw: Run, config: Config, stats_model: StatsModel |
     with collect_warnings() as warnings:
         acquisition = read_acquisition(bids_dir, raw, config)
         run, timing = acquisition.run, acquisition.timing
+        stimuli: Mapping[str, Course]
         if stats_model:
-            stimuli, design, contrasts = stats_model.apply(acquisition.events, timing, config.design)
+            stimuli, design, contrasts, confounds = stats_model.apply(acquisition, config.design)
+            acquisition = replace(acquisition, confounds=confounds)
         else:
             seconds = timing.volumes * timing.repetition_time
             events = read_events(acquisition.events, config.design.condition_column, seconds)
@@ -89,45 +98,65 @@ def plan_run(bids_dir: Path, raw: Run, config: Config, stats_model: StatsModel |
     )
 
 
-def plan_tasks(runs: Sequence[RunPlan], config: Config) -> list[TaskPlan]:
-    """One plan for the runs of a task, unless they differ in resolution."""
+def plan_tasks(runs: Sequence[RunPlan], config: Config, notes: Sequence[str] = ()) -> list[TaskPlan]:
+    """One plan for the runs of a task, unless they differ in resolution. `notes` become its warnings."""
     if any(one.grid.is_coarser_than(other.grid) for one in runs for other in runs):
         apart = "The runs of this task differ in resolution, so each is analysed alone."
-        return [_plan_task([run], run.run.entities, config, apart) for run in runs]
+        return [_plan_task([run], run.run.entities, config, [*notes, apart]) for run in runs]
     entities = runs[0].run.entities
-    return [_plan_task(runs, entities if config.per_run else without(entities, "run"), config)]
+    return [_plan_task(runs, entities if config.per_run else without(entities, "run"), config, notes)]
 
 
-def _plan_task(runs: Sequence[RunPlan], entities: Entities, config: Config, *notes: str) -> TaskPlan:
-    conditions = sorted({name for run in runs for name in run.stimuli})
+def without_run(task: TaskPlan, error: BayesBoldError, config: Config) -> TaskPlan:
+    """The plan for the task's other runs, where one has turned out to be unusable."""
+    others = [run for run in task.runs if run.run.name != error.run]
+    return _plan_task(others, task.entities, config, [*task.notes, left_out(str(error.run), error)])
+
+
+def left_out(run: str, error: BayesBoldError) -> str:
+    """The warning for the results that go without a run."""
+    return f"{run} is left out: {str(error).partition(': ')[2]}."
+
+
+def requested_contrasts(runs: Sequence[RunPlan], config: Config) -> dict[str, Weights]:
+    """Those of a Stats Model, and the user's own."""
     asked = {name: weights for run in runs for name, weights in run.model_contrasts.items()}
-    asked |= {name: parse_contrast(expression) for name, expression in config.contrasts.items()}
+    return asked | {name: parse_contrast(expression) for name, expression in config.contrasts.items()}
+
+
+def _plan_task(runs: Sequence[RunPlan], entities: Entities, config: Config, notes: Sequence[str]) -> TaskPlan:
+    asked = requested_contrasts(runs, config)
+    spelling = one_spelling(
+        (name for run in runs for name in run.stimuli), {n for each in asked.values() for n in each}
+    )
+    runs, conditions = [_respelt(run, spelling) for run in runs], sorted(set(spelling.values()))
     wanted = asked or {name: {name: 1.0} for name in conditions}
-    labels = bids_labels([*wanted, *conditions])
-    contrasts = [
-        Contrast(name, labels[name], each) for name, each in wanted.items() if set(each) <= set(conditions)
-    ]
+    labels, contrasts = bids_labels([*wanted, *conditions]), []
     with collect_warnings() as warnings:
-        space = _output_space(runs[0].run, config)
-        plan = TaskPlan(
-            entities, space, runs, contrasts, {name: labels[name] for name in conditions}, warnings
-        )
-        for contrast in contrasts:
-            _check_runs(plan, contrast)
-        warn(*notes, *(warning for run in runs for warning in run.warnings))
-    return plan
+        warn(*notes)
+        space, name = _output_space(runs[0].run, config), join_entities(entities)
+        warn_of_near_twins(conditions, f"The conditions of {name}")
+        for contrast, weights in wanted.items():
+            able = [run.run.name for run in runs if set(weights) <= set(run.stimuli)]
+            contrasts += [Contrast(contrast, labels[contrast], weights)] if able else []
+            if 0 < len(able) < len(runs):
+                warn(
+                    f"The contrast '{contrast}' rests on {listed(able)} alone: "
+                    "the other runs lack one of its conditions."
+                )
+        warn(*(warning for run in runs for warning in run.warnings))
+    return TaskPlan(
+        entities, space, runs, contrasts, {each: labels[each] for each in conditions}, warnings, notes
+    )
 
 
-def _check_runs(plan: TaskPlan, contrast: Contrast) -> None:
-    able = [plan.runs[number].run.name for number in plan.runs_with(contrast)]
-    if not able:
-        raise DataError(
-            f"{plan.name}: no single run has all the conditions of the contrast '{contrast.name}'"
-        )
-    if len(able) < len(plan.runs):
-        warn(
-            f"The contrast '{contrast.name}' rests on {listed(able)} alone: the other runs lack one of its conditions."
-        )
+def _respelt(run: RunPlan, spelling: Mapping[str, str]) -> RunPlan:
+    stimuli: dict[str, Course] = {}
+    for name, course in run.stimuli.items():
+        if isinstance(earlier := stimuli.get(spelling[name]), Stimulus) and isinstance(course, Stimulus):
+            course = Stimulus(*map(np.concatenate, zip(astuple(earlier), astuple(course), strict=True)))
+        stimuli[spelling[name]] = course
+    return replace(run, stimuli=stimuli)
 
 
 def _output_space(run: Run, config: Config) -> Entities:
@@ -142,18 +171,35 @@ def _output_space(run: Run, config: Config) -> Entities:
     return {"space": name, **dict(each.split("-") for each in sorted(modifiers) if name == asked)}
 
 
-def check_contrasts(tasks: Sequence[TaskPlan], config: Config) -> None:
-    """Each contrast must fit one of a subject's tasks. A task that none fits is skipped."""
+def check_contrasts(tasks: Sequence[TaskPlan], config: Config) -> Failures:
+    """A contrast that fits no task of any subject is a failure. One that a subject or a task lacks is skipped there."""
+    failures: Failures = []
+    for name, weights in requested_contrasts([run for task in tasks for run in task.runs], config).items():
+        having = [task for task in tasks if any(contrast.name == name for contrast in task.contrasts)]
+        if not having:
+            failures.append(
+                UsageError(f"{tasks[0].runs[0].events}: the contrast '{name}' {_fault(weights, tasks)}")
+            )
+        kinds = {task.entities["task"] for task in having}
+        for task in (each for each in tasks if having and not any(each is other for other in having)):
+            level = logging.WARNING if task.entities["task"] in kinds else logging.INFO
+            log.log(
+                level, "%s lacks a condition of the contrast '%s', which is skipped there", task.name, name
+            )
+    return failures
+
+
+def _fault(weights: Weights, tasks: Sequence[TaskPlan]) -> str:
     conditions = sorted({name for task in tasks for name in task.condition_labels})
-    for name, expression in config.contrasts.items():
-        lacking = [task for task in tasks if all(contrast.name != name for contrast in task.contrasts)]
-        if len(lacking) == len(tasks):
-            unknown = listed(f"'{each}'" for each in parse_contrast(expression) if each not in conditions)
-            cause = (
-                f"has the unknown condition {unknown}" if unknown else "mixes the conditions of several tasks"
-            )
-            raise UsageError(
-                f"{tasks[0].runs[0].events}: the contrast '{name}' {cause}; the conditions are {listed(conditions, 30)}"
-            )
-        for task in lacking:
-            log.info("%s lacks a condition of the contrast '%s', which is skipped there", task.name, name)
+    if not (unknown := [name for name in weights if name not in conditions]):
+        return "has conditions that occur together in no run"
+    run, hint = tasks[0].runs[0], ""
+    table, column = read_table(run.events, required=("onset", "duration")), unknown[0].rpartition("_x_")[2]
+    if table.find(column) and table.is_numeric(column):
+        hint = (
+            f". '{column}' is a column of numbers: add --set design.modulators={column}, "
+            f"and use {conditions[0]}_x_{column}"
+        )
+    elif unknown[0] in (*MOTION, *(run.confounds or ())):
+        hint = f". '{unknown[0]}' is a confound, and can be tested only in a Stats Model on fMRIPrep's output"
+    return f"has the unknown condition {listed(map(repr, unknown))}; the conditions are {listed(conditions, 30)}{hint}"

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from bayesbold.arrays import Float32s, Floats
+from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.combine import RunContrast, run_weights, whitened_residuals
 from bayesbold.design.hrf import IMPULSE_SECONDS
 from bayesbold.plugin.prewhitening import filter_products, lagged_pairs, times_precision
@@ -30,11 +31,7 @@ def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> F
     # The stimulus's running integral can be read at any time, so that a brief event is never missed.
     integral, clock = np.zeros(len(seconds)), seconds + design.frame_times[0] - _LEAD_SECONDS
     for weight, stimulus in zip(run.vector, design.stimuli.values(), strict=False):
-        durations = np.where(stimulus.durations > 0, stimulus.durations, IMPULSE_SECONDS)
-        for onset, duration, amplitude in zip(
-            stimulus.onsets, durations, weight * stimulus.amplitudes, strict=True
-        ):
-            integral += amplitude * np.clip(clock - onset, 0, duration)
+        integral += weight * _running_integral(stimulus, clock)
     integral -= np.linspace(integral[0], integral[-1], len(integral))
     hrf = design.hrf.sampled(step)
     stretches, shifts = MOST_STRETCH ** rng.uniform(-1, 1, count), rng.uniform(0, seconds[-1], count)
@@ -43,6 +40,17 @@ def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> F
     length = fft.next_fast_len(warped.shape[1], real=True)
     responses: Floats = fft.irfft(fft.rfft(warped, length) * fft.rfft(hrf, length), length)
     return responses[:, len(hrf) - 1 : warped.shape[1] : _STEPS_PER_VOLUME].T
+
+
+def _running_integral(stimulus: Course, clock: Floats) -> Floats:
+    if isinstance(stimulus, Regressor):  # its events are lost, so it stands in for them
+        summed: Floats = np.cumsum(np.interp(clock + _LEAD_SECONDS, stimulus.times, stimulus.values))
+        return summed * float(clock[1] - clock[0])
+    durations = np.where(stimulus.durations > 0, stimulus.durations, IMPULSE_SECONDS)
+    events = zip(stimulus.onsets, durations, stimulus.amplitudes, strict=True)
+    return sum(
+        (size * np.clip(clock - onset, 0, length) for onset, length, size in events), np.zeros(len(clock))
+    )
 
 
 def overlaps(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Floats:

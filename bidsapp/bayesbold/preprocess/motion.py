@@ -15,7 +15,9 @@ from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.config.schema import Config
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
+from bayesbold.errors import DataError
 from bayesbold.preprocess.interpolation import sample_spline
+from bayesbold.preprocess.outliers import bridged, damaged_volumes
 from bayesbold.preprocess.reference import Reference, bold_volumes
 from bayesbold.preprocess.rigid import Aligner, can_align, rigid_parameters
 
@@ -33,6 +35,8 @@ class Sampled:
     """(steady volumes, 6), about the brain's centre and along the world's axes."""
     source_voxels: Ints
     """(voxels, 3): the nearest voxel of the run's own grid."""
+    censored: Ints
+    """The numbers of the damaged volumes, from 0."""
 
 
 def sample_run(
@@ -60,16 +64,28 @@ def sample_run(
         return sample_spline(whole, to_voxels @ moved @ to_world, points), volume[at], moved
 
     signal, matrices = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32), []
-    lowest, highest = np.full((2, len(voxels)), [[np.inf], [-np.inf]], np.float32)
+    changes, previous = np.zeros(len(voxels), np.int32), None
     steady = islice(bold_volumes(run), reference.dummy_scans, None)
     for index, (values, raw, moved) in enumerate(_in_order(process, steady, config.execution.threads)):
-        signal[index] = values
-        lowest, highest = np.minimum(lowest, raw), np.maximum(highest, raw)
+        # Interpolation would dress a missing or constant voxel in its neighbours' signal.
+        signal[index] = np.where(np.isfinite(raw), values, np.nan)
+        changes += previous is not None and raw != previous
+        previous = raw
         matrices.append(moved)
-    # Interpolation would dress a constant or missing voxel in its neighbours' signal.
-    signal[0, ~((highest > lowest) & np.isfinite(highest) & np.isfinite(lowest))] = np.nan
-    motion = np.array([rigid_parameters(each, aligner.centre) for each in matrices]) if aligner else None
-    return Sampled(signal, motion, nearest)
+    damaged = np.zeros(len(signal), bool)
+    if config.design.censor_outliers:
+        damaged = damaged_volumes(signal, nearest[:, acquisition.timing.slice_axis])
+    if 2 * damaged.sum() > len(damaged):
+        raise DataError(f"{run.path}: {damaged.sum()} of its {len(damaged)} volumes are blank or damaged")
+    # A censored volume's values enter no estimate. At the mean, they do not move the scaling either.
+    signal[damaged] = signal.mean(axis=0, dtype=float, where=~damaged[:, None]) if damaged.any() else 0
+    signal[0, changes <= 2 * damaged.sum()] = np.nan
+    motion = (
+        bridged(np.array([rigid_parameters(each, aligner.centre) for each in matrices]), damaged)
+        if aligner
+        else None
+    )
+    return Sampled(signal, motion, nearest, reference.dummy_scans + np.flatnonzero(damaged))
 
 
 def _without_gaps(volume: Float32s) -> Float32s:

@@ -47,9 +47,9 @@ def _echo_weights(run: Run) -> Float32s:
             raise DataError(f"{echo.path}: its grid or length differs from that of {run.path.name}")
         if not isinstance(echo_time, int | float) or echo_time <= 0:
             raise DataError(f"{echo.path}: no sidecar gives its EchoTime")
-        signal = np.mean(list(islice(stream_volumes(echo.path), FIRST_VOLUMES)), axis=0)
+        signal = np.median(list(islice(stream_volumes(echo.path), FIRST_VOLUMES)), axis=0)
         # Smooth weights, so that a head that moves does not move through a pattern of them.
-        weights.append(echo_time * ndimage.gaussian_filter(np.fmax(signal, 1e-9), 1))
+        weights.append(echo_time * ndimage.gaussian_filter(np.fmax(np.nan_to_num(signal, posinf=0), 1e-9), 1))
     normalised: Float32s = (weights / np.sum(weights, axis=0)).astype(np.float32)
     return normalised
 
@@ -60,24 +60,29 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
         np.nan_to_num(each, posinf=0, neginf=0)
         for each in islice(bold_volumes(run), (dummy_scans or 0) + FIRST_VOLUMES)
     ]
-    if (first[-1] < 0).sum() > 0.2 * (first[-1] != 0).sum() and first[-1].mean() < 0.2 * np.abs(
-        first[-1]
-    ).mean():
+    # Any one volume may be damaged, so the tests below look at one of middling brightness.
+    brightness = np.array([np.abs(each).mean() for each in first])
+    typical = first[np.argsort(brightness)[len(first) // 2]]
+    if (typical < 0).sum() > 0.2 * (typical != 0).sum() and typical.mean() < 0.2 * np.abs(typical).mean():
         raise DataError(f"{run.path}: its values are centred on 0, so percent signal change is undefined")
     if dummy_scans is None:
-        dummy_scans = count_dummy_scans(first)
+        dummy_scans = count_dummy_scans(first, typical)
     if dummy_scans >= len(first):
         raise DataError(f"{run.path}: leaving out {dummy_scans} dummy scans leaves no volume")
-    values = np.median(first[dummy_scans : dummy_scans + REFERENCE_VOLUMES], axis=0)
+    is_sound = np.abs(brightness - np.median(brightness)) <= 0.1 * np.median(brightness)
+    sound = [first[index] for index in range(dummy_scans, len(first)) if is_sound[index]] or first[
+        dummy_scans:
+    ]
+    values = np.median(sound[:REFERENCE_VOLUMES], axis=0)
     volume = Volume(np.asfortranarray(values), grid)
     if not (brain := brain_mask(volume)).any():
         raise DataError(f"{run.path}: the image is empty")
     return Reference(volume, brain, dummy_scans)
 
 
-def count_dummy_scans(volumes: list[Float32s]) -> int:
+def count_dummy_scans(volumes: list[Float32s], typical: Float32s) -> int:
     """How many leading volumes are brighter than the later ones can explain."""
-    tissue = volumes[-1] > tissue_level(volumes[-1])
+    tissue = typical > tissue_level(typical)
     if not tissue.any():
         return 0
     brightness = np.array([volume[tissue].mean() for volume in volumes])

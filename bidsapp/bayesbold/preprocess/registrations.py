@@ -8,8 +8,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Array, Bools, Floats
-from bayesbold.dataset.images import Grid, Volume, read_volume
-from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, parse_entities
+from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, read_volume
+from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, Preprocessed, parse_entities
 from bayesbold.errors import DataError
 from bayesbold.notices import collect_warnings, warn
 from bayesbold.preprocess import normalisation
@@ -21,6 +21,8 @@ from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_p
 POOR_SIMILARITY = 0.2
 MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
+_MNI_CODE = 4
+"""NIfTI's, for MNI152."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,7 @@ class Registrations:
     own: str = NATIVE
     """The space that the reference is in."""
     t1w: T1wImage | None = None
-    grey_matter: Path | None = None
-    """fMRIPrep's."""
+    preprocessed: Preprocessed | None = None
     is_image: bool = True
     """False for a Z map's outline, which cannot be registered."""
     pictures: list[Registered] = field(default_factory=list)
@@ -65,10 +66,10 @@ class Registrations:
 
     def from_space(self, space: str) -> Warp:
         """From that space's world to the reference's. The MNI152 templates differ too little to register."""
-        if space in (NATIVE, self.own) or (space.startswith("MNI") and self.own.startswith("MNI")):
+        if space in (NATIVE, self.own) or _are_near(space, self.own):
             return Warp()
         if space == T1W and self.own != NATIVE:
-            raise DataError(f"an image in T1w space cannot be brought into fMRIPrep's {self.own} space")
+            raise DataError(f"an image in T1w space cannot be brought into {self.own} space")
         if space != T1W and not self.is_image:
             raise DataError(
                 "a Z map cannot be registered to a template; give a prior map in the map's own space"
@@ -87,19 +88,52 @@ class Registrations:
         return self.from_space(T1W if self.own == NATIVE else NATIVE)
 
     def space_of(self, path: Path, grid: Grid) -> str:
-        """A user's image names its space as `space-` or `tpl-`, or shares the T1w's grid, or is in the BOLD's."""
-        entities = parse_entities(path) if self.is_image else {}
+        """The space of a user's image. One that cannot be brought to the reference's is refused."""
+        space = self._named_space(path, grid)
+        if space in (NATIVE, self.own) or _are_near(space, self.own):
+            return NATIVE
+        if not self.is_image and self.own == NATIVE:
+            warn(
+                f"{path.name} is in {space} space, and the map names none. They are taken to share their coordinates."
+            )
+            return NATIVE
+        if not self.is_image or (space == T1W and (self.own != NATIVE or self.t1w is None)):
+            way_on = ", or analyse in T1w space with a T1w image" if space == T1W and self.is_image else ""
+            raise DataError(
+                f"{path}: it is in {space} space, and no registration leads from there to the data's {self.own} "
+                f"space; move it there first, and name it so{way_on}"
+            )
+        name = space.partition(":")[0]
+        if space != T1W and (found := find_template(space).name) != name and not _are_near(found, name):
+            raise DataError(
+                f"{path}: its template {name} could not be had, and {found} cannot stand in for it"
+            )
+        return space
+
+    def _named_space(self, path: Path, grid: Grid) -> str:
+        """By its name, then by its grid, then by its header."""
+        entities = parse_entities(path)
         named = entities.get("space") or entities.get("tpl")
-        if named:
-            return NATIVE if named in RUN_SPACES else T1W if named == "anat" else named
-        if self.own != NATIVE or grid.matches(self.reference.grid):
+        if named and named != "orig":
+            cohort = f":cohort-{entities['cohort']}" if "cohort" in entities and named != self.own else ""
+            return NATIVE if named in RUN_SPACES else T1W if named == "anat" else named + cohort
+        if grid.matches(self.reference.grid):
             return NATIVE
         if self.t1w and grid.matches(self.t1w.volume.grid):
+            return T1W if self.own == NATIVE else NATIVE
+        native_t1w = self.preprocessed and self.preprocessed.native_t1w
+        if native_t1w and grid.matches(grid_of(open_image(native_t1w), native_t1w.name)):
             return T1W
-        if self.is_image and grid.code == 4 and self.reference.grid.code != 4:  # NIfTI's code for MNI152
-            return BUNDLED
+        # BIDS's `orig` is the space of the image that a mask was drawn on, and masks are drawn on the anatomy.
+        is_anatomical = named == "orig" or (
+            "sub" in entities and (path.parent.name == "anat" or "label" in entities)
+        )
+        if self.is_image and is_anatomical and grid.code != _MNI_CODE and (self.t1w or self.own != NATIVE):
+            return T1W
+        if self.is_image and grid.code == _MNI_CODE and self.reference.grid.code != _MNI_CODE:
+            return BUNDLED if self.own in (NATIVE, T1W) or _are_near(self.own, BUNDLED) else NATIVE
         warn(
-            f"{path.name} is on another grid and names no space, so it is taken to share the BOLD image's world "
+            f"{path.name} is on another grid and names no space, so it is taken to share the data's world "
             "coordinates. Put space-T1w or space-<template> in its name if it does not."
         )
         return NATIVE
@@ -159,6 +193,10 @@ class Registrations:
     def _check(description: str, fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> None:
         if similarity(fixed, brain, moving, warp) < POOR_SIMILARITY:
             warn(f"{description}, matches it poorly. Look at the registration before you trust any position.")
+
+
+def _are_near(space: str, other: str) -> bool:
+    return space.startswith("MNI152") and other.startswith("MNI152")
 
 
 def _pair(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> tuple[Volume, Volume]:

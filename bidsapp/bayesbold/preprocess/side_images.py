@@ -67,7 +67,8 @@ def read_prior_map(
     source: Path | str, registrations: Registrations, points: Floats, template_name: str
 ) -> Floats:
     """From a file, or for "gm" from fMRIPrep's grey matter, or else the template's."""
-    if path := source if isinstance(source, Path) else registrations.grey_matter:
+    theirs = registrations.preprocessed.grey_matter if registrations.preprocessed else None
+    if path := source if isinstance(source, Path) else theirs:
         volume = read_volume(path)
         if not -0.001 <= np.nanmin(volume.values) <= np.nanmax(volume.values) <= 1.001:
             raise DataError(f"{path}: a prior map must hold probabilities, from 0 to 1")

@@ -73,13 +73,17 @@ def _kernel(correlation: float) -> Floats:
     return trimmed
 
 
-def noise_like(lattice: Lattice, z: Floats, count: int, seed: int) -> Float32s:
-    """For a Z map with no time series: fields as smooth as its noise, and as wide if that is wider than 1."""
-    correlations = np.nan_to_num(neighbour_correlations(lattice, z[None]))
-    widths = []
+def noise_sd(lattice: Lattice, z: Floats) -> float:
+    """From the differences between neighbours, which a smooth signal hardly moves; 1 if there are none."""
+    correlations, widths = np.nan_to_num(neighbour_correlations(lattice, z[None])), []
     for correlation, after in zip(correlations, lattice.graph.neighbours[1::2], strict=True):
         if (inner := after < lattice.size).any():
             typical_step = np.median(np.abs(z[after[inner]] - z[inner])) / 0.6745
             widths.append(typical_step / np.sqrt(2 - 2 * correlation))
-    width = max(1.0, float(np.median(widths or 1.0)))
+    return float(np.median(widths or 1.0))
+
+
+def noise_like(lattice: Lattice, z: Floats, count: int, seed: int) -> Float32s:
+    """For a Z map with no time series: fields as smooth as its noise, and as wide if that is wider than 1."""
+    correlations, width = neighbour_correlations(lattice, z[None]), max(1.0, noise_sd(lattice, z))
     return np.float32(width) * null_fields(lattice, correlations, count, np.random.default_rng(seed))

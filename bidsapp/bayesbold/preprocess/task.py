@@ -10,7 +10,7 @@ from bayesbold.config.schema import Config
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.confounds import MOTION, framewise_displacement
 from bayesbold.dataset.runs import NATIVE, RUN_SPACES
-from bayesbold.errors import DataError
+from bayesbold.errors import DataError, blaming
 from bayesbold.notices import warn
 from bayesbold.preprocess.anatomy import Anatomy, place
 from bayesbold.preprocess.motion import Sampled, sample_run
@@ -18,6 +18,7 @@ from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
 from bayesbold.preprocess.rigid import FEWEST_SLICES, align_acquisitions, can_align
 from bayesbold.sampler import Lattice
+from bayesbold.text import listed
 
 POOR_AGREEMENT = 0.8
 LEAST_SIGNAL_TO_NOISE = 2.0
@@ -35,6 +36,8 @@ class PreprocessedRun:
     confounds: Mapping[str, Floats]
     """Every volume's, the dummy scans included."""
     motion_corrected: bool
+    censored: Sequence[int] = ()
+    """The numbers of the damaged volumes, from 0."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,10 @@ class PreprocessedTask:
 def preprocess_task(acquisitions: Sequence[Acquisition], config: Config) -> PreprocessedTask:
     """Mask, correct motion, align the runs, scale them, and register them to the output space."""
     first = acquisitions[0]
-    references = [make_reference(each.run, each.grid, each.dummy_scans) for each in acquisitions]
+    references = []
+    for each in acquisitions:
+        with blaming(each.run.name):
+            references.append(make_reference(each.run, each.grid, each.dummy_scans))
     registrations = _registrations(first, references[0])
     if "motion" not in config.ignore and not first.run.preprocessed and not can_align(first.grid):
         warn(
@@ -60,7 +66,8 @@ def preprocess_task(acquisitions: Sequence[Acquisition], config: Config) -> Prep
     for each, reference in zip(acquisitions, references, strict=True):
         own = Registrations(reference.volume, reference.brain, registrations.own)
         to_run = None if each is first else alignment(registrations, own, each.run.name, config)
-        samples.append(sample_run(each, reference, first.grid, whole.coordinates, to_run, config))
+        with blaming(each.run.name):
+            samples.append(sample_run(each, reference, first.grid, whole.coordinates, to_run, config))
     usable = np.all([_is_usable(sample.signal) for sample in samples], axis=0)
     excluded = int((~usable).sum())
     if not usable.any():
@@ -98,7 +105,7 @@ def _registrations(first: Acquisition, reference: Reference) -> Registrations:
     space = theirs.space.get("space", NATIVE) if theirs else NATIVE
     t1w = read_t1w(anatomy) if anatomy and can_align(first.grid) else None
     own = NATIVE if space in RUN_SPACES else space
-    return Registrations(reference.volume, reference.brain, own, t1w, theirs.grey_matter if theirs else None)
+    return Registrations(reference.volume, reference.brain, own, t1w, theirs)
 
 
 def _analysis_mask(
@@ -128,10 +135,15 @@ def _scaled(acquisition: Acquisition, sample: Sampled, dummy_scans: int, usable:
     mean = signal.mean(axis=0, dtype=float).astype(np.float32)
     signal -= mean
     signal *= 100 / mean
+    if censored := sample.censored.tolist():
+        warn(
+            f"{acquisition.run.name}: {len(censored)} volume(s) are blank, too dim or bright, or have damaged slices, "
+            f"and are censored: {listed(censored, 20)} (counted from 0)."
+        )
     confounds = acquisition.confounds
     confounds = _own_confounds(signal, sample.motion, dummy_scans) if confounds is None else confounds
     return PreprocessedRun(
-        signal, sample.source_voxels[usable], dummy_scans, confounds, sample.motion is not None
+        signal, sample.source_voxels[usable], dummy_scans, confounds, sample.motion is not None, censored
     )
 
 

@@ -52,7 +52,7 @@ def design_figure(columns: Mapping[str, Floats], times: Floats) -> str:
     return data_uri(figure)
 
 
-def motion_figure(columns: Mapping[str, Floats], spike_mm: float | None) -> str:
+def motion_figure(columns: Mapping[str, Floats], spike_mm: float | None, censored: Sequence[int]) -> str:
     """Translation, rotation and framewise displacement."""
     figure, (shifts, turns, steps) = _panels(3)
     for axis in "xyz":
@@ -61,6 +61,8 @@ def motion_figure(columns: Mapping[str, Floats], spike_mm: float | None) -> str:
     compact = {"fontsize": 8, "ncols": 3, "frameon": False, "handlelength": 1, "columnspacing": 0.8}
     shifts.legend(loc="lower right", bbox_to_anchor=(1, 0.93), **compact)
     steps.plot(columns["framewise_displacement"], lw=1, color="#333")
+    for volume in censored:
+        steps.axvline(volume, color="#999", lw=1, zorder=0)
     if spike_mm:
         steps.axhline(spike_mm, color=LINE_COLOURS[1], lw=1, ls="--")
     _name(shifts, "translation, mm", "volume")

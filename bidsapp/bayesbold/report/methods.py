@@ -84,6 +84,7 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
     hrf += ", with each voxel's shape and lag chosen by least squares" if options["hrf_pilot"] else ""
     hrf += ", and sampled at each slice's own times" if first.slice_times_modelled else ""
     yield f"Conditions were convolved with {hrf}.", _GLOVER if options["hrf"] == "glover" else ""
+    censored = sum(len(run.censored_volumes) for run in runs)
     terms = {
         f"parametric modulators ({', '.join(options['modulators'])})": options["modulators"],
         f"cosines for drift slower than {options['high_pass_seconds'] or 0:g} s": "drift"
@@ -91,6 +92,7 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
         f"confounds ({', '.join(first.confounds)})": first.confounds,
         f"a regressor for each of the {spikes} volumes whose framewise displacement "
         f"(Power et al. 2012) exceeded {options['spike_mm'] or 0:g} mm": spikes,
+        f"a regressor for each of {censored} volumes of outlying intensity": censored,
         "a constant": True,
     }
     yield (

@@ -105,7 +105,11 @@ def _runs(preparation: Preparation) -> list[dict[str, Any]]:
             sidecar.volumes - sidecar.dummy_scans
         )
         figures = {"design": charts.design_figure(design, times)}
-        figures["motion"] = charts.motion_figure(motion, sidecar.options["spike_mm"]) if motion else ""
+        figures["motion"] = (
+            charts.motion_figure(motion, sidecar.options["spike_mm"], sidecar.censored_volumes)
+            if motion
+            else ""
+        )
         displacement = motion and float(np.nanmean(motion["framewise_displacement"]))
         runs.append({"sidecar": sidecar, "displacement": displacement, **figures})
     return runs

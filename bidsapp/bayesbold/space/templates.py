@@ -2,12 +2,15 @@
 
 import functools
 import importlib.util
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from bayesbold.arrays import Bools
+from bayesbold.dataset import annex
 from bayesbold.dataset.images import Grid, Volume, read_volume
+from bayesbold.dataset.runs import natural_order, parse_entities
 from bayesbold.errors import UsageError
 from bayesbold.notices import warn
 from bayesbold.space.warp import box_around, corners, resample
@@ -27,6 +30,8 @@ class Template:
     mask: Path | None
     """None if the image holds the brain alone."""
     grey_matter: Path | None
+    states_resolution: bool = False
+    """Whether the user chose one with `res-`. The output then has the image's own grid."""
 
     def read(self) -> tuple[Volume, Bools]:
         volume = read_volume(self.t1w)
@@ -36,7 +41,7 @@ class Template:
 
     def output_grid(self, volume: Volume) -> Grid:
         code = _MNI_CODE if self.name.startswith("MNI152") else _OTHER_TEMPLATE_CODE
-        if min(volume.grid.voxel_size) >= OUTPUT_MM:
+        if self.states_resolution or min(volume.grid.voxel_size) >= OUTPUT_MM:
             return Grid(volume.grid.shape, volume.grid.affine, code)
         return box_around(corners(volume.grid), OUTPUT_MM, code=code)
 
@@ -62,7 +67,11 @@ def find_template(space: str) -> Template:
 def _look_up(space: str) -> tuple[Template, list[str]]:
     name, *modifiers = space.split(":")
     if name == BUNDLED:
-        return bundled_template(), []
+        if unknown := set(modifiers) - {"res-1", "res-01", "res-2", "res-02"}:
+            raise UsageError(f"the template {BUNDLED} has no {listed(unknown)}, only res-1 and res-2")
+        return replace(
+            bundled_template(), states_resolution=any(each.endswith("1") for each in modifiers)
+        ), []
     query = dict(modifier.replace("res-", "resolution-").split("-") for modifier in modifiers)
     try:
         return _from_templateflow(name, query), []
@@ -77,17 +86,29 @@ def _look_up(space: str) -> tuple[Template, list[str]]:
 
 
 def _from_templateflow(name: str, query: dict[str, Any]) -> Template:
+    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser()
+    annex.install(home, [home / f"tpl-{name}"])  # before TemplateFlow indexes its folder
     from templateflow import api
 
     if name not in api.templates():
         raise UsageError(
             f"unknown space '{name}'; use native, T1w or a template: {listed(api.templates(), 40)}"
         )
-    if "resolution" not in query and api.ls(name, suffix="T1w", resolution=2, desc=None):
+    cohorts = sorted(
+        {each for path in api.ls(name) if (each := parse_entities(Path(path)).get("cohort"))},
+        key=natural_order,
+    )
+    if cohorts and "cohort" not in query:
+        raise UsageError(
+            f"the template {name} has cohorts; choose one as {name}:cohort-N, from {listed(cohorts, 20)}"
+        )
+    states_resolution = "resolution" in query
+    if not states_resolution and api.ls(name, suffix="T1w", resolution=2, desc=None):
         query["resolution"] = 2
 
     def find(**entities: Any) -> Path | None:
         found = api.ls(name, extension=[".nii", ".nii.gz"], atlas=None, **query, **entities)
+        annex.fetch(home, map(Path, found[:1]))
         if found and Path(found[0]).stat().st_size == 0:  # an empty file stands for one not yet downloaded
             api.get(name, extension=[".nii", ".nii.gz"], atlas=None, **query, **entities)
         return Path(found[0]) if found else None
@@ -101,4 +122,4 @@ def _from_templateflow(name: str, query: dict[str, Any]) -> Template:
         grey = find(suffix="probseg", label="GM")
     except Exception:  # few analyses need it, and the bundled map can stand in
         grey = None
-    return Template(name, t1w, mask, grey if grey and grey.stat().st_size else None)
+    return Template(name, t1w, mask, grey if grey and grey.stat().st_size else None, states_resolution)

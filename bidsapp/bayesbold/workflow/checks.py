@@ -1,12 +1,16 @@
 """Everything that can be found wrong with a configuration before any data are read."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from bayesbold.config.models import ChosenModel, choose_models
+from bayesbold.config.requests import Level, unused
 from bayesbold.config.schema import Config
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
+from bayesbold.inference.group import group_model
 from bayesbold.inference.threshold import rule_of
 from bayesbold.plugin.registry import installed
 from bayesbold.text import require_file
@@ -14,11 +18,12 @@ from bayesbold.text import require_file
 log = logging.getLogger("bayesbold")
 
 
-def check_config(config: Config) -> list[ChosenModel]:
-    """The models to fit, once everything is found in order."""
+def check_config(
+    config: Config, level: Level = "participant", stored: Sequence[Mapping[str, Any]] = ()
+) -> list[ChosenModel]:
+    """The models to fit, once everything is found in order. `stored` holds the options of a group's subjects."""
     models = choose_models(config)
-    for chosen in models:
-        rule_of(chosen, config)
+    rules = {rule_of(chosen, config) for chosen in ([group_model(config)] if level == "group" else models)}
     for expression in config.contrasts.values():
         parse_contrast(expression)
     if config.design.hrf_pilot and config.design.hrf not in ("gamma", "poisson"):
@@ -26,8 +31,9 @@ def check_config(config: Config) -> list[ChosenModel]:
     for path in (config.mask, config.lesion_mask, config.atlas, config.prior_map, config.stats_model):
         if isinstance(path, Path):
             require_file(path)
-    if config.prior_map and not any(chosen.takes_prior_map for chosen in models):
-        log.warning("None of the chosen models takes a prior map, so it is not used.")
-    for failure in installed().failures:
-        log.warning("%s", failure)
+    for warning in (
+        *unused(config, level, {each.name: each for each in models}, rules, stored),
+        *installed().failures,
+    ):
+        log.warning("%s", warning)
     return models

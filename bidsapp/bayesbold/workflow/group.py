@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayesbold.config.schema import Config
+from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.derivatives.description import Output
-from bayesbold.derivatives.group import GroupFiles, find_results, subject_maps
+from bayesbold.derivatives.group import GroupFiles, check_models, find_results, stored_options, subject_maps
 from bayesbold.derivatives.reading import Result
 from bayesbold.design.contrast_data import from_cohort
 from bayesbold.design.second_level import gather_cohort, group_design
@@ -22,11 +23,15 @@ def run_group(
     bids_dir: Path, out_dir: Path, subjects: Sequence[str], config: Config, on_progress: OnProgress
 ) -> Failures:
     """Returns the failures of single contrasts. Whatever stops them all is raised."""
-    check_config(config)
     output = Output(out_dir, {"raw": bids_dir})
     output.check()
     failures: Failures = []
-    for stem, results in find_results(out_dir, subjects, config).items():
+    found = find_results(out_dir, subjects, config, failures)
+    check_config(config, "group", stored_options(found))
+    check_models(found, config)
+    if config.stats_model:
+        StatsModel.read(config.stats_model).check_group_level()
+    for stem, results in found.items():
         with keep_going(failures):
             fits = _plan(stem, results, subjects, output, config)
             if config.execution.dry_run:

@@ -98,7 +98,8 @@ def resume_fit_write(
                         file_set.write(*contents)
         writer = _Writer(loaded, missing, config, on_progress)
         for contrast in contrasts:
-            writer.classical(contrast, classical[contrast])
+            with keep_going(failures):
+                writer.classical(contrast, classical[contrast])
             for fit in (each for each in pending if each.inputs[0] is contrast):
                 with keep_going(failures):
                     writer.fit(fit, results[fit])

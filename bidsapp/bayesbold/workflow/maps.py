@@ -25,7 +25,7 @@ def run_maps(
     paths: Sequence[Path], out_dir: Path, dof: float | None, config: Config, on_progress: OnProgress = None
 ) -> Failures:
     """Returns the failures of single fits. Whatever stops them all is raised."""
-    models = check_config(config)
+    models = check_config(config, "maps")
     check_writable(out_dir)
     mask = (str(config.mask), read_volume(config.mask)) if config.mask else None
     maps = dict(load_map(open_image(path), str(path), mask, dof, config) for path in paths)
@@ -46,7 +46,7 @@ def load_map(
 ) -> tuple[ContrastData, list[str]]:
     """The map, and the warnings about it."""
     with collect_warnings() as warnings:
-        return from_z_map(read_statistic_map(image, name, dof), mask, config), warnings
+        return from_z_map(read_statistic_map(image, name, dof, config.volume), mask, config), warnings
 
 
 def map_fits(chosen: ChosenModel, maps: list[Item]) -> list[tuple[list[Item], list[Item]]]:

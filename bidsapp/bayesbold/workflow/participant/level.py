@@ -6,13 +6,13 @@ from pathlib import Path
 
 from bayesbold.config.models import with_leading_model
 from bayesbold.config.schema import Config
-from bayesbold.dataset.index import find_runs
+from bayesbold.dataset.index import find_runs, unmatched_labels
 from bayesbold.dataset.runs import join_entities, without
 from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.validation import Validation
 from bayesbold.derivatives.description import Output
-from bayesbold.design.plan import TaskPlan, check_contrasts, plan_run, plan_tasks
-from bayesbold.errors import Failures, NothingSelectedError, keep_going
+from bayesbold.design.plan import TaskPlan, check_contrasts, left_out, plan_run, plan_tasks
+from bayesbold.errors import AbortedRunError, BayesBoldError, Failures, NothingSelectedError, keep_going
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.loop import report_on
@@ -40,14 +40,24 @@ def run_participants(
     models = check_config(config)
     output.check()
     stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
-    joins_tasks = any(chosen.joins_maps for chosen in models)
+    config = stats_model.select_space(config) if stats_model else config
     failures: Failures = []
-    items = []
+    tasks: list[TaskPlan] = []
     for subject in subjects:
         with keep_going(failures):
-            tasks = plan_subject(bids_dir, subject, config, stats_model, failures)
-            visits = grouped(tasks, lambda task: task.entities.get("ses") if joins_tasks else task.name)
-            items += [WorkItem(each, config, output) for each in visits]
+            tasks += plan_subject(bids_dir, subject, config, stats_model, failures)
+    if tasks:
+        failures += check_contrasts(tasks, config) + unmatched_labels(
+            [task.entities for task in tasks], config, bids_dir
+        )
+    joins_tasks, tasks = (
+        any(chosen.joins_maps for chosen in models),
+        [task for task in tasks if task.contrasts],
+    )
+    visits = grouped(
+        tasks, lambda task: (task.entities["sub"], task.entities.get("ses")) if joins_tasks else task.name
+    )
+    items = [WorkItem(each, config, output) for each in visits]
     if validation:
         validation.verdict()
     if not items and not failures:
@@ -68,7 +78,7 @@ def run_participants(
 def plan_subject(
     bids_dir: Path, subject: str, config: Config, stats_model: StatsModel | None, failures: Failures
 ) -> list[TaskPlan]:
-    """The subject's tasks that have a contrast. A task that cannot be read is added to `failures`."""
+    """The subject's tasks. A run that cannot be read is added to `failures`."""
     found = [
         run
         for run in find_runs(bids_dir, subject, config)
@@ -83,13 +93,17 @@ def plan_subject(
             )
         log.info("sub-%s has no task run that matches the selection", subject)
     tasks: list[TaskPlan] = []
-    failed_before = len(failures)
     for group in grouped(
         runs, lambda run: run.name if config.per_run else join_entities(without(run.entities, "run"))
     ):
+        plans, faults = [], {}
+        for raw in group:
+            try:
+                plans.append(plan_run(bids_dir, raw, config, stats_model))
+            except BayesBoldError as error:
+                faults[raw.name] = error
+        # Nobody can mend an aborted run, so beside good ones it is a warning.
+        failures += [error for error in faults.values() if not (plans and isinstance(error, AbortedRunError))]
         with keep_going(failures):
-            tasks += plan_tasks([plan_run(bids_dir, raw, config, stats_model) for raw in group], config)
-    # A task that could not be read may be the one that a contrast was meant for.
-    if tasks and len(failures) == failed_before:
-        check_contrasts(tasks, config)
-    return [task for task in tasks if task.contrasts]
+            tasks += plan_tasks(plans, config, [left_out(*each) for each in faults.items()]) if plans else []
+    return tasks

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
+from bayesbold.dataset.events import Stimulus
 from bayesbold.design.contrasts import format_contrast
-from bayesbold.design.first_level import run_design
+from bayesbold.design.first_level import contrast_vectors, run_design
 from bayesbold.design.plan import RunPlan, TaskPlan
 from bayesbold.notices import collect_warnings, warn
 from bayesbold.text import listed
@@ -34,16 +35,16 @@ def _run_lines(task: TaskPlan, run: RunPlan) -> list[str]:
         later = f"; {listed(run.design.confounds)} to come" if run.design.confounds else ""
         run = replace(run, design=run.design.model_copy(update={"confounds": []}))
     design = run_design(run, run.dummy_scans or 0, run.confounds or {})
-    vectors = {contrast.name: design.vector(contrast.weights) for contrast in task.contrasts}
-    inflations = [
-        f"{name} {design.variance_inflation(vector):.1f}"
-        for name, vector in vectors.items()
-        if vector is not None
+    vectors = contrast_vectors(run, design, task.contrasts)
+    inflations = [f"{name} {design.variance_inflation(vector):.1f}" for name, vector in vectors.items()]
+    counts = [
+        f"{name} ({len(each.onsets)})" if isinstance(each, Stimulus) else name
+        for name, each in run.stimuli.items()
     ]
     return [
         f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} "
         f"volumes, TR {run.timing.repetition_time:g} s",
-        f"    events: {', '.join(f'{name} ({len(each.onsets)})' for name, each in run.stimuli.items())}",
+        f"    events: {', '.join(counts)}",
         f"    design: {', '.join(design.columns)} ({design.degrees_of_freedom} degrees of freedom{later})",
         f"    collinearity, as variance inflation: {', '.join(inflations)}",
     ]

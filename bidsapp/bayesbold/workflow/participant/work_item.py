@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from bayesbold.config.models import choose_models
@@ -11,7 +11,7 @@ from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.participant import TaskFiles
 from bayesbold.design.contrast_data import ContrastData, from_runs
 from bayesbold.design.first_level import fit_first_level
-from bayesbold.design.plan import TaskPlan
+from bayesbold.design.plan import TaskPlan, without_run
 from bayesbold.errors import BayesBoldError, DataError, Failures
 from bayesbold.notices import collect_warnings, warn
 from bayesbold.preprocess.task import preprocess_task
@@ -37,13 +37,21 @@ class WorkItem:
 
 
 def run_work_item(item: WorkItem, on_progress: OnProgress = None) -> Failures:
-    """Returns its failures."""
+    """Returns its failures. Where one of a task's runs is unusable, it goes on with the others."""
     try:
         return resume_fit_write(*_plan(item), item.config, on_progress)
     except BayesBoldError as error:
-        return [error]
+        tasks = [_without(task, error, item.config) for task in item.tasks]
+        rest = [task for task in tasks if task and task.contrasts]
+        return [error, *(run_work_item(replace(item, tasks=rest), on_progress) if error.run and rest else [])]
     except MemoryError:
         return [DataError(f"{item.tasks[0].name}: the memory ran out; try --per-run, or fewer --chains")]
+
+
+def _without(task: TaskPlan, error: BayesBoldError, config: Config) -> TaskPlan | None:
+    if all(run.run.name != error.run for run in task.runs):
+        return task
+    return without_run(task, error, config) if len(task.runs) > 1 else None
 
 
 def load_task(plan: TaskPlan, files: TaskFiles, config: Config) -> Loaded:
@@ -67,6 +75,10 @@ def _plan(item: WorkItem) -> tuple[list[PlannedContrast], list[ModelFit]]:
     for task in item.tasks:
         check_memory(task, models, config)
         files = TaskFiles(task, config, item.output)
+        if (files.stored_runs() or len(task.runs)) < len(task.runs):
+            load_task(
+                task, files, config
+            )  # a run that was left out may still be unusable, and then they are finished
         sources[task.name] = (
             Source(task.name, [*files.designs, files.mask], partial(load_task, task, files, config)),
             files,
