@@ -182,3 +182,9 @@ def test_a_contrast_on_a_confound_is_estimated_and_a_misspelt_one_is_named(study
     assert "'trial_type.wrd'" in study.run("--stats-model", path, "--derivatives", prepared, *FAST).error
     effect = study.map(contrast="moved", stem=f"{STEM}_space-{SPACE}_res-2")
     assert np.median(effect[effect != 0]) == pytest.approx(100, rel=0.05)
+
+
+@pytest.mark.parametrize("cutoff", [None, "nan", "inf", -1])
+def test_an_impossible_cutoff_is_named(study, cutoff):
+    model = write_model(study, [], [], Model={"X": ["gain"], "Options": {"HighPassFilterCutoffHz": cutoff}})
+    assert "HighPassFilterCutoffHz must be a positive number" in study.add().run("--stats-model", model).error

@@ -1,6 +1,7 @@
 """Levels of a factor that are spelt in two ways: joined where BIDS or arithmetic makes them one, else warned of."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
@@ -28,7 +29,8 @@ def warn_of_near_twins(levels: Iterable[str], where: str) -> None:
     """Those that differ only in case, spacing or stray punctuation."""
     alike = defaultdict(list)
     for level in sorted(set(levels)):
-        alike[re.sub(r"[\s_]+", "", level.casefold().strip(".,;:'\" "))].append(repr(level))
+        plain = unicodedata.normalize("NFKC", level).casefold().strip(".,;:'\" ")
+        alike[re.sub(r"[\s_]+", "", plain)].append(repr(level))
     for twins in (each for each in alike.values() if len(each) > 1):
         warn(
             f"{where}: {listed(twins)} differ only in case, spacing or punctuation, and are taken as separate."

@@ -224,7 +224,9 @@ def _settings(
     if any(each.get("Dispersion") or "dispersion" in str(each.get("Model")) for each in convolutions):
         unused.append("the dispersion derivative")
     if "HighPassFilterCutoffHz" in options:
-        settings["high_pass_seconds"] = 1 / float(options["HighPassFilterCutoffHz"])
+        if not 0 < (hertz := float(options["HighPassFilterCutoffHz"] or 0)) < np.inf:
+            raise ValueError("its HighPassFilterCutoffHz must be a positive number")
+        settings["high_pass_seconds"] = 1 / hertz
     unused += [
         f"Model.Options.{key}" for key in options if key not in ("HighPassFilterCutoffHz", "Description")
     ]
