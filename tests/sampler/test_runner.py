@@ -90,6 +90,14 @@ def test_slow_chains_run_longer_and_converge():
     assert slow.draws > 8 * fast.draws
 
 
+def test_the_voxels_that_may_miss_the_standard_are_not_the_active_ones():
+    correlation, level = np.zeros((2, 2000))
+    correlation[:10], level[:10] = 0.8, 5
+    posterior = Sampler().run(lambda stream: Autoregression(stream, correlation, 2000, level))
+    assert posterior.converged
+    assert posterior.ess[:10].min() > 400
+
+
 def test_chains_that_disagree_stop_at_the_cap_and_say_so():
     posterior = Sampler(max_draws=700).run(lambda s: Autoregression(s, 0.0, level=3 * draw_normal(s)))
     assert posterior.draws == 640

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.arrays import Array, Floats
+from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.sampler.moments import Moments
 
 VOXEL_RHAT = 1.01
 VOXEL_ESS = 400
 VOXEL_SHARE = 0.99
 SCALAR_RHAT = 1.05
+CLEAR_ZS = (1, 3)
 STANDARD = (
     f"split R-hat under {VOXEL_RHAT} and an effective sample size over {VOXEL_ESS} in {VOXEL_SHARE:.0%} of voxels, "
+    f"also among those with |z| over {CLEAR_ZS[0]} and over {CLEAR_ZS[1]}, "
     f"and R-hat under {SCALAR_RHAT} for each scalar parameter"
 )
 
@@ -64,7 +66,12 @@ class Posterior:
     @property
     def converged_share(self) -> float:
         """The share of voxels that meet the standard, in the worst target."""
-        return float(((self.rhat < VOXEL_RHAT) & (self.ess > VOXEL_ESS)).mean(axis=-1).min())
+        return self.converged_share_of(np.ones(self.mean.shape, bool))
+
+    def converged_share_of(self, voxels: Bools) -> float:
+        """The same among these voxels. It is 1 where there are none."""
+        missed = voxels & ~((self.rhat < VOXEL_RHAT) & (self.ess > VOXEL_ESS))
+        return float(1 - (missed.sum(axis=-1) / np.maximum(voxels.sum(axis=-1), 1)).max())
 
     @property
     def shortfalls(self) -> list[str]:
@@ -74,11 +81,15 @@ class Posterior:
             for name, scalar in self.scalars.items()
             if not scalar.rhat < SCALAR_RHAT
         ]
-        if self.converged_share < VOXEL_SHARE:
-            found.append(
-                f"{self.converged_share:.1%} of voxels have an R-hat under {VOXEL_RHAT} and an effective "
-                f"sample size over {VOXEL_ESS} ({VOXEL_SHARE:.0%} must)"
-            )
+        # The few voxels that may miss the standard must not be the active ones.
+        for least in (0, *CLEAR_ZS):
+            if (share := self.converged_share_of(np.abs(self.z) >= least)) < VOXEL_SHARE:
+                which = f"the voxels with |z| over {least}" if least else "voxels"
+                return [
+                    *found,
+                    f"{share:.1%} of {which} have an R-hat under {VOXEL_RHAT} and an effective "
+                    f"sample size over {VOXEL_ESS} ({VOXEL_SHARE:.0%} must)",
+                ]
         return found
 
     @property
