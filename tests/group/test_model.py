@@ -6,10 +6,10 @@ from scipy import special, stats
 
 from bayesbold.config.schema import Config
 from bayesbold.design.cohort import Cohort
-from bayesbold.inference.calibration import calibrate
 from bayesbold.inference.group import group_model
 from bayesbold.sampler import Lattice, Sampler
-from tests.support.fields import ellipsoid, lattice_in_pieces
+from benchmarks.null_cohorts import false_alarms
+from tests.support.fields import lattice_in_pieces
 from tests.support.proofs import FALSE_ALARM, departure, excess
 
 LATTICE = lattice_in_pieces()
@@ -87,23 +87,7 @@ def test_the_field_matches_the_dense_closed_form_in_any_units():
     assert excess(posterior.mean - special.softmax(log_density) @ means / 12, posterior.monte_carlo_error) < 1
 
 
-@pytest.mark.parametrize("column", [0, 1])
-def test_sign_flips_hold_the_error_rate_on_null_cohorts(column):
-    lattice, rng, alarms = Lattice(ellipsoid((9, 9, 7))), np.random.default_rng(3), 0
-    design = np.column_stack([np.ones(12), np.linspace(-1, 1, 12)])
-    for seed in range(60):
-        variances = rng.uniform(0.02, 0.3, (12, 1)) * np.ones(lattice.size)
-        cohort = cohort_of(
-            lattice,
-            design,
-            rng.normal(size=variances.shape) * np.sqrt(variances + 0.1) + 0.2 * rng.normal(size=(12, 1)),
-            variances,
-        )
-        (estimate, _), chosen = cohort.estimate(column), group_model(Config())
-        fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, draws=200, warmup=50, seed=seed))
-        nulls = cohort.nulls(column, np.sqrt(estimate.variance), 99, seed)
-        alarms += (
-            calibrate(fit.smoother, nulls, fit.posterior.variance).p_values(np.abs(fit.posterior.z)).min()
-            <= 0.05
-        )
-    assert stats.binomtest(alarms, 60, 0.05, alternative="greater").pvalue > FALSE_ALARM
+def test_sign_flips_hold_the_error_rate_on_null_cohorts():
+    """Two-sided, so that it fails at 2% as well as at 9%."""
+    alarms = np.array([false_alarms(12, 0.4, seed, (9, 9, 7)) for seed in range(400)])
+    assert stats.binomtest(alarms.sum(), alarms.size, 0.05).pvalue > FALSE_ALARM

@@ -32,15 +32,20 @@ class Cohort:
         (effect, variance, between_sd), ones = np.concatenate(parts, axis=1), np.ones(self.lattice.size)
         return Estimate(self.lattice, effect, variance, ones, ones, noise_is_known=True), between_sd
 
-    def nulls(self, column: int, standard_errors: Floats, count: int, seed: int) -> Float32s:
-        """(voxels, count): sign-flipped z maps times the real standard errors."""
+    def sign_flips(self, column: int, error: float, count: int, seed: int) -> tuple[Estimate, Float32s]:
+        """The data's z under the statistic of the flips, and (voxels, count) flipped maps; all times `error`.
+
+        One standard error serves all voxels: a voxel's own is small just where its unflipped z is large.
+        """
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
-        nulls = np.empty((self.lattice.size, count), np.float32)
+        ones = np.ones(self.lattice.size)
+        maps = np.empty((self.lattice.size, count + 1), np.float32)
         for voxels, effects, variances in self._blocks():
-            nulls[voxels] = (
-                flipped_z(effects, variances, self.design, column, signs) * standard_errors[voxels, None]
-            )
-        return nulls
+            maps[voxels] = error * flipped_z(effects, variances, self.design, column, signs)
+        unflipped = Estimate(
+            self.lattice, maps[:, 0].astype(float), error**2 * ones, ones, ones, noise_is_known=True
+        )
+        return unflipped, maps[:, 1:]
 
     def _blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
         width = max(256, _BLOCK_VALUES // len(self.design))

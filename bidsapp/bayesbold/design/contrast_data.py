@@ -14,6 +14,7 @@ from bayesbold.dataset.images import Volume
 from bayesbold.dataset.runs import NATIVE, parse_entities
 from bayesbold.dataset.zmaps import StatisticMap
 from bayesbold.design import surrogates
+from bayesbold.design.cohort import Cohort
 from bayesbold.design.combine import combine
 from bayesbold.design.first_level import FittedRun
 from bayesbold.design.glm import t_to_z
@@ -43,6 +44,8 @@ class NullMaps:
     """For maps from surrogate designs, each one's correlation with the real design."""
     residuals: Callable[[], Iterable[Float32s]] | None = None
     """Further maps of noise, in parts of (voxels, maps), which show how smoothing changes its variance."""
+    unflipped: Callable[[], Estimate] | None = None
+    """The real data under the null maps' statistic, where that is not the estimate itself."""
     unfit_because: str = ""
     """Why they support no error rate, if they do not."""
 
@@ -137,13 +140,17 @@ def from_cohort(name: str, level: SecondLevel, covariate: str, config: Config) -
     """A covariate's slope across subjects, or for "" their mean."""
     column = list(level.columns).index(covariate)
     estimate, between_sd = level.cohort.estimate(column)
-    errors, count, seed = np.sqrt(estimate.variance), config.decision.surrogates, config.sampler.random_seed
-    nulls = NullMaps(
-        cache(lambda: level.cohort.nulls(column, errors, count, seed)), "flipping the subjects' signs"
-    )
+    nulls = sign_flip_nulls(level.cohort, column, estimate, config)
     maps = [
         Map("betweensd", between_sd, f"The sd between subjects, in {PERCENT}."),
         Map("coverage", level.coverage, "The number of subjects with data at the voxel."),
     ]
     units = f"{PERCENT} per unit of {covariate}" if covariate else PERCENT
     return ContrastData(name, estimate, units, nulls, level.anatomy, model_maps=maps)
+
+
+def sign_flip_nulls(cohort: Cohort, column: int, estimate: Estimate, config: Config) -> NullMaps:
+    """For one of the group's coefficients."""
+    error, count = float(np.median(np.sqrt(estimate.variance))), config.decision.surrogates
+    flips = cache(lambda: cohort.sign_flips(column, error, count, config.sampler.random_seed))
+    return NullMaps(lambda: flips()[1], "flipping the subjects' signs", unflipped=lambda: flips()[0])

@@ -67,7 +67,7 @@ def coefficient(effects: Floats, variances: Floats, design: Floats, column: int)
 
 
 def flipped_z(effects: Floats, variances: Floats, design: Floats, column: int, signs: Floats) -> Floats:
-    """(voxels, flips): z for the null model's residuals, with each subject's sign flipped by (subjects, flips).
+    """(voxels, 1 + flips): z for the null model's residuals, as they are and then flipped by (subjects, flips).
 
     The weights come from the null model, so no flip changes them. τ² is found anew for each flip, by moments.
     """
@@ -83,8 +83,17 @@ def flipped_z(effects: Floats, variances: Floats, design: Floats, column: int, s
     weights = previous
     information = (weights * own**2).sum(axis=0)
     room = weights * (1 - leverage - weights * own**2 / information)
-    scores = (weights * own * data / np.sqrt(np.maximum(1 - leverage, 1e-6))).T @ signs
-    misfit = (weights * data**2).sum(axis=0)[:, None] - scores**2 / information[:, None]
+    # Fitting the other columns has shrunk each residual. A flipped sample is restored, and fitted anew in full.
+    restored = data / np.sqrt(np.maximum(1 - leverage, 1e-6))
+    scores = np.column_stack([(weights * own * data).sum(axis=0), (weights * own * restored).T @ signs])
+    misfit = -(scores**2) / information[:, None]
+    misfit[:, 0] += (weights * data**2).sum(axis=0)
+    misfit[:, 1:] += (weights * restored**2).sum(axis=0)[:, None]
+    for count in range(others):
+        other = _residualised(columns, weights, count)[0][0]
+        misfit[:, 1:] -= ((weights * other * restored).T @ signs) ** 2 / (weights * other**2).sum(axis=0)[
+            :, None
+        ]
     between = np.maximum(misfit - (room * known).sum(axis=0)[:, None], 0) / room.sum(axis=0)[:, None]
     squares = (weights * own) ** 2
     z: Floats = scores / np.sqrt(

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config, Rule
-from bayesbold.design.contrast_data import ContrastData
+from bayesbold.design.contrast_data import ContrastData, NullMaps
 from bayesbold.errors import UsageError
 from bayesbold.inference import rules
 from bayesbold.inference.calibration import calibrate
@@ -17,7 +17,7 @@ from bayesbold.inference.fitting import fit_model, make_sampler
 from bayesbold.inference.inputs import FitInput, fit_input
 from bayesbold.inference.results import ModelResult, Thresholded, model_result
 from bayesbold.notices import collect_warnings
-from bayesbold.plugin import Fit, NeedsEstimate, ZMaps
+from bayesbold.plugin import Fit, Map, NeedsEstimate, ZMaps
 from bayesbold.sampler.runner import OnProgress
 
 SHORT_WARMUP, SHORT_DRAWS = 300, 128
@@ -58,7 +58,7 @@ def fit_and_threshold(
     results = []
     for index, target in enumerate(given.targets):
         if rule == "calibrated":
-            decision, p_value = _calibrated(chosen, fit, target.contrast, config)
+            decision, p_value = calibrated(chosen, fit, target.contrast.nulls, config)
         else:
             test = cluster_test(target.contrast, config)
             p_value = test.p_value
@@ -82,17 +82,24 @@ def _clustered(fit: Fit, given: FitInput, index: int, test: ClusterTest, config:
     return replace(decision, maps=loss.maps, details={**loss.details, **decision.details}, noise_share=0.0)
 
 
-def _calibrated(
-    chosen: ChosenModel, fit: Fit, contrast: ContrastData, config: Config
+def calibrated(
+    chosen: ChosenModel, fit: Fit, nulls: NullMaps, config: Config
 ) -> tuple[rules.Decision, float]:
     """The decision, and the p-value of the peak."""
+    posterior, maps = rules.marginals(fit, 0), []
+    if nulls.unflipped:  # the data and the null maps must pass through one statistic
+        fit = chosen.model.fit(nulls.unflipped(), chosen.options, make_sampler(config))
+        posterior = replace(posterior, z=fit.posterior.z)
+        maps = [
+            Map("testz", posterior.z, "The z that the threshold applies to, computed as for the null maps.")
+        ]
     if fit.smoother is None:
         raise _cannot_calibrate(chosen)
-    posterior, nulls = rules.marginals(fit, 0), contrast.nulls
     observed = None if nulls.overlaps is None else (posterior.z, nulls.overlaps)
-    null = calibrate(fit.smoother, nulls.draw(), posterior.variance, observed, config.execution.threads)
+    variance = rules.marginals(fit, 0).variance
+    null = calibrate(fit.smoother, nulls.draw(), variance, observed, config.execution.threads)
     decision = rules.by_calibration(posterior, null, nulls, config.decision)
-    return decision, float(null.p_values(np.abs(posterior.z)).min())
+    return replace(decision, maps=maps), float(null.p_values(np.abs(posterior.z)).min())
 
 
 def _cannot_calibrate(chosen: ChosenModel) -> UsageError:
