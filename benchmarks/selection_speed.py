@@ -43,7 +43,7 @@ def whole_brain(dataset, sampler):
         f"{seconds:.1f}",
         posterior.draws,
         "yes" if posterior.converged else "no",
-        ", ".join(str(fdr_set(each, 0.05).sum()) for each in result.activation_probability),
+        ", ".join(str(fdr_set(each, 0.05, floor=0).sum()) for each in result.activation_probability),
         f"{steps[:, is_border].mean():.3f} / {steps[:, ~is_border].mean():.3f}",
     ]
 
@@ -59,7 +59,14 @@ def main():
     rows = [sweeps(frames, arguments.repeats) for frames in (100, 400, 1600)]
     print_table(["Volumes", "Usual sweep", "Noise drawn every sweep", "Twin", "Twin over that"], rows)
     sampler = Sampler(chains=2, warmup=4, draws=4) if arguments.quick else Sampler(threads=arguments.threads)
-    header = ["Dataset", "Voxels × conditions", "Seconds", "Draws per chain", "Converged", "Marked by `fdr`"]
+    header = [
+        "Dataset",
+        "Voxels × conditions",
+        "Seconds",
+        "Draws per chain",
+        "Converged",
+        "Marked by the paper's `fdr`",
+    ]
     rows = [whole_brain(dataset, sampler) for dataset in arguments.datasets]
     print_table([*header, "Mean step in inclusion, across borders / elsewhere"], rows)
 

@@ -95,7 +95,7 @@ def score(make, settings, seed):
     probability = result.activation_probability[0]
     return [
         *rates(probability > 0.8722, active),
-        *rates(fdr_set(probability, 0.05), active),
+        *rates(fdr_set(probability, 0.05, floor=0), active),
         100 * np.mean((result.posterior.mean - effect) ** 2),
         1000 * np.mean((map_of(result, "ar1") - correlation) ** 2),
     ]

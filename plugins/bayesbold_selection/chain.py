@@ -205,4 +205,8 @@ class SpikeSlabChain(Chain):
             "beyond": np.abs(self.contrasts[self.limited]) > self.limits,
             **{f"autoregression{run}": noise.autoregression for run, noise in enumerate(self.noises)},
         }
-        return Draw(self.contrasts, {"mean_log_slab_variance": float(np.log(self.state.slab).mean())}, maps)
+        scalars = {
+            "mean_log_slab_variance": float(np.log(self.state.slab).mean()),
+            "mean_inclusion": float(self.state.probability.mean(dtype=float)),
+        }
+        return Draw(self.contrasts, scalars, maps)

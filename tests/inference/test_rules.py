@@ -49,7 +49,12 @@ def test_the_fdr_set_is_the_largest_that_holds_its_level(values):
     sizes = [
         np.sum(probability >= cut) for cut in values if np.mean(1 - probability[probability >= cut]) <= 0.0501
     ]
-    assert fdr_set(probability, 0.0501).sum() == max(sizes, default=0)
+    assert fdr_set(probability, 0.0501, floor=0).sum() == max(sizes, default=0)
+
+
+def test_certain_voxels_buy_no_unlikely_ones():
+    probability = np.array([1.0] * 100 + [0.6, 0.5, 0.2])
+    assert (fdr_set(probability, 0.05).sum(), fdr_set(probability, 0.05, floor=0).sum()) == (101, 103)
 
 
 def test_an_excursion_set_holds_its_level_on_new_draws():

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pydantic import ValidationError
+from scipy import stats
 
 from bayesbold.plugin import DataError, Series
 from bayesbold.sampler import Lattice, Sampler
@@ -48,11 +49,13 @@ def test_the_papers_settings_find_strong_effects_and_carry_a_warning(rng):
     assert "cannot be told apart" in result.warnings[0]
 
 
-def test_the_false_discovery_rate_averages_near_its_level():
-    """Over weak, strong, compact and scattered activation. Strong spheres alone reach about 7.5%."""
-    shares, found, *_ = np.transpose([false_discoveries(name, 0) for name in SCENES if name != "pure noise"])
-    assert found.min() > 0.7
-    assert shares.mean() < 0.07
+@pytest.mark.parametrize("scene", [name for name in SCENES if name != "pure noise"])
+def test_the_false_discovery_rate_holds_in_each_scene(scene):
+    share, found, false, _ = false_discoveries(scene, 0)
+    assert found > 0.7
+    assert (
+        not false or stats.binomtest(false, round(false / share), 0.05, alternative="greater").pvalue > 0.01
+    )
 
 
 def test_runs_pool_and_contrasts_have_their_own_probability(rng):

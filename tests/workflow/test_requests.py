@@ -42,7 +42,7 @@ OTHER_VALUES = {
     },
     "sampler": {"chains": 2, "warmup": 1, "draws": 8, "max_draws": 8, "random_seed": 1},
     "decision": {
-        "rule": "ppm", "threshold": 1, "probability": 0.9, "error_rate": 0.1, "surrogates": 99,
+        "rule": "ppm", "threshold": 1, "probability": 0.9, "error_rate": 0.1, "surrogates": 99, "fdr_floor": 0,
         "false_negative_loss": 2, "false_positive_loss": 2, "discovery_loss": 2, "loss_quantile": 0.1,
     },
     "group": {"covariates": "age", "min_coverage": 1},
@@ -242,7 +242,7 @@ def test_codes_written_as_floats_are_the_same_conditions(study, codes):
     assert "alone" not in study.warnings()
 
 
-@pytest.mark.parametrize("twin", ["Left", "left.", "le ft"])
+@pytest.mark.parametrize("twin", ["Left", "left.", "le ft", "ｌｅｆｔ"])
 def test_near_twins_among_conditions_are_named(study, twin):
     study.add(f"{STEM}_run-1").add(f"{STEM}_run-2", simulate(1), events_text().replace("left", twin))
     assert "differ only in case, spacing or punctuation" in study.analyse("--dry-run").out

@@ -104,6 +104,7 @@ def _idle(
         },
         "with this decision": {
             "decision.*loss*": "loss" not in rules and not ("cluster" in rules and takes_maps),
+            "decision.fdr_floor": "fdr" not in rules,
             "decision.probability": rules
             <= {"fdr", "loss", *(() if config.decision.threshold else ["calibrated"])},
         },

@@ -79,6 +79,9 @@ class DecisionConfig(Section):
     threshold: float = Field(0.0, ge=0, description="The effect size that counts, in the effect's units.")
     probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
     error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for cluster, calibrated and fdr.")
+    fdr_floor: float = Field(
+        0.5, ge=0, lt=1, description="The probability that each voxel must pass, for fdr."
+    )
     surrogates: int = Field(199, ge=99, le=9999, description="Null maps for cluster and calibrated.")
     false_negative_loss: float = Field(11.0, ge=0, description="Liu's k₁, for loss.")
     false_positive_loss: float = Field(1.0, ge=0, description="Liu's k₂, for loss.")

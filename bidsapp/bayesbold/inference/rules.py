@@ -109,9 +109,9 @@ def by_fdr(posterior: Marginals, config: DecisionConfig) -> Decision:
     """The Bayesian false discovery rate."""
     return Decision(
         "fdr",
-        _labels(fdr_set(posterior.probability, config.error_rate), _side(posterior)),
+        _labels(fdr_set(posterior.probability, config.error_rate, config.fdr_floor), _side(posterior)),
         f"The marked voxels are the largest set whose posterior expected share of errors is at most "
-        f"{config.error_rate:g}. {_NO_ERROR_RATE}",
+        f"{config.error_rate:g}, among those with a probability over {config.fdr_floor:g}. {_NO_ERROR_RATE}",
     )
 
 

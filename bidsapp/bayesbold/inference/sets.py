@@ -5,13 +5,16 @@ import numpy as np
 from bayesbold.arrays import Array, Bools, Floats
 
 
-def fdr_set(probability: Floats, level: float) -> Bools:
-    """The largest set whose posterior expected share of errors is at most `level` (Lee et al. 2017, 2.4)."""
+def fdr_set(probability: Floats, level: float, floor: float = 0.5) -> Bools:
+    """The largest set whose posterior expected share of errors is at most `level` (Lee et al. 2017, 2.4).
+
+    Certain voxels leave a budget that would go to a rim of unlikely ones, so each must also pass `floor`.
+    """
     ordered = np.sort(probability)[::-1]
     error_share = np.cumsum(1 - ordered) / np.arange(1, len(ordered) + 1)
     # Voxels of equal probability enter together or not at all.
     is_last_of_tie = np.append(ordered[1:] < ordered[:-1], True)
-    allowed = ordered[(error_share <= level) & is_last_of_tie]
+    allowed = ordered[(error_share <= level) & is_last_of_tie & (ordered > floor)]
     chosen: Bools = probability >= (allowed[-1] if allowed.size else np.inf)
     return chosen
 
