@@ -7,7 +7,7 @@ from bayesbold.plugin import ZMaps
 from bayesbold.sampler import Lattice, Sampler
 from benchmarks.presurgical.simulate import parse
 from benchmarks.timing import print_table
-from tests.presurgical.maps import fit
+from tests.presurgical.maps import PRINTED, fit
 
 MIXTURES = {0.25: 1 / (15**0.5 + 1), 0.5: 1 / (3**0.5 + 1), 0.75: 3 / (7**0.5 + 3)}
 """Table 3.1: the share of the first field in the second that gives each correlation."""
@@ -27,7 +27,9 @@ def estimate(name, data, sampler):
         return np.array(
             [fit(name, ZMaps(data.lattice, row[None]), sampler).posterior.mean for row in data.values]
         )
-    return np.broadcast_to(fit(name, data, sampler).posterior.mean, data.values.shape)
+    return np.broadcast_to(
+        fit(name, data, sampler, **PRINTED.get(name, {})).posterior.mean, data.values.shape
+    )
 
 
 def errors(name, data, truth, sampler):

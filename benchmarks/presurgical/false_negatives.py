@@ -5,7 +5,7 @@ import numpy as np
 from bayesbold.sampler import Sampler
 from benchmarks.presurgical.simulate import parse, study_2_4
 from benchmarks.timing import print_table
-from tests.presurgical.maps import fit
+from tests.presurgical.maps import PRINTED, fit
 
 THRESHOLDS = np.array([0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8])
 METHODS = {
@@ -13,8 +13,8 @@ METHODS = {
     "cwas, Beta(1, 3)": ("cwas", {"alpha": 1, "beta": 3}, 200),
     "cwas, Beta(3, 1)": ("cwas", {"alpha": 3, "beta": 1}, 200),
     "bn": ("bn", {}, 100),
-    "rh": ("rh", {}, 600),
-    "rh, pseudo-likelihood": ("rh", {"pseudo_likelihood": True}, 600),
+    "rh": ("rh", PRINTED["rh"], 600),
+    "rh, pseudo-likelihood": ("rh", {"pseudo_likelihood": True, **PRINTED["rh"]}, 600),
 }
 """The model, its options and its warm-up."""
 THESIS = {

@@ -6,7 +6,7 @@ from bayesbold.plugin import ZMaps
 from bayesbold.sampler import Sampler
 from benchmarks.presurgical.simulate import parse, study_4_3
 from benchmarks.timing import print_table
-from tests.presurgical.maps import fit
+from tests.presurgical.maps import PRINTED, fit
 
 THESIS = {
     2: [(0.055, 0.779), (0.057, 0.780), (0.058, 0.781)],
@@ -19,7 +19,7 @@ THESIS = {
 
 def squared_error(name, data, truth, sampler):
     """Less the Monte Carlo variance that short chains add."""
-    posterior = fit(name, data, sampler).posterior
+    posterior = fit(name, data, sampler, **PRINTED.get(name, {})).posterior
     return np.mean((posterior.mean - truth) ** 2 - posterior.monte_carlo_error**2)
 
 

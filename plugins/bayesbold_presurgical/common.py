@@ -52,7 +52,7 @@ class NoiseVariance:
 
     @property
     def scalars(self) -> dict[str, float]:
-        return {} if self.options.noise_variance else {"log_noise_variance": math.log(self.value)}
+        return {"log_noise_variance": math.log(self.value)}
 
 
 def draw_variance(stream: Stream, options: MapOptions, count: int, squares: float) -> float:

@@ -36,7 +36,7 @@ from bayesbold_presurgical.common import (
     total_of,
 )
 from bayesbold_presurgical.model import ZMapModel
-from bayesbold_presurgical.options import NoiseOptions
+from bayesbold_presurgical.options import UnitNoiseOptions
 
 
 @kernel
@@ -75,7 +75,7 @@ def _products(rows: Float32s, other_rows: Float32s, size: int) -> Floats:
 class McarChain(ZMapChain):
     """One chain of `mcar`."""
 
-    def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream) -> None:
+    def __init__(self, data: ZMaps, options: UnitNoiseOptions, stream: Stream) -> None:
         super().__init__(data, stream)
         self.count = len(self.data)
         self.prior_dof = self.count
@@ -166,17 +166,17 @@ class McarChain(ZMapChain):
         return Draw(self.effects[:, :-1], scalars | self.noise.scalars)
 
 
-class Mcar(ZMapModel[NoiseOptions]):
+class Mcar(ZMapModel[UnitNoiseOptions]):
     """`--model mcar`."""
 
     name = "mcar"
     summary = "Smooths several Z maps together, with one covariance between them"
-    options = NoiseOptions
+    options = UnitNoiseOptions
     takes = NeedsZMaps(fewest=2, most=None)
     chain_type = McarChain
     warmup = 300
 
-    def fit(self, data: ZMaps, options: NoiseOptions, sampler: Sampler) -> Fit:
+    def fit(self, data: ZMaps, options: UnitNoiseOptions, sampler: Sampler) -> Fit:
         fit = super().fit(data, options, sampler)
         pairs = [each.mean for name, each in fit.posterior.scalars.items() if name.startswith("correlation")]
         correlation = Map(

@@ -36,7 +36,8 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
     """A description of each of the chain's `Draw.maps`. Their posterior means are written."""
 
     def needs(self, options: ModelOptions) -> NeedsZMaps:
-        return replace(self.takes, learns_noise=getattr(options, "noise_variance", None) is None)
+        """A fixed noise variance does not make a smoothed map fit either, so all of them refuse one."""
+        return self.takes
 
     def fit(self, data: ZMaps, options: ModelOptions, sampler: Sampler) -> Fit:
         self._check(data)
@@ -113,7 +114,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
 
     def _degeneracies(self, data: ZMaps, found: Posterior, noise: float, options: ModelOptions) -> list[str]:
         warnings = []
-        if noise < COLLAPSED_NOISE and self.needs(options).learns_noise:
+        if noise < COLLAPSED_NOISE and getattr(options, "noise_variance", None) is None:
             can_fix = hasattr(options, "noise_variance")
             warnings.append(
                 f"The noise variance of {self.name} collapsed to {noise:.2g}, where a Z map's is 1. It "

@@ -21,9 +21,18 @@ class NoiseOptions(MapOptions):
     )
 
 
-class EdgeOptions(MapOptions):
-    """Those of a model whose edges have weights."""
+class UnitNoiseOptions(NoiseOptions):
+    """Those of a model whose noise variance collapses in real noise, which is correlated between voxels."""
 
+    noise_variance: float | None = Field(1.0, gt=0, description="The noise variance. Null learns it.")
+
+
+class EdgeOptions(UnitNoiseOptions):
+    """Those of a model whose edges have weights from a smooth field of scales."""
+
+    scale_roughness: float | None = Field(
+        2.0, gt=0, description="The variance of the CAR prior on the log scales. Null learns it."
+    )
     pseudo_likelihood: bool = Field(
         False, description="Use the thesis's pseudo-likelihood in place of the exact prior."
     )

@@ -1,6 +1,8 @@
 """Reich and Hodges's model, equations (2.8) and (2.9):
 
 yᵢ ~ N(μᵢ, σᵢ²),   neighbours are tied with the weight 1/(τᵢτⱼ),   ln σ² ~ CAR(λ²),   ln τ² ~ CAR(γ²).
+
+By default σᵢ² = 1, as in any Z map, and γ² is fixed.
 """
 
 import math
@@ -22,10 +24,13 @@ class ReichHodgesChain(SmoothScaleChain):
 
     def __init__(self, data: ZMaps, options: EdgeOptions, stream: Stream) -> None:
         super().__init__(data, options, stream)
-        self.log_variances = LogVariances(self.lattice, options, stream, 1.0)
+        self.noise_variance = options.noise_variance or 1.0
+        self.log_variances = (
+            None if options.noise_variance else LogVariances(self.lattice, options, stream, 1.0)
+        )
 
-    def noise_precision(self) -> Float32s:
-        return exponential(self.log_variances.values, -1.0)
+    def noise_precision(self) -> Float32s | float:
+        return exponential(self.log_variances.values, -1.0) if self.log_variances else 1 / self.noise_variance
 
     def update_scales(self) -> None:
         scales = self.begin_scales()
@@ -33,13 +38,17 @@ class ReichHodgesChain(SmoothScaleChain):
             logs, log_ratio = self.scale_field.propose(part)
             self.try_colour(scales, part, logs, np.zeros_like(logs), log_ratio)
         self.update_scale_field()
-        self.log_variances.update_given_squares(1, np.square(self.data[0] - self.effects[0, :-1]))
+        if self.log_variances:
+            self.log_variances.update_given_squares(1, np.square(self.data[0] - self.effects[0, :-1]))
 
     def tune(self) -> None:
         super().tune()
-        self.log_variances.tune()
+        if self.log_variances:
+            self.log_variances.tune()
 
     def draw(self) -> Draw:
+        if not self.log_variances:
+            return Draw(self.effects[0, :-1], self.scalars, maps={"logscale": self.log_scales})
         return Draw(
             self.effects[0, :-1],
             scalars=self.scalars | {"log_noise_roughness": math.log(self.log_variances.variance)},
@@ -51,10 +60,10 @@ class ReichHodges(ZMapModel[EdgeOptions]):
     """`--model rh`."""
 
     name = "rh"
-    summary = "Reich and Hodges's adaptive smoothing of a Z map, with smooth fields of scale and noise"
+    summary = "Reich and Hodges's adaptive smoothing of a Z map, with a smooth field of scales"
     options = EdgeOptions
     chain_type = ReichHodgesChain
-    warmup = 1500
+    warmup = 400
     max_draws = 5120
     own_maps: ClassVar = {"logscale": SCALE_MAP, "noisevariance": NOISE_MAP}
 

@@ -20,7 +20,7 @@ from bayesbold_presurgical.common import (
     neighbour_means,
 )
 from bayesbold_presurgical.model import ZMapModel
-from bayesbold_presurgical.options import NoiseOptions
+from bayesbold_presurgical.options import UnitNoiseOptions
 from bayesbold_presurgical.smooth import colour_slices
 
 f32 = np.float32
@@ -46,7 +46,7 @@ def draw_from_precision(stream: Stream, precisions: Float32s, pulls: Float32s) -
 class Samcar1Chain(ZMapChain):
     """One chain of `samcar1`."""
 
-    def __init__(self, data: ZMaps, options: NoiseOptions, stream: Stream) -> None:
+    def __init__(self, data: ZMaps, options: UnitNoiseOptions, stream: Stream) -> None:
         super().__init__(data, stream)
         self.count = len(self.data)
         self.effects = dispersed_fields(self.lattice, self.data, stream)
@@ -101,12 +101,12 @@ class Samcar1Chain(ZMapChain):
         return Draw(self.effects[:, :-1], self.noise.scalars, maps={"correlation": correlation})
 
 
-class Samcar1(ZMapModel[NoiseOptions]):
+class Samcar1(ZMapModel[UnitNoiseOptions]):
     """`--model samcar1`."""
 
     name = "samcar1"
     summary = "Smooths several Z maps together, with a covariance between them for each voxel"
-    options = NoiseOptions
+    options = UnitNoiseOptions
     takes = NeedsZMaps(fewest=2, most=None)
     chain_type = Samcar1Chain
     warmup = 1000

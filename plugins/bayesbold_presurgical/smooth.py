@@ -26,10 +26,11 @@ from bayesbold.sampler import (
     new_normals,
     sum_neighbours,
 )
-from bayesbold_presurgical.common import cross_roughness, dispersed, draw_variance, total_of
+from bayesbold_presurgical.common import cross_roughness, dispersed, draw_variance, neighbour_means, total_of
 from bayesbold_presurgical.options import MapOptions
 
 f32 = np.float32
+RELAXATION = -0.98
 EVERYWHERE = slice(None)
 Cost = Callable[[Float32s, slice], Float32s]
 """Each voxel's cost, for values that stand in that slice of the lattice."""
@@ -47,7 +48,14 @@ class SmoothField:
         self.steps = StepSizes(2, 2 / lattice.size**0.5)
         self.is_costly = False
         """Set it where the likelihood is slow to evaluate: stretches and shifts then take turns."""
+        self.is_fixed = False
         self._walks = False
+
+    def fix_variance(self, variance: float | None) -> None:
+        """None leaves it to be learned."""
+        if variance:
+            self.values[:] = _stretched(self.values, (variance / self.variance) ** 0.5, 0.0)
+            self.variance, self.is_fixed = variance, True
 
     def update(self, cost: Cost) -> None:
         """Update the field and its variance, where each voxel has a likelihood of its own."""
@@ -66,6 +74,14 @@ class SmoothField:
         graph = self.lattice.graph
         return _propose(self.stream, graph, self.field, self.variance, part.start, part.stop, self._walks)
 
+    def reflect(self, part: slice) -> Float32s:
+        """Over-relaxed values for one colour. The prior cancels from their ratio, and broad modes move faster."""
+        centre = neighbour_means(self.lattice.graph, self.field, part.start, part.stop)
+        sd = np.sqrt(f32(self.variance * (1 - RELAXATION**2)) / self.lattice.graph.degree[part])
+        proposal: Float32s = centre + f32(RELAXATION) * (self.values[part] - centre)
+        proposal += sd * new_normals(self.stream, centre.size)
+        return proposal
+
     def update_as_a_whole(self, cost: float, cost_of: Callable[[Float32s], float]) -> float:
         """Draw the variance (2.3.1), stretch the field along with it, and shift the field.
 
@@ -74,9 +90,13 @@ class SmoothField:
         """
         lattice, options = self.lattice, self.options
         self._walks = not self._walks
-        roughness = cross_roughness(lattice.graph, self.field, self.field)
-        self.variance = draw_variance(self.stream, options, lattice.rank, roughness)
-        for move in [int(self._walks)] if self.is_costly else range(2):
+        moves = [int(self._walks)] if self.is_costly else [0, 1]
+        if self.is_fixed:
+            moves = [move for move in moves if move]
+        else:
+            roughness = cross_roughness(lattice.graph, self.field, self.field)
+            self.variance = draw_variance(self.stream, options, lattice.rank, roughness)
+        for move in moves:
             step = float(self.steps.values[move]) * draw_normal(self.stream)
             stretch, shift = (math.exp(step), 0.0) if move == 0 else (1.0, step)
             proposal = _stretched(self.values, stretch, shift)

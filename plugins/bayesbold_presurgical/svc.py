@@ -24,7 +24,9 @@ NEGLIGIBLE_Z = 1e-6
 class SvcOptions(NoiseOptions):
     """The keys under `models.svc`."""
 
-    intercept: bool = Field(True, description="Fit the intercept β₀. Without it, μ is 0 wherever X is.")
+    intercept: bool = Field(
+        False, description="Fit the thesis's intercept β₀. Without it, μ is 0 wherever X is."
+    )
 
 
 class SvcChain(GaussianFieldChain):
@@ -55,8 +57,9 @@ class SvcChain(GaussianFieldChain):
         self.effect += self.intercept
 
     def draw(self) -> Draw:
-        intercept = {"intercept": self.intercept} if self.has_intercept else {}
-        return Draw(self.effect, self.scalars | intercept, maps={"slope": self.field[:-1]})
+        return Draw(
+            self.effect, self.scalars | {"intercept": self.intercept}, maps={"slope": self.field[:-1]}
+        )
 
 
 class Svc(ZMapModel[SvcOptions]):

@@ -99,13 +99,14 @@ class WeightedChain(ZMapChain):
 
     def try_colour(
         self, scales: Scales, part: slice, logs: Float32s, correlations: Float32s, log_ratio: Float32s
-    ) -> None:
-        """Metropolis steps to new ln τ² and ρ. `log_ratio` is what `cost_of` leaves out."""
+    ) -> Float32s:
+        """Metropolis steps to new ln τ² and ρ; returns what `choose` needs. `log_ratio` is what `cost_of` omits."""
         prior, old_logs = (self.shapes[part], self.rates[part]), self.log_scales[part]
         allowance = log_ratio + variance_cost(old_logs, *prior) - variance_cost(logs, *prior)
         allowance -= log_uniforms(self.stream, logs.size)
         self.prior.try_colour(scales, part, (exponential(logs, self.scale_power), correlations), allowance)
         choose(allowance, logs, old_logs)
+        return allowance
 
     def tune(self) -> None:
         typical = float(np.median(self.weights[self.weights > 0]))
@@ -120,6 +121,7 @@ class SmoothScaleChain(WeightedChain):
         # From a smooth start, a chain can spend thousands of sweeps taking activation for noise.
         self.scale_field = field = LogVariances(self.lattice, options, stream, 1.0, variance=5.0)
         field.is_costly = True
+        field.fix_variance(options.scale_roughness)
         self.log_scales, self.shapes, self.rates = field.values, field.shapes, field.rates
 
     def update_scale_field(self) -> float:

@@ -99,7 +99,7 @@ def test_a_tenfold_hyperprior_moves_the_map_little(model):
     lattice = Lattice(ellipsoid((20, 20, 14)))
     blob = ndimage.gaussian_filter(lattice.to_volume(3.0 * sphere(lattice, (10, 10, 7), 5)), 1)
     data = simulate_estimate(lattice, lattice.from_volume(blob), np.random.default_rng(5))
-    tenfold = model.options(noise_shape=0.01, noise_rate=0.01, precision_shape=10, precision_rate=0.1)
+    tenfold = model.options(noise_rate=0.01, precision_rate=0.1)
     before, after = (model.fit(data, each, Sampler()).posterior for each in (model.options(), tenfold))
     assert rms((after.mean - before.mean) / np.sqrt(before.variance)) < 0.1
 

@@ -9,6 +9,15 @@ from tests.support.fields import lattice_in_pieces
 
 MODELS = {model.name: model for model in bayesbold_models()}
 
+PRINTED = {
+    "rh": {"noise_variance": None, "scale_roughness": None},
+    "mcar": {"noise_variance": None},
+    "samcar1": {"noise_variance": None},
+    "samcar3": {"noise_variance": None, "scale_roughness": None, "correlation_roughness": None},
+    "svc": {"intercept": True},
+}
+"""The options that give the thesis's form, where that is not the default."""
+
 
 def block_and_pair(colours=2):
     """Chains take no lone voxels."""

@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesbold.sampler import new_stream
 from bayesbold_presurgical.mcar import McarChain
-from tests.presurgical.maps import MODELS, block_and_pair, noisy_maps
+from tests.presurgical.maps import MODELS, PRINTED, block_and_pair, noisy_maps
 from tests.support.proofs import departure
 
 LATTICE = block_and_pair()
@@ -23,7 +23,7 @@ PRECISION_MOMENTS = [SHAPE / RATE, special.digamma(SHAPE) - np.log(RATE)]
 
 
 def start(name, chain_type, rng):
-    options = MODELS[name].options(variance_shape=SHAPE, variance_rate=RATE)
+    options = MODELS[name].options(variance_shape=SHAPE, variance_rate=RATE, **PRINTED.get(name, {}))
     return chain_type(noisy_maps(LATTICE, 0, 2, rng), options, new_stream(1))
 
 

@@ -5,15 +5,13 @@ import pytest
 
 from bayesbold.plugin import DataError, ZMaps
 from bayesbold.sampler import Lattice, Sampler
-from tests.presurgical.maps import MODELS, fit, noisy_maps, own_map
+from tests.presurgical.maps import MODELS, PRINTED, fit, noisy_maps, own_map
 from tests.support.fields import ellipsoid, lattice_in_pieces, sphere
 
 BRAIN = Lattice(ellipsoid((16, 16, 12)))
 ACTIVE = sphere(BRAIN, (8, 8, 6), 3.5)
 SHORT = Sampler(chains=2, warmup=300, draws=200)
 BRIEF = Sampler(chains=2, warmup=50, draws=64)
-REPAIRS = {"samcar1": {"noise_variance": 1}}
-"""It cannot learn the noise variance, as a test below shows."""
 every_model = pytest.mark.parametrize("name", MODELS)
 
 
@@ -45,7 +43,7 @@ def test_mixed_recovers_a_draw_from_its_prior(car_fields):
 
 def test_mcar_recovers_a_draw_from_its_prior(car_fields):
     truth = np.linalg.cholesky([[4, 3.6], [3.6, 9]]) @ car_fields[:2]
-    found = fit("mcar", noisy_maps(BRAIN, truth, 2, np.random.default_rng(3)), Sampler())
+    found = fit("mcar", noisy_maps(BRAIN, truth, 2, np.random.default_rng(3)), Sampler(), **PRINTED["mcar"])
     scalars = {"log_field_variance_2": np.log(9), "correlation_1_2": 0.6, "log_noise_variance": 0}
     assert_recovered(found.posterior, truth, scalars)
     assert np.all(own_map(found, "correlation") == found.posterior.scalars["correlation_1_2"].mean)
@@ -55,7 +53,7 @@ def test_svc_recovers_a_draw_from_its_prior(car_fields):
     rng = np.random.default_rng(4)
     slope, coarse = 0.5 + 0.7 * car_fields[2], rng.normal(0, 2, BRAIN.size)
     truth = 0.3 + slope * coarse
-    found = fit("svc", ZMaps(BRAIN, np.float32([rng.normal(truth), coarse])), Sampler())
+    found = fit("svc", ZMaps(BRAIN, np.float32([rng.normal(truth), coarse])), Sampler(), **PRINTED["svc"])
     scalars = {"log_field_variance": np.log(0.49), "log_noise_variance": 0, "intercept": 0.3}
     assert_recovered(found.posterior, truth, scalars)
     assert np.std(own_map(found, "slope") - slope) < np.std(slope)
@@ -63,7 +61,7 @@ def test_svc_recovers_a_draw_from_its_prior(car_fields):
 
 @pytest.mark.parametrize("name", ["cwas", "bn", "rh", "samcar1", "samcar2", "samcar3"])
 def test_the_adaptive_models_find_a_sphere(name):
-    found = fit(name, maps_for(name, BRAIN, 5.0 * ACTIVE), SHORT, **REPAIRS.get(name, {}))
+    found = fit(name, maps_for(name, BRAIN, 5.0 * ACTIVE), SHORT)
     assert np.mean((found.posterior.mean - 5.0 * ACTIVE) ** 2) < 0.6
     assert np.median(found.posterior.mean[..., ACTIVE]) == pytest.approx(5, abs=1)
     assert not found.warnings
@@ -86,7 +84,7 @@ def test_smoothing_weakens_at_an_edge(name, stat):
 def test_the_noise_map_finds_the_noisy_half(name):
     noisy = BRAIN.coordinates[:, 0] >= 8
     data = noisy_maps(BRAIN, 0, 1, np.random.default_rng(6), sd=np.where(noisy, 3, 1))
-    variances = own_map(fit(name, data, SHORT), "noisevariance")
+    variances = own_map(fit(name, data, SHORT, **PRINTED.get(name, {})), "noisevariance")
     assert 4.5 < np.median(variances[noisy]) / np.median(variances[~noisy]) < 18
 
 
@@ -94,9 +92,25 @@ def test_the_noise_map_finds_the_noisy_half(name):
 def test_the_correlation_map_tells_related_maps_from_unrelated(name, car_fields):
     def correlation(truth):
         data = noisy_maps(BRAIN, 6 * truth, 2, np.random.default_rng(7))
-        return own_map(fit(name, data, SHORT, **REPAIRS.get(name, {})), "correlation").mean()
+        return own_map(fit(name, data, SHORT), "correlation").mean()
 
-    assert correlation(car_fields[[0, 0]]) > 0.3 > abs(correlation(car_fields[:2]))
+    related, unrelated = correlation(car_fields[[0, 0]]), correlation(car_fields[:2])
+    # samcar1 learns each voxel's covariance from one observation, so its prior keeps it far from 1.
+    assert related > {"samcar1": 0.3, "samcar2": 0.7, "samcar3": 0.9}[name]
+    assert abs(unrelated) < 0.1
+
+
+def test_samcar3_says_that_it_cannot_describe_opposite_maps(car_fields):
+    data = noisy_maps(BRAIN, 6 * car_fields[0] * [[1], [-1]], 2, np.random.default_rng(7))
+    assert "only a positive correlation" in fit("samcar3", data, BRIEF).warnings[-1]
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("mcar", "samcar1")])
+def test_a_tenfold_prior_moves_the_map_little(name):
+    """With their defaults, mcar and samcar1 have no inverse-gamma prior."""
+    data = maps_for(name, BRAIN, 5.0 * ACTIVE)
+    usual, other = (fit(name, data, SHORT, variance_rate=rate).posterior for rate in (1, 10))
+    assert np.sqrt(np.mean((usual.mean - other.mean) ** 2 / usual.variance)) < 0.3
 
 
 def test_the_spatial_prior_on_the_weights_evens_them_out():
@@ -107,7 +121,7 @@ def test_the_spatial_prior_on_the_weights_evens_them_out():
 
 def test_samcar1_as_printed_takes_noise_for_signal_and_says_so():
     data = maps_for("samcar1", BRAIN, 0)
-    printed, fixed = fit("samcar1", data, SHORT), fit("samcar1", data, SHORT, noise_variance=1)
+    printed, fixed = fit("samcar1", data, SHORT, **PRINTED["samcar1"]), fit("samcar1", data, SHORT)
     assert np.mean(np.abs(printed.posterior.z) > 1.96) > 0.25
     assert "collapsed" in printed.warnings[0]
     assert "models.samcar1.noise_variance=1" in printed.warnings[0]
@@ -118,7 +132,8 @@ def test_samcar1_as_printed_takes_noise_for_signal_and_says_so():
 def test_rh_as_printed_flattens_a_sphere_and_says_so():
     data = maps_for("rh", BRAIN, 8.0 * sphere(BRAIN, (8, 8, 6), 1))
     printed, exact = (
-        fit("rh", data, Sampler(1, 1000, 100), pseudo_likelihood=each) for each in (True, False)
+        fit("rh", data, Sampler(1, 1000, 100), **each)
+        for each in ({"pseudo_likelihood": True, **PRINTED["rh"]}, {})
     )
     assert printed.posterior.mean.max() < 2 < 6 < exact.posterior.mean.max()
     assert any("pseudo-likelihood" in warning for warning in printed.warnings)
@@ -128,7 +143,7 @@ def test_rh_as_printed_flattens_a_sphere_and_says_so():
 def test_an_intercept_makes_svc_certain_where_it_has_no_coarse_z_and_it_says_so():
     data = maps_for("svc", BRAIN, 0)
     data.values[0] += 0.5
-    printed, without = fit("svc", data, SHORT), fit("svc", data, SHORT, intercept=False)
+    printed, without = fit("svc", data, SHORT, **PRINTED["svc"]), fit("svc", data, SHORT)
     assert np.abs(printed.posterior.z[np.abs(data.values[1]) < 0.05]).min() > 10
     assert "models.svc.intercept=false" in printed.warnings[0]
     assert np.abs(without.posterior.z).max() < 4

@@ -14,7 +14,7 @@ from bayesbold.sampler import Lattice, new_stream
 from bayesbold_presurgical.bn import BrewerNolanChain
 from tests.presurgical import twins
 from tests.presurgical.cwas_twin import ScalarCwas
-from tests.presurgical.maps import MODELS, block_and_pair, noisy_maps
+from tests.presurgical.maps import MODELS, PRINTED, block_and_pair, noisy_maps
 from tests.support.fields import ellipsoid, sphere
 from tests.support.proofs import disagreement, record
 
@@ -30,9 +30,9 @@ CASES = [
     ("cwas", {}),
     ("cwas", {"alpha": 3, "beta": 1, "weight_sd": 0.2}),
     ("bn", {}),
-    ("rh", {"pseudo_likelihood": True}),
+    ("rh", {"pseudo_likelihood": True, **PRINTED["rh"]}),
     ("samcar2", {"alpha": 4}),
-    ("samcar3", {"pseudo_likelihood": True}),
+    ("samcar3", {"pseudo_likelihood": True, **PRINTED["samcar3"]}),
 ]
 
 
@@ -56,8 +56,8 @@ def chain_and_twin(name, settings):
     for _ in range(20):
         chain.sweep()
     twin.effects[:] = effects_of(chain)
-    for key, values in state_of(chain).items():
-        twin.state[key][:] = values
+    for key, values in twin.state.items():
+        values[:] = state_of(chain)[key]
     return chain, twin
 
 
@@ -133,26 +133,57 @@ def test_a_planted_error_is_caught():
 
 
 @pytest.mark.parametrize("name", ["rh", "samcar3"])
-def test_whole_sweeps_under_the_exact_prior(name):
+@pytest.mark.parametrize("as_printed", [False, True])
+def test_whole_sweeps_under_the_exact_prior(name, as_printed):
     """The twin computes the determinant that the chain's tree and auxiliary field stand in for."""
+    assert exact_disagreement(*chain_and_twin(name, PRINTED[name] if as_printed else {})) < 1
 
+
+def test_a_planted_error_in_the_exact_prior_is_caught(monkeypatch):
+    """Without the auxiliary field, the prior has |Q| where it should have its root."""
+    chain, twin = chain_and_twin("rh", {})
+    monkeypatch.setattr(
+        "bayesbold_presurgical.exact.update_weighted_field", lambda _, __, field, *___: field.fill(0)
+    )
+    assert exact_disagreement(chain, twin) > 1
+
+
+def test_without_data_samcar3s_correlations_follow_their_prior():
+    """It tests the Jacobian of the joint move. The twin samples that prior alone."""
+    chain, twin = chain_and_twin("samcar3", {"noise_variance": 1e4})
+    twin.state, twin.log_density = {"correlation": twin.state["correlation"]}, twin.correlation_field
+    theirs = twins.record_twin(
+        twin.update_scales, lambda: [np.tanh(twin.state["correlation"]) ** 2], 600, 300
+    )
+    assert disagreement(record(chain, lambda _: np.tanh(chain.correlations.values) ** 2, 6000), theirs) < 1
+
+
+def exact_disagreement(chain, twin):
     def statistics(effects, state):
-        return moments([effects - twin.data, *(state[key] for key in twin.state)])
+        # ρ and −ρ are one model, and the twin stays on the side where it starts.
+        return moments(
+            [
+                effects - twin.data,
+                *(np.abs(state[key]) if key == "correlation" else state[key] for key in twin.state),
+            ]
+        )
 
-    chain, twin = chain_and_twin(name, {})
     ours = record(chain, lambda _: flat(statistics(effects_of(chain), state_of(chain))), 6000)
     theirs = twins.record_twin(twin.sweep, lambda: statistics(twin.effects, twin.state), 140, 80)
-    assert disagreement(ours, theirs) < 1
+    return disagreement(ours, theirs)
 
 
-@pytest.mark.parametrize(("name", "count"), [("mcar", 2), ("mcar", 3), ("samcar1", 2), ("samcar1", 3)])
-def test_whole_sweeps_of_the_wishart_models(name, count):
+@pytest.mark.parametrize("name", ["mcar", "samcar1"])
+@pytest.mark.parametrize(("count", "settings"), [(2, {}), (3, {"noise_variance": None})])
+def test_whole_sweeps_of_the_wishart_models(name, count, settings):
     """`samcar1` draws each conditional exactly and in its twin's order, so their whole sweeps must agree."""
 
     def statistics(effects, precision, log_noise):
         spread = np.sqrt(np.einsum("...kk->...k", precision))
         correlations = precision[..., 0, 1:] / (spread[..., :1] * spread[..., 1:])
-        return moments([effects - twin.data, np.log(spread), correlations, log_noise])
+        return moments(
+            [effects - twin.data, np.log(spread), correlations, *([log_noise] if settings else [])]
+        )
 
     def ours(chain):
         precision = np.linalg.inv(chain.covariance) if name == "mcar" else chain.precisions.transpose(2, 0, 1)
@@ -160,9 +191,9 @@ def test_whole_sweeps_of_the_wishart_models(name, count):
 
     def theirs():
         precision = twin.precision if name == "mcar" else twin.precisions
-        return statistics(twin.effects, precision, twin.state["log_noise"])
+        return statistics(twin.effects, precision, twin.value("log_noise"))
 
-    data, options, rng = set_up(name, count)
+    data, options, rng = set_up(name, count, **settings)
     twin = (twins.McarTwin if name == "mcar" else twins.Samcar1Twin)(data, options, rng)
     twin.effects += rng.normal(size=twin.effects.shape)
     twin.update_scales()
@@ -170,8 +201,8 @@ def test_whole_sweeps_of_the_wishart_models(name, count):
     assert disagreement(draws, twins.record_twin(twin.sweep, theirs, 150, 50)) < 1
 
 
-@pytest.mark.parametrize("name", ["mixed", "svc"])
-def test_whole_sweeps_of_the_regression_models(name):
+@pytest.mark.parametrize(("name", "settings"), [("mixed", {}), ("svc", {}), ("svc", PRINTED["svc"])])
+def test_whole_sweeps_of_the_regression_models(name, settings):
     def ours(chain):
         logs = np.log([chain.variance, chain.noise.value])
         return flat(moments([chain.field[:-1], logs, chain.draw().effect]))
@@ -180,7 +211,7 @@ def test_whole_sweeps_of_the_regression_models(name):
         logs = np.column_stack([np.log(twin.variance), twin.state["log_noise"]])
         return moments([twin.field, logs, twin.intercept[:, None] + twin.field * twin.x])
 
-    data, options, rng = set_up(name)
+    data, options, rng = set_up(name, **settings)
     twin = twins.RegressionTwin(data, options, rng, is_svc=name == "svc")
     twin.update_scales()
     draws = record(MODELS[name].chain_type(data, options, new_stream(0)), ours, 10_000)

@@ -8,6 +8,12 @@ from scipy import special, stats
 
 from tests.support.proofs import BATCHES as CHAINS
 
+FIXABLE = {
+    "log_noise": "noise_variance",
+    "log_scale_roughness": "scale_roughness",
+    "correlation_roughness": "correlation_roughness",
+}
+
 
 def inverse_and_determinant(matrices):
     """numpy's own is slow for many matrices of one or two rows."""
@@ -43,6 +49,15 @@ class Twin:
         self.effects = np.tile(self.data, (CHAINS, 1, 1))
         self.state = {name: np.zeros((CHAINS, self.lattice.size)) for name in self.fields}
         self.state |= {name: np.zeros((CHAINS, 1)) for name in self.scalars}
+        self.fixed = {}
+        for name, key in FIXABLE.items():
+            if value := getattr(options, key, None):
+                self.fixed[name] = np.log(value) * np.ones_like(self.state.pop(name))
+        if "log_noise" in self.fixed:
+            self.state.pop("log_noise_roughness", None)
+
+    def value(self, name):
+        return (self.state | self.fixed)[name]
 
     def sweep(self):
         self.update_effects()
@@ -52,7 +67,7 @@ class Twin:
         return self.adjacency @ self.effects / self.degree[:, None]
 
     def noise(self):
-        return np.exp(self.state["log_noise"])
+        return np.exp(self.value("log_noise"))
 
     def update_effects(self):
         noise = self.noise() * np.ones(self.lattice.size)
@@ -91,7 +106,7 @@ class Twin:
         return likelihood + self.log_effect_prior() + self.log_prior()
 
     def inverse_gamma(self, name, share=1.0):
-        logs, options = self.state[name], self.options
+        logs, options = self.value(name), self.options
         return -(share * (options.variance_shape * logs + options.variance_rate * np.exp(-logs))).sum(axis=1)
 
     def roughness(self, values):
@@ -99,7 +114,7 @@ class Twin:
         return ((values[:, first] - values[:, second]) ** 2).sum(axis=1)
 
     def car(self, name):
-        log_variance = self.state[f"{name}_roughness"][:, 0]
+        log_variance = self.value(f"{name}_roughness")[:, 0]
         field = (
             -(self.lattice.rank * log_variance + self.roughness(self.state[name]) / np.exp(log_variance)) / 2
         )
@@ -191,15 +206,23 @@ class ReichHodgesTwin(EdgeTwin):
         return (sds[:, voxel] * sds[:, neighbour])[..., None, None]
 
     def log_prior(self):
-        return self.log_variance_field("log_scale") + self.log_variance_field("log_noise")
+        noise = 0 if "log_noise" in self.fixed else self.log_variance_field("log_noise")
+        return self.log_variance_field("log_scale") + noise
 
 
 class Samcar3Twin(EdgeTwin):
     fields = ("log_scale", "correlation")
     scalars = ("log_noise", "log_scale_roughness", "correlation_roughness")
 
+    def correlation_field(self):
+        if not self.options.correlation_roughness:
+            return super().correlation_field()
+        share = 1 / np.bincount(self.lattice.components)[self.lattice.components]
+        return self.car("correlation") + np.log(1 - np.tanh(self.state["correlation"]) ** 2) @ share
+
     def edge_covariances(self, voxel, neighbour):
         sds, correlations = np.exp(self.state["log_scale"] / 2), self.state["correlation"]
+        correlations = np.tanh(correlations) if self.options.correlation_roughness else correlations
         return compound(
             sds[:, voxel] * sds[:, neighbour], correlations[:, voxel] * correlations[:, neighbour]
         )
@@ -221,7 +244,10 @@ class GibbsTwin(Twin):
 
     def update_noise(self, errors):
         errors = errors.reshape(CHAINS, -1)
-        self.state["log_noise"][:, 0] = np.log(self.draw_variance(errors.shape[1], (errors**2).sum(axis=1)))
+        if "log_noise" in self.state:
+            self.state["log_noise"][:, 0] = np.log(
+                self.draw_variance(errors.shape[1], (errors**2).sum(axis=1))
+            )
 
     def draw_precisions(self, scatter, dof):
         """The inverses of IW(I + scatter, dof)."""
@@ -269,7 +295,7 @@ class RegressionTwin(GibbsTwin):
             pull = self.field @ self.adjacency[i] / self.variance
             pull += x * (self.y[i].sum() - count * self.intercept) / noise
             self.field[:, i] = self.rng.normal(variance * pull, np.sqrt(variance))
-        if self.is_svc:
+        if self.is_svc and self.options.intercept:
             left = self.y[:, 0] - self.field * self.x
             self.intercept = self.rng.normal(left.mean(axis=1), np.sqrt(noise / self.lattice.size))
 

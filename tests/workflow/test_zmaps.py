@@ -226,3 +226,26 @@ def test_joint_draws_follow_a_model_that_reorders_its_voxels():
         marked = found.maps["decision"].get_fdata()
         assert (marked[BLOB] == 1).mean() > 0.9
         assert marked[0, 0, 0] == 1
+
+
+@pytest.mark.parametrize("model", ["cwas", "mixed", "samcar2"])
+def test_a_strong_area_does_not_hide_a_clear_one(tmp_path, model):
+    clear, rng = np.roll(BLOB, 9, axis=0), np.random.default_rng(0)
+    files = [
+        save(tmp_path / f"{name}.nii", (rng.normal(size=BRAIN.shape) + 20 * BLOB + 3 * clear) * BRAIN, AFFINE)
+        for name in ("ab" if model != "cwas" else "a")
+    ]
+    outcomes = {
+        rule: map_command(
+            *files, "--out", tmp_path / rule, "--model", model, "--decision", rule, "--no-report", *SHORT
+        )
+        for rule in ("cluster", "loss")
+    }
+    marks = nib.load(sorted((tmp_path / "cluster").rglob("*stat-decision*.nii.gz"))[0]).get_fdata()
+    assert marks[clear].mean() > 0.7
+    assert marks[BLOB].all()
+    assert "may hide a clear one" in outcomes["loss"].err
+
+
+def test_a_fixed_noise_variance_still_refuses_a_smoothed_map(maps, tmp_path):
+    assert "already smoothed" in map_command(maps["smooth"], "--out", tmp_path / "out", "--model", "rh").error

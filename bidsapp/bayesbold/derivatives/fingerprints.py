@@ -15,7 +15,13 @@ from bayesbold.derivatives.files import plain
 from bayesbold.errors import InputOutputError
 from bayesbold.text import require_file
 
-FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {}
+FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
+    "0.1.0": {
+        "SvcOptions": {"intercept": True},
+        "UnitNoiseOptions": {"noise_variance": None},
+        "Samcar3Options": {"noise_variance": None},
+    }
+}
 """By release and by class of settings, the defaults that have changed since."""
 
 

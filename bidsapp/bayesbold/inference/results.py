@@ -20,6 +20,8 @@ from bayesbold.plugin import Fit, Map, Table
 from bayesbold.sampler import Posterior
 from bayesbold.space.output import OutputSpace
 
+CLEAR_Z = 3
+
 
 @dataclass(frozen=True)
 class Thresholded:
@@ -135,6 +137,11 @@ def _with_world(table: Table, output: OutputSpace) -> Table:
     )
 
 
+def _hidden_by_loss(found: Thresholded) -> int:
+    is_clear = np.abs(rules.marginals(found.fit, found.index).z) > CLEAR_Z
+    return int(np.count_nonzero(is_clear & (found.decision.labels == 0)))
+
+
 def _warnings(found: Thresholded, given: FitInput, target: Target, config: Config) -> list[str]:
     """The gravest first."""
     name, posterior, labels = found.chosen.name, found.fit.posterior, found.decision.labels
@@ -148,6 +155,11 @@ def _warnings(found: Thresholded, given: FitInput, target: Target, config: Confi
         warnings.append(
             f"The map shows no evidence of any signal (family-wise p = {found.p_value:.2g}). The "
             f"{np.count_nonzero(labels):,} voxels that {name} marks may all be noise."
+        )
+    if found.decision.rule == "loss" and (hidden := _hidden_by_loss(found)):
+        warnings.append(
+            f"The loss rule is relative to the map's peak, and so leaves {hidden:,} voxels with a |z| over "
+            f"{CLEAR_Z} unmarked. A strong area may hide a clear one: compare --decision cluster."
         )
     warnings += [*filter(None, [target.contrast.nulls.unfit_because]), *found.fit.warnings]
     if not config.decision.threshold and (

@@ -48,7 +48,7 @@ class NeedsZMaps:
     one_target: bool = False
     """The maps yield one effect; otherwise each map is a target."""
     learns_noise: bool = True
-    """It learns the noise variance from the map, so it must not be given a smoothed one."""
+    """It would take smooth noise for signal, as a learned noise variance does, so a smoothed map is refused."""
 
 
 Needs = NeedsEstimate | NeedsSeries | NeedsZMaps
