@@ -58,7 +58,7 @@ class NonseparableOptions(CurveOptions, SpatialOptions):
     caution: float = Field(
         10.0,
         ge=0,
-        description="Keeps voxels that never change from flattening the few that do; 0 turns it off.",
+        description="A fixed cap on the smoothing of change, so that still voxels do not flatten the rest; 0 for none.",
     )
     smooth_line: bool = Field(True, description="Give each curve's level and slope a spatial prior too.")
     precision_update: Literal["global", "printed"] = Field(

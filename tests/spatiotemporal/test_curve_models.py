@@ -71,6 +71,19 @@ def test_caution_keeps_a_still_brain_from_flattening_a_few_changing_voxels():
     assert bold < 0.9 <= cautious
 
 
+def test_caution_caps_the_precision_of_a_brain_that_never_changes():
+    lattice = Lattice(ellipsoid((12, 12, 10)))
+    data, _ = simulate_run(lattice, 0 * blob(lattice), "halves", np.random.default_rng(0))
+    usual, tenfold, none = (
+        Nonseparable()
+        .fit(data, Nonseparable.options(caution=each), Sampler(chains=1, draws=200))
+        .posterior.scalars["log_bend_precision"]
+        .mean
+        for each in (10, 100, 0)
+    )
+    assert tenfold < usual - 1 < none - 2
+
+
 def test_the_verdict_finds_the_voxels_that_change_and_no_others():
     lattice = lattice_in_pieces()
     changes = np.arange(lattice.size) % 3 == 0
