@@ -16,10 +16,9 @@ from tests.spatiotemporal.runs import simulate_run
 def measure(frames, repeats):
     lattice, rng = Lattice(np.ones((VOXELS_AT_ONCE, 1, 1), bool)), np.random.default_rng(0)
     data, _ = simulate_run(lattice, np.ones(lattice.size), "halves", rng, frames=frames)
-    walks, stream = Run(data, CurveOptions()).with_effect_walk(slice(None)), new_stream(0)
-    band = walks.band.copy()
-    band[:, :, :5:2] += 1e3 * walks.penalty[:, None, :, None]
-    band, score = band.reshape(2 * frames, -1, lattice.size), walks.sides[:, -2:-1].copy()
+    trend = Run(data, CurveOptions()).with_effect_basis(slice(None), np.ones((frames, 1)))
+    stream, band, score = new_stream(0), trend.band.copy(), trend.sides[:, -2:-1].copy()
+    band[:, :3] += 1e3 * trend.penalty[..., None]
     # LAPACK's upper form, and its own memory order.
     uppers = [np.asfortranarray(band[:, ::-1, v].T) for v in range(lattice.size)]
 

@@ -11,6 +11,7 @@ from bayesbold_geometry.bells import HEIGHT, SIGN, SIZE
 from bayesbold_geometry.grid import Grid
 
 LEAST_PROBABILITY = 0.2
+MOST_DISAGREEMENT = 0.4
 _COLUMNS = (
     *("i", "j", "k", "probability", "lowest_chain", "height", "height_sd", "width_mm"),
     *("radius95_mm", "sd_i_mm", "sd_j_mm", "sd_k_mm"),
@@ -36,8 +37,11 @@ class Configurations:
         np.add.at(box, tuple(np.floor(bells[:, :3] + 0.5).astype(int).T), 1 / self.counts.size)
         return box
 
-    def centres(self, reach: float) -> Table:
-        """Each peak of the density, the highest first, claims every draw's nearest free bell within `reach`."""
+    def centres(self, reach: float) -> tuple[Table, int]:
+        """The centres that all chains find, and the number of likely ones that they dispute.
+
+        Each peak of the density, the highest first, claims every draw's nearest free bell within `reach`.
+        """
         tree, rows = spatial.KDTree(self._places), []
         for sign in (1, -1):
             is_free = self._bells[:, SIGN] == sign
@@ -48,6 +52,8 @@ class Configurations:
                 if members.size >= LEAST_PROBABILITY * self.counts.size:
                     is_free[members] = False
                     rows.append(self._describe(members, sign))
+        disputed = [row for row in rows if row[3] >= 0.5 and row[4] < row[3] - MOST_DISAGREEMENT]
+        rows = [row for row in rows if row not in disputed]
         rows.sort(key=lambda row: (-round(row[3], 2), -abs(row[5]) * row[7] ** self.grid.dimensions))
         return Table(
             "centres",
@@ -57,7 +63,7 @@ class Configurations:
             "of the image's axes.",
             {name: [round(row[k], 3) for row in rows] for k, name in enumerate(_COLUMNS)},
             position=("i", "j", "k"),
-        )
+        ), len(disputed)
 
     def _peaks(self, sign: int) -> Floats:
         smooth = ndimage.gaussian_filter(self.density(sign), 0.7, mode="constant")
@@ -89,7 +95,11 @@ class Configurations:
         ]
         return [float(value) for value in row]
 
-    def count_table(self) -> Table:
+    def count_table(self, withheld_because: str = "") -> Table:
+        """It has no rows if the count is withheld."""
+        if withheld_because:
+            description = f"The number of centres is withheld: {withheld_because}."
+            return Table("count", description, {"centres": [], "probability": []})
         counts, times = np.unique(self.counts, return_counts=True)
         columns = {"centres": counts.tolist(), "probability": (times / times.sum()).tolist()}
         return Table("count", "The posterior distribution of the number of centres.", columns)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.plugin import Estimate
-from bayesbold.sampler import Array, Chain, Draw, Floats, Stream
+from bayesbold.sampler import Array, Chain, Draw, Floats, Stream, new_normals
 from bayesbold_geometry.bells import AXES, LAYERS, RESIDUAL, SEPARATION, Canvas, repaint
 from bayesbold_geometry.grid import Grid
 from bayesbold_geometry.moves import Births, make_births, new_state, update_bells
@@ -17,8 +17,9 @@ from bayesbold_geometry.splits import update_pairs
 
 CAPACITY = 4096
 KEPT_DRAWS = 512
+KEPT_EFFECTS = 128
 COOLING_SWEEPS = 150
-ACTIVE_SHARE = 0.1
+ACTIVE_SHARE = 0.2
 """A voxel is active where the surface passes this share of a bell's typical height."""
 
 
@@ -32,15 +33,16 @@ class Problem:
     prior: Prior
     births: Births
     response: Response | None = None
+    with_misfit: bool = False
 
 
 def make_problem(
     grid: Grid, data: Estimate, noise: Noise, options: PointProcessOptions, response: Response | None = None
 ) -> Problem:
     """Add the prior and the proposal of births to the data."""
-    prior = make_prior(grid, data.prior_map, options)
+    prior = make_prior(grid, data, noise, options)
     births = make_births(grid, prior, data.effect / np.sqrt(noise.variance), options.negative)
-    return Problem(grid, data.effect, noise, prior, births, response)
+    return Problem(grid, data.effect, noise, prior, births, response, options.with_misfit)
 
 
 class BellChain(Chain):
@@ -54,8 +56,8 @@ class BellChain(Chain):
         patch = np.zeros((grid.shape + np.array([3, 1, 1])).prod(), np.float32)
         self.canvas = Canvas(grid.shape, grid.spacing, grid.dimensions, layers, patch, np.zeros(6, np.int64))
         self.state = new_state(CAPACITY)
-        self.jumps = 20 + grid.cells.size // 100
-        self.pair_moves = 20 + grid.cells.size // 400
+        self.jumps = 20 + grid.cells.size // 200
+        self.pair_moves = 20 + grid.cells.size // 1200
         self.white_estimate = noise.whiten(grid, problem.effect).astype(np.float32)
         self.white_data, self.weight = self.white_estimate, 1.0
         self.surface = np.zeros(grid.cells.size, np.float32)
@@ -63,6 +65,12 @@ class BellChain(Chain):
         self.kept: list[Floats] = []
         """Evenly thinned configurations: each bell's position, sign, height and size."""
         self.kept_integrals: list[float] = []
+        self.kept_effects: list[Array] = []
+        """For every few of those configurations."""
+        self.effect = self.surface
+        share = noise.misfit_share
+        sd = np.sqrt(share * (1 - share) * noise.variance / noise.inflation)
+        self._misfit = np.array([share, share * problem.effect, sd], np.float32)
         self._sweeps, self._stride, self._is_warm = 0, 1, False
         self.repaint()
 
@@ -91,14 +99,24 @@ class BellChain(Chain):
             self.coordinates = response.draw_coordinates(self.stream, white_surface)
             self.white_data, self.weight = response.regression_image(self.white_estimate, self.coordinates)
         self.repaint()
+        if self._is_warm and self.problem.with_misfit:
+            self.effect = self._add_misfit()
         if self._is_warm and self._sweeps % self._stride == 0:
             self._keep()
         self._sweeps += 1
 
+    def _add_misfit(self) -> Array:
+        """A + η of (5). Given its own residual, a voxel's η takes its share of that residual's variance."""
+        share, pull, sd = self._misfit
+        effect: Array = (1 - share) * self.surface + pull + sd * new_normals(self.stream, sd.size)
+        return effect.astype(np.float32)
+
     def _keep(self) -> None:
         if len(self.kept) == KEPT_DRAWS:
             self.kept, self.kept_integrals = self.kept[::2], self.kept_integrals[::2]
-            self._stride *= 2
+            self.kept_effects, self._stride = self.kept_effects[::2], 2 * self._stride
+        if len(self.kept) % (KEPT_DRAWS // KEPT_EFFECTS) == 0:
+            self.kept_effects.append(self.effect.copy())
         self.kept.append(self.bells[:, :AXES].copy())
         self.kept_integrals.append(self.integral)
 
@@ -109,8 +127,9 @@ class BellChain(Chain):
     def draw(self) -> Draw:
         level = ACTIVE_SHARE * self.problem.prior.height
         maps: dict[str, Array] = {
-            "active": np.array([self.surface > level, self.surface < -level], np.float32)
+            "active": np.array([self.surface > level, self.surface < -level], np.float32),
+            "surface": self.surface,
         }
         if response := self.problem.response:
             maps["response"] = response.regressor + response.curves @ self.coordinates
-        return Draw(self.surface, {"centres": len(self.bells), "integrated_activation": self.integral}, maps)
+        return Draw(self.effect, {"centres": len(self.bells), "integrated_activation": self.integral}, maps)

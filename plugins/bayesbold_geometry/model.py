@@ -1,8 +1,9 @@
 """Activation as a sum of Gaussian bells, whose centres form a marked point process, equations (1) to (5):
 
-estimateᵢ ~ N(Σₖ h(i; xₖ), varianceᵢ + τ²),   p(x) ∝ Πₖ β(μₖ) p(aₖ) p(dₖ) p(rₖ) p(θₖ).
+estimateᵢ ~ N(Σₖ h(i; xₖ) + ηᵢ, varianceᵢ),   ηᵢ ~ N(0, τᵢ²),   p(x) ∝ Πₖ β(μₖ) p(aₖ) p(dₖ) p(rₖ) p(θₖ).
 
-A bell has a position μ, a height a, a size d, axis ratios r and angles θ. Their number is unknown.
+A bell has a position μ, a height a, a size d, axis ratios r and angles θ. Their number is unknown. The misfit η is
+the activation that bells cannot describe.
 """
 
 from functools import partial
@@ -12,6 +13,7 @@ import numpy as np
 
 from bayesbold.plugin import Estimate, Fit, Map, Model, NeedsEstimate, NeedsSeries, Series, Table
 from bayesbold.sampler import Floats, Posterior, Sampler
+from bayesbold_geometry.areas import area_table
 from bayesbold_geometry.centres import Configurations
 from bayesbold_geometry.chain import ACTIVE_SHARE, CAPACITY, BellChain, Problem, make_problem
 from bayesbold_geometry.grid import Grid
@@ -20,9 +22,9 @@ from bayesbold_geometry.noise import fit_noise
 from bayesbold_geometry.options import PointProcessOptions
 from bayesbold_geometry.response import Response, estimate_of, make_response
 
-WARMUP = 400
+WARMUP = 250
 SMOOTH_NOISE = 0.5
-VOXEL_DRAWS = 6e7
+VOXEL_DRAWS = 2e8
 """The cap on draws is this over the number of voxels, within 1,024 to 16,384."""
 
 
@@ -47,19 +49,25 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
         cap = int(np.clip(VOXEL_DRAWS / data.lattice.size, 1024, 16384))
         posterior, chains = sampler.run_chains(partial(BellChain, problem), warmup=WARMUP, max_draws=cap)
         kept = Configurations(problem.grid, [chain.kept for chain in chains])
-        centres = kept.centres(reach=max(2 / 3 * options.width, problem.grid.spacing[1:].max()))
-        maps, tables = _maps(posterior, kept), [centres, kept.count_table()]
-        warnings = _fit_warnings(posterior, kept, centres, options) + _noise_warnings(problem, data, options)
+        centres, disputed = kept.centres(reach=max(0.8 * options.width, problem.grid.spacing[1:].max()))
+        is_stacked = np.abs(posterior.maps["surface"].mean).max() > problem.prior.max_height
+        withheld = _count_withheld(is_stacked, disputed)
+        effects = np.array([chain.kept_effects for chain in chains])
+        areas = area_table(problem.grid, posterior.maps["active"].mean, effects)
+        maps, tables = _maps(posterior, kept), [areas, centres, kept.count_table(withheld)]
+        warnings = _fit_warnings(is_stacked, kept, options) + _noise_warnings(problem, data, options)
         if problem.response and isinstance(data, Series):
             times = data.runs[0].frame_times
             maps += _series_maps(posterior, times)
             tables.append(_response_table(posterior, problem.response, times))
             warnings += _response_warnings(posterior, problem.response)
         details = _details(problem, chains, kept)
+        details["DisputedCentres"] = disputed
+        details |= {"Centres": dict.fromkeys(details["Centres"])} if withheld else {}
         if sampler.threshold:
             return Fit(posterior, maps, tables, details, warnings)
         # The faintest skirt of a bell is above 0, so with no threshold from the user the model sets its own.
-        details["ActiveAbove"] = ACTIVE_SHARE * options.height
+        details["ActiveAbove"] = ACTIVE_SHARE * problem.prior.height
         active = posterior.maps["active"].mean.max(axis=0).clip(0, 1)
         return Fit(posterior, maps, tables, details, warnings, activation_probability=active)
 
@@ -76,6 +84,7 @@ def set_up(data: Estimate | Series, options: PointProcessOptions) -> Problem:
 def _maps(posterior: Posterior, kept: Configurations) -> list[Map]:
     margin = np.maximum(np.abs(posterior.mean) - 2 * np.sqrt(posterior.variance), 0)
     return [
+        Map("surface", posterior.maps["surface"].mean, "The bells alone, in the effect's units."),
         Map(
             "conservative",
             np.sign(posterior.mean) * margin,
@@ -91,10 +100,10 @@ def _maps(posterior: Posterior, kept: Configurations) -> list[Map]:
 
 def _series_maps(posterior: Posterior, times: Floats) -> list[Map]:
     """The moments of surface × response, taking the two as independent."""
-    response = posterior.maps["response"]
-    mean = np.outer(response.mean, posterior.mean)
-    variance = np.outer(response.variance, posterior.variance + posterior.mean**2)
-    variance += np.outer(response.mean**2, posterior.variance)
+    response, surface = posterior.maps["response"], posterior.maps["surface"]
+    mean = np.outer(response.mean, surface.mean)
+    variance = np.outer(response.variance, surface.variance + surface.mean**2)
+    variance += np.outer(response.mean**2, surface.variance)
     return [
         Map("effectseries", mean, "The surface times the drifting response, in percent.", frame_times=times),
         Map(
@@ -119,19 +128,18 @@ def _response_warnings(posterior: Posterior, response: Response) -> list[str]:
     ]
 
 
-def _fit_warnings(
-    posterior: Posterior, kept: Configurations, centres: Table, options: PointProcessOptions
-) -> list[str]:
+def _count_withheld(is_stacked: bool, disputed: int) -> str:
+    """Why the number of bells is not identified; empty if it is."""
+    if is_stacked:
+        return "the highest areas are built from several bells, one on the other"
+    return f"the chains disagree about {disputed} likely centre(s), which are not listed" if disputed else ""
+
+
+def _fit_warnings(is_stacked: bool, kept: Configurations, options: PointProcessOptions) -> list[str]:
     found = []
-    probability, lowest = (np.array(centres.columns[name]) for name in ("probability", "lowest_chain"))
-    if disputed := np.count_nonzero((probability >= 0.5) & (lowest < probability - 0.4)):
-        found.append(
-            f"The chains disagree about {disputed} of the {np.count_nonzero(probability >= 0.5)} likely "
-            "centres. Trust only those whose lowest_chain is close to their probability."
-        )
     if kept.counts.max() >= CAPACITY:
         found.append(f"The number of bells reached its limit of {CAPACITY}: bells do not suit this map.")
-    if np.abs(posterior.mean).max() > options.max_height:
+    if options.max_height and is_stacked:
         found.append(
             "The surface is higher than models.pointprocess.max_height, so bells are stacked and too many "
             "are counted. Raise it."
@@ -163,6 +171,9 @@ def _details(problem: Problem, chains: list[BellChain], kept: Configurations) ->
         "IntegratedActivation": _summary(np.concatenate([chain.kept_integrals for chain in chains])),
         "AcceptanceRates": dict(zip(MOVES, (accepted / np.maximum(proposed, 1)).tolist(), strict=True)),
         "MisfitVariance": problem.noise.misfit,
+        "NoiseInflation": problem.noise.inflation,
+        "TypicalHeight": problem.prior.height,
+        "LocalMisfit": problem.noise.growth,
         "NoiseCorrelation": problem.noise.correlation[0, 1:][np.argsort(grid.axes)].tolist(),
     }
 

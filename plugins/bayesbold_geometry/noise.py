@@ -4,7 +4,8 @@ Each voxel is regressed on the three neighbours that precede it. That gives a sp
 product L'L is the precision: positive definite on any mask, and local, so that moves stay local too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -19,6 +20,9 @@ MISFIT_FLOOR = 0.01
 FEWEST_VALUES = 200
 """Fewer products than this give no usable correlation."""
 MOST_FRAMES = 128
+CLEAREST_SHARE = 0.03
+SMOOTH_GROWTH = 0.6
+_INFLATION_FIELDS = 32
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,19 @@ class Noise:
     """The scatter of the estimates about the surface of bells."""
 
     variance: Floats
-    """Of each estimate about the surface: its squared standard error plus τ²."""
+    """Of each estimate about the surface: its squared standard error plus τᵢ²."""
     misfit: float
-    """τ², the variance of what bells cannot describe."""
+    """τ², the variance of what bells cannot describe in a quiet place."""
+    growth: float
+    """κ, in τᵢ² = τ² + (κ × the local mean effect)²."""
+    misfit_share: Floats
+    """τᵢ² over `variance`."""
     correlation: Floats
     """(4, 4), between a voxel and its earlier neighbour along each axis."""
     taps: Floats
     """(4, voxels): the rows of L, in the same order."""
+    inflation: float = 1.0
+    """A factor that `variance` and `taps` include, for correlation beyond the neighbours."""
 
     def whiten(self, grid: Grid, values: Array) -> Floats:
         """L times (..., voxels)."""
@@ -47,10 +57,48 @@ def fit_noise(grid: Grid, data: Estimate, options: PointProcessOptions) -> Noise
     variance = np.full_like(data.variance, data.variance.mean()) if options.pooled_variance else data.variance
     fields = _noise_fields(data) if options.correlated_noise else None
     misfit = estimate_misfit(grid, data.effect, variance, None if data.residuals is None else fields)
-    total = variance + misfit
+    # An active area is rougher than its bells. One τ², set by the quiet voxels, would make them chase that.
+    growth = options.local_misfit or 0.0 if options.nonstationary else options.local_misfit
+    growth = estimate_growth(grid, data.effect, variance + misfit) if growth is None else growth
+    total = variance + misfit + (growth * _local_mean(grid, data.effect)) ** 2
     # The misfit is independent between voxels, so it dilutes the correlation.
     correlation = np.eye(4) if fields is None else _correlation(grid, fields * np.sqrt(variance / total))
-    return Noise(total, misfit, correlation, noise_taps(grid, total, correlation))
+    noise = Noise(
+        total, misfit, growth, 1 - variance / total, correlation, noise_taps(grid, total, correlation)
+    )
+    if fields is None or data.residuals is None:
+        return noise
+    inflation = _inflation(grid, noise, fields[:_INFLATION_FIELDS], options.width)
+    return replace(
+        noise, variance=total * inflation, taps=noise.taps / np.sqrt(inflation), inflation=inflation
+    )
+
+
+def _inflation(grid: Grid, noise: Noise, fields: Floats, width: float) -> float:
+    """Three neighbours miss the noise's wider correlation. This is how much more a typical bell sees of it."""
+    white, misfit = np.random.default_rng(0).standard_normal((2, *fields.shape))
+    share, sds = noise.misfit_share, width / 2.355 / grid.spacing
+    real = noise.whiten(
+        grid, np.sqrt(noise.variance) * (np.sqrt(1 - share) * fields + np.sqrt(share) * misfit)
+    )
+    powers = [
+        np.mean([grid.from_box(ndimage.gaussian_filter(grid.to_box(each), sds)) ** 2 for each in kind])
+        for kind in (real, white)
+    ]
+    return max(1.0, float(powers[0] / powers[1]))
+
+
+def smooth_peak(grid: Grid, data: Estimate, noise: Noise) -> float:
+    """The highest local mean that is clear, if a small κ shows that bells describe it well; else 0."""
+    mean = np.abs(_local_mean(grid, data.effect))
+    is_clear = (mean > 3 * np.sqrt(data.variance)) & (noise.growth < SMOOTH_GROWTH)
+    return float(mean.max(where=is_clear, initial=0))
+
+
+def _local_mean(grid: Grid, values: Floats) -> Floats:
+    """Of 9 or 27 cells, with 0 outside the mask."""
+    window = (3 if grid.dimensions == 3 else 1, 3, 3)
+    return grid.from_box(ndimage.uniform_filter(grid.to_box(values), window, mode="constant"))
 
 
 def _noise_fields(data: Estimate) -> Floats:
@@ -65,11 +113,7 @@ def _noise_fields(data: Estimate) -> Floats:
 
 def estimate_misfit(grid: Grid, effect: Floats, variance: Floats, fields: Floats | None) -> float:
     """τ² from (8): the scatter about the mean of 9 or 27 voxels, less what the noise explains of it."""
-    window, count = (3 if grid.dimensions == 3 else 1, 3, 3), 3**grid.dimensions
-
-    def local_mean(values: Floats) -> Floats:
-        return grid.from_box(ndimage.uniform_filter(grid.to_box(values), window, mode="constant"))
-
+    local_mean, count = partial(_local_mean, grid), 3**grid.dimensions
     floor = MISFIT_FLOOR * float(np.median(variance))
     is_inner = local_mean(np.ones_like(effect)) > 1 - 0.5 / count
     if not is_inner.any():
@@ -80,6 +124,15 @@ def estimate_misfit(grid: Grid, effect: Floats, variance: Floats, fields: Floats
         expected = np.mean([(each - local_mean(each)) ** 2 for each in fields * np.sqrt(variance)], axis=0)
     excess = np.average((effect - local_mean(effect)) ** 2 - expected, weights=weights)
     return max(floor, float(excess) * count / (count - 1))
+
+
+def estimate_growth(grid: Grid, effect: Floats, variance: Floats) -> float:
+    """κ by moments, where the local mean is clearest. Neighbours share about half of their misfit, which it hides."""
+    mean = _local_mean(grid, effect)
+    clearness = mean**2 / variance
+    weights = (clearness >= np.quantile(clearness, 1 - CLEAREST_SHARE)) / (variance + mean**2)
+    excess, signal = weights @ ((effect - mean) ** 2 - variance), weights @ mean**2
+    return float(np.sqrt(2 * np.clip(excess / (signal + 1e-30), 0, 1)))
 
 
 def _correlation(grid: Grid, fields: Floats) -> Floats:

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesbold.plugin import DataError
+from bayesbold.plugin import DataError, Estimate
 from bayesbold.sampler import Floats, Stream, draw_gamma, draw_uniform, inline, kernel
 from bayesbold_geometry.bells import ANGLES, AXES, FORM, SIGN, SIZE, SPREAD
 from bayesbold_geometry.grid import Grid
+from bayesbold_geometry.noise import Noise, smooth_peak
 from bayesbold_geometry.options import PointProcessOptions
+
+VOXELS_PER_CENTRE = 400
 
 
 class Prior(NamedTuple):
@@ -25,18 +28,21 @@ class Prior(NamedTuple):
     repulsion: float
 
 
-def make_prior(grid: Grid, prior_map: Floats | None, options: PointProcessOptions) -> Prior:
-    """From the options, and the user's prior map if there is one."""
-    weights = np.ones(grid.cells.size) if prior_map is None else prior_map
+def make_prior(grid: Grid, data: Estimate, noise: Noise, options: PointProcessOptions) -> Prior:
+    """From the options, the noise's scale, and the user's prior map if there is one."""
+    weights = np.ones(grid.cells.size) if data.prior_map is None else data.prior_map
     if not weights.sum() > 0:
         raise DataError("the prior map is zero in the whole mask, so no centre can lie anywhere")
-    per_sign = options.expected_centres / (2 if options.negative else 1)
+    expected = options.expected_centres or max(2.0, grid.cells.size / VOXELS_PER_CENTRE)
+    typical = max(2 * float(np.median(data.variance)) ** 0.5, 0.75 * smooth_peak(grid, data, noise))
+    height = options.height or min(typical, options.max_height or math.inf)
+    # A chain keeps a very tall or wide bell for hundreds of sweeps, so the default bounds are tight.
     return Prior(
-        grid.to_box(weights * per_sign / weights.sum()).ravel(),
-        options.height,
-        options.max_height,
+        grid.to_box(weights * expected / (2 if options.negative else 1) / weights.sum()).ravel(),
+        height,
+        options.max_height or 3 * max(height, typical),
         grid.size_of(options.width),
-        grid.size_of(options.max_width),
+        grid.size_of(options.max_width or 1.4 * options.width),
         options.roundness,
         options.repulsion,
     )

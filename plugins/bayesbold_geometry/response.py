@@ -83,7 +83,7 @@ def make_response(data: Series, estimate: Estimate, grid: Grid, noise: Noise, dr
     white = _whiten_alike(walk, data)
     left, gains, right = np.linalg.svd(white - basis @ (basis.T @ white), full_matrices=False)
     # This brings a residual's variance to that of an estimate, τ² included.
-    scale = np.sqrt(np.median(noise.variance / (noise.variance - noise.misfit))) / abs(triangle[-1, -1])
+    scale = np.sqrt(np.median(1 / (1 - noise.misfit_share))) / abs(triangle[-1, -1])
     assert estimate.residuals is not None
     residuals = noise.whiten(grid, (scale * left.T).astype(np.float32) @ estimate.residuals)
     return Response(regressor, walk @ right.T, scale * gains, residuals.astype(np.float32))

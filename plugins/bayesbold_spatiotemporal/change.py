@@ -36,9 +36,9 @@ def measure_change(run: Run, sampler: Sampler) -> Change:
     signal_last = np.roll(np.arange(basis.shape[1] + 1), -1)
 
     def work(voxels: slice, _: Stream) -> None:
-        walks, evidence, ratios = run.with_effect_basis(voxels, basis), [], []
+        trend, evidence, ratios = run.with_effect_basis(voxels, basis), [], []
         for stiffness in run.trend_grid:
-            given = walks.given(np.full((1, 1), stiffness))
+            given = trend.given(stiffness)
             products = given.products[:, signal_last][:, :, signal_last]
             # The excess keeps the factor in being where the model fits a voxel exactly.
             products += np.eye(len(signal_last)) * (1e-9 * np.abs(products) + 1e-12)
@@ -52,7 +52,7 @@ def measure_change(run: Run, sampler: Sampler) -> Change:
         found.p_value[voxels] = special.fdtrc(CHANGE_TERMS, freedom, np.choose(best, ratios))
         found.trend_stiffness[voxels] = run.trend_grid[best]
 
-    run.for_blocks(work, sampler)
+    run.for_blocks(work, sampler, "testing for change")
     return found
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesbold.sampler import Array, Float32s, Floats, Sampler, Stream, fill_gamma, kernel
-from bayesbold_spatiotemporal import banded
 from bayesbold_spatiotemporal.common import NoiseOptions
 from bayesbold_spatiotemporal.deviance import SeriesDeviance
 from bayesbold_spatiotemporal.run import Run
@@ -36,10 +35,10 @@ def reduce(
     products = np.empty((basis.shape[1] + 1, basis.shape[1] + 1, run.lattice.size), f32)
 
     def work(voxels: slice, _: Stream) -> None:
-        given = run.with_effect_basis(voxels, basis).given(trend_stiffness[None, voxels])
+        given = run.with_effect_basis(voxels, basis).given(trend_stiffness[voxels])
         products[..., voxels] = given.products.transpose(1, 2, 0)
 
-    run.for_blocks(work, sampler)
+    run.for_blocks(work, sampler, "integrating out the trend")
     rate = options.noise_rate + np.maximum(products[0, 0], 0) / 2
     shape = options.noise_shape + (run.frames - 2 - run.constants) / 2
     return Reduced(products[1:, 1:].copy(), products[0, 1:].copy(), rate, shape)
@@ -138,13 +137,16 @@ def deviance(
     found = SeriesDeviance(run.frames, noise_variance)
 
     def work(voxels: slice, stream: Stream) -> None:
-        walks, sd = run.with_effect_basis(voxels, basis), np.sqrt(noise_variance[:, voxels])
-        # (y − z∘b)/σ has noise of unit variance.
-        mixtures = np.concatenate([np.ones_like(sd)[None], -fields[..., voxels].transpose(1, 0, 2)]) / sd
-        trend, constants = walks.given(trend_stiffness[None, voxels]).solve(stream, mixtures, len(sd))
-        weights = np.concatenate([-constants, mixtures])
-        residuals = (banded.combine_columns(walks.columns, weights) - trend) * sd
-        found.add(voxels, residuals, banded.multiply(walks.noise, residuals))
+        trend, stiffness = run.with_effect_basis(voxels, basis), trend_stiffness[voxels]
+        mixtures, normals = found.start(voxels, fields[..., voxels], stream, run.constants)
+        constants = trend.given(stiffness).constants(mixtures, normals)
+        found.add(
+            voxels,
+            stream,
+            trend,
+            np.tile(stiffness, (len(fields), 1)),
+            np.concatenate([-constants, mixtures]),
+        )
 
-    run.for_blocks(work, sampler)
+    run.for_blocks(work, sampler, "the deviance")
     return found.details()

@@ -10,7 +10,19 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from bayesbold.plugin import Estimate
-from bayesbold.sampler import Array, Chain, Floats, Posterior, Sampler, Stream, draw_gamma, new_stream
+from bayesbold.sampler import (
+    Array,
+    Chain,
+    Floats,
+    Posterior,
+    Sampler,
+    Stream,
+    draw_gamma,
+    new_normals,
+    new_stream,
+)
+from bayesbold_spatiotemporal import banded
+from bayesbold_spatiotemporal.walks import Trend
 
 STATES = 32
 """Kept over all chains."""
@@ -105,8 +117,17 @@ class SeriesDeviance:
         self.frames, self.noise_variance = frames, noise_variance
         self.squares, self.at_mean = np.empty(noise_variance.shape), np.empty(noise_variance.shape[1])
 
-    def add(self, voxels: slice, residuals: Floats, weighted: Floats) -> None:
-        """Residuals e and R·e, both (time, states, voxels)."""
+    def start(self, voxels: slice, fields: Array, stream: Stream, constants: int) -> tuple[Floats, Floats]:
+        """The mixtures of targets that give (y − z∘b)/σ, whose noise has unit variance, and normals for γ."""
+        sd = np.sqrt(self.noise_variance[:, voxels], dtype=float)
+        mixtures = np.concatenate([np.ones_like(sd)[None], -fields.transpose(1, 0, 2)]) / sd
+        return mixtures, new_normals(stream, constants, *sd.shape)
+
+    def add(self, voxels: slice, stream: Stream, trend: Trend, stiffness: Floats, weights: Floats) -> None:
+        """`weights` is (columns, states, voxels): minus γ/σ, and then the mixtures."""
+        residuals = trend.draw_residuals(stream, stiffness, weights)
+        residuals *= np.sqrt(self.noise_variance[:, voxels])
+        weighted = banded.multiply(trend.noise, residuals)
         squares = self.squares[:, voxels] = np.einsum("tsv,tsv->sv", residuals, weighted)
         at_average = (residuals.mean(axis=1) * weighted.mean(axis=1)).sum(axis=0)
         # The average of a few states misses the posterior mean, by a known share of their spread.

@@ -3,8 +3,9 @@
 bᵢₜ = αᵢ + βᵢₜ, where βᵢ is a second-order walk whose stimulus-weighted average is 0. α has a flat prior in
 `dynamic`, and the field (7) in `separable`. The stiffnesses (κₐ, κᵦ) are uniform on a logarithmic grid.
 
-At each point of the grid the trend, β and the constants integrate out exactly, which leaves a Gaussian
-likelihood for α. So the chain runs on (κ, σ², α) alone, and the curves are drawn afterwards, given its states.
+β is written in its slope and the walk's slowest principal components, its bends. At each point of the grid the
+trend, β and the constants integrate out exactly, which leaves a Gaussian likelihood for α. So the chain runs on
+(κ, σ², α) alone, and the curves' moments follow afterwards in closed form, given its states.
 """
 
 import math
@@ -28,19 +29,20 @@ from bayesbold.sampler import (
     fill_gamma,
     fill_uniform,
     kernel,
+    new_normals,
 )
-from bayesbold_spatiotemporal import banded
+from bayesbold_spatiotemporal import banded, coefficients, dense
 from bayesbold_spatiotemporal.change import curve_fit, measure_change
 from bayesbold_spatiotemporal.common import CITATION
 from bayesbold_spatiotemporal.deviance import SeriesDeviance, ThinnedChain, run_thinned
-from bayesbold_spatiotemporal.run import CurveOptions, Run
+from bayesbold_spatiotemporal.run import TREND_STEPS, CurveOptions, Run
 from bayesbold_spatiotemporal.smoothed import SmoothedField
 from bayesbold_spatiotemporal.spatial import SpatialOptions
 from bayesbold_spatiotemporal.voxelwise import update_effect
 
 f32 = np.float32
 EFFECT_STEPS = 8
-CURVES_PER_STATE = 8
+FEWEST_BENDS, MOST_BENDS = 14, 60
 _CHUNK = 256
 
 
@@ -48,6 +50,11 @@ class DynamicOptions(CurveOptions):
     """The keys under `models.dynamic`."""
 
     effect_period: float = Field(60.0, gt=0, description="Shortest period that the effect can follow, in s.")
+    bends: int | None = Field(
+        None,
+        ge=1,
+        description="Principal components of the walk that are kept; null keeps two for each period.",
+    )
 
 
 class SeparableOptions(DynamicOptions, SpatialOptions):
@@ -72,23 +79,50 @@ def stiffness_pairs(run: Run, options: DynamicOptions) -> Floats:
     return np.reshape(np.meshgrid(run.trend_grid, effect), (2, -1))
 
 
+def effect_basis(run: Run, options: DynamicOptions) -> Floats:
+    """(time, terms): level, slope and bends."""
+    periods = float(np.ptp(run.series.frame_times)) / options.effect_period
+    return run.basis(options.bends or int(np.clip(np.ceil(2 * periods), FEWEST_BENDS, MOST_BENDS)))
+
+
+class _Block:
+    """Some voxels' products at each stiffness of the trend, in the order bends, slope, level, y."""
+
+    def __init__(self, run: Run, basis: Floats, voxels: slice) -> None:
+        self.trend = run.with_effect_basis(voxels, basis)
+        self.given = [self.trend.given(stiffness) for stiffness in run.trend_grid]
+        self.products = np.array(
+            [each.products[:, ::-1, ::-1].transpose(1, 2, 0) for each in self.given], order="C"
+        )
+        # Under (11) a coefficient's precision is κᵦ times its function's roughness.
+        self._roughness = np.append((np.diff(basis[:, :1:-1], 2, axis=0) ** 2).sum(axis=0), np.zeros(3))
+
+    def root(self, products: Floats, effect_stiffness: Floats) -> Floats:
+        """The Cholesky factor. Its last two rows hold α's likelihood and the residual sum of squares."""
+        return dense.cholesky(products, np.outer(self._roughness, effect_stiffness))
+
+
 def collapse(run: Run, grid: Floats, options: DynamicOptions, sampler: Sampler) -> Collapsed:
     """Integrate out both random walks, at each pair of stiffnesses on the grid."""
-    tables = np.empty((4, grid.shape[1], run.lattice.size), f32)
-    shape = options.noise_shape + (run.frames - 4 - run.constants) / 2
+    tables, basis = np.empty((4, grid.shape[1], run.lattice.size), f32), effect_basis(run, options)
+    shape, bends = options.noise_shape + (run.frames - 4 - run.constants) / 2, basis.shape[1] - 2
 
     def work(voxels: slice, _: Stream) -> None:
-        walks, rows = run.with_effect_walk(voxels), []
-        for pair in grid.T:
-            given = walks.given(pair[:, None])
-            (squares, minus_mean), (_, minus_variance) = given.products.T
-            rate = options.noise_rate + np.maximum(squares, 0) / 2
-            rows.append([given.log_scale - shape * np.log(rate), -minus_mean, -1 / minus_variance, rate])
+        block, rows = _Block(run, basis, voxels), []
+        for point, stiffness in enumerate(grid[1]):
+            step = point % TREND_STEPS
+            root = block.root(block.products[step], np.full(block.products.shape[-1], stiffness))
+            rate = options.noise_rate + root[-1, -1] ** 2 / 2
+            log_scale = block.given[step].log_scale + bends / 2 * np.log(stiffness)
+            log_scale -= np.log(root.diagonal()[:, :-1]).sum(axis=1)
+            rows.append(
+                [log_scale - shape * np.log(rate), root[-1, -2] / root[-2, -2], root[-2, -2] ** 2, rate]
+            )
         found = np.array(rows).transpose(1, 0, 2)
         found[0] -= found[0].max(axis=0)
         tables[:, :, voxels] = found
 
-    run.for_blocks(work, sampler)
+    run.for_blocks(work, sampler, "integrating out the walks")
     return Collapsed(tables[0], tables[1], tables[2], tables[3], shape)
 
 
@@ -184,67 +218,51 @@ class SeparableChain(DynamicChain):
         return Draw(super().draw().effect, scalars={"log_precision": math.log(self.field.precision)})
 
 
-def draw_curves(
-    run: Run, grid: Floats, states: list[Array], posterior: Posterior, sampler: Sampler
+def curve_moments(
+    run: Run, options: DynamicOptions, states: list[Array], posterior: Posterior, sampler: Sampler
 ) -> tuple[Floats, SeriesDeviance]:
-    """b's mean and sd, (2, time, voxels), from its exact conditional mean and banded draws about it."""
-    points, noise_variance, levels = states
-    curves = np.empty((2, run.frames, run.lattice.size), f32)
-    deviance = SeriesDeviance(run.frames, noise_variance)
+    """b's mean and sd, (2, time, voxels), from its exact moments given each state, and the deviance."""
+    (points, noise_variance, levels), grid = states, stiffness_pairs(run, options)
+    basis, curves = effect_basis(run, options), np.empty((2, run.frames, run.lattice.size), f32)
+    deviance, terms = SeriesDeviance(run.frames, noise_variance), basis.shape[1]
+    # The bends that were left out keep their prior, which widens the band where there is no stimulus.
+    left_out = run.basis(run.frames - 2)[:, terms:]
+    unseen = (left_out**2 / (np.diff(left_out, 2, axis=0) ** 2).sum(axis=0)).sum(axis=1)
     # The whole chain knows α's two moments better than these few states do.
     matched = (levels - levels.mean(axis=0)) / np.maximum(levels.std(axis=0), 1e-30)
     matched = posterior.mean + np.sqrt(posterior.variance) * matched
 
     def work(voxels: slice, stream: Stream) -> None:
-        walks, regressor = run.with_effect_walk(voxels), run.regressor(voxels)
-        sums, residuals = (
-            np.zeros((2, *regressor.shape)),
-            np.empty((run.frames, len(points), regressor.shape[1])),
+        block, steps = _Block(run, basis, voxels), points[:, voxels] % TREND_STEPS
+        count = steps.shape[1]
+        means, draws = np.empty((2, len(steps), terms, count))
+        means[:, 0], draws[:, 0] = matched[:, voxels], levels[:, voxels]
+        covariance = np.zeros((terms - 1, terms - 1, count))
+        by_voxel, normals = block.products.transpose(0, 3, 1, 2).copy(), new_normals(stream, *means.shape)
+        for state, sd in enumerate(np.sqrt(noise_variance[:, voxels], dtype=float)):
+            products = np.ascontiguousarray(by_voxel[steps[state], np.arange(count)].transpose(1, 2, 0))
+            root = block.root(products, grid[1, points[state, voxels]])
+            spread = np.ascontiguousarray(dense.invert_leading(root, terms - 1)[:, ::-1] * sd)
+            # The constraint of (13), by conditioning on α.
+            for out, noise in ((means[state], 0.0), (draws[state], normals[state, 1:])):
+                out[1:] = np.einsum(
+                    "kjv,kv->jv", spread, (root[-1, :-2] - out[0] * root[-2, :-2]) / sd + noise
+                )
+            covariance += banded.symmetric_product(spread, spread)
+        squares = banded.symmetric_product(means, means)
+        squares[1:, 1:] += covariance
+        moments = np.concatenate([squares, means.sum(axis=0)[None]]) / len(steps)
+        curves[:, :, voxels] = coefficients.curve_moments(basis, moments, moments[-1, 0])
+        prior_variance = (noise_variance[:, voxels] / grid[1, points[:, voxels]]).mean(axis=0)
+        curves[1, :, voxels] = np.sqrt(curves[1, :, voxels] ** 2 + np.outer(unseen, prior_variance))
+        mixtures, normals = deviance.start(voxels, draws, stream, run.constants)
+        constants = np.choose(steps, [each.constants(mixtures, normals) for each in block.given])
+        deviance.add(
+            voxels, stream, block.trend, run.trend_grid[steps], np.concatenate([-constants, mixtures])
         )
-        # The results: the mean, the covariance with α, and draws about 0.
-        mixtures = np.eye(2, 2 + CURVES_PER_STATE)[..., None] * np.ones(regressor.shape[1])
-        for state, sd in enumerate(np.sqrt(noise_variance[:, voxels])):
-            paths, constants = walks.given(grid[:, points[state, voxels]]).solve(
-                stream, mixtures, CURVES_PER_STATE
-            )
-            averages = _add_moments(paths, run.weights, matched[state, voxels], sd, sums)
-            # One whole draw, conditioned on the state's own α.
-            shift = (levels[state, voxels] - averages[0] - sd * averages[2]) / averages[1]
-            path, constant = (
-                each[:, 0] + shift * each[:, 1] + sd * each[:, 2] for each in (paths, constants)
-            )
-            fitted = np.einsum("tcv,cv->tv", walks.columns[:, : run.constants], constant)
-            residuals[:, state] = walks.columns[:, -2] - fitted - path[0::2] - regressor * path[1::2]
-        mean, square = sums / len(points)
-        curves[:, :, voxels] = mean, np.sqrt(np.maximum(square - mean**2, 0))
-        deviance.add(voxels, residuals, banded.multiply(walks.noise, residuals))
 
-    run.for_blocks(work, sampler)
+    run.for_blocks(work, sampler, "the curves")
     return curves, deviance
-
-
-@kernel
-def _add_moments(paths: Floats, weights: Floats, level: Floats, sd: Float32s, sums: Floats) -> Floats:
-    """Add b's first two moments given w'b = α: the constraint of (13), by kriging. Returns each result's w'b."""
-    results, voxels = paths.shape[1:]
-    averages = np.zeros((results, voxels))
-    for t in range(weights.size):
-        for k in range(results):
-            for v in range(voxels):
-                averages[k, v] += weights[t] * paths[2 * t + 1, k, v]
-    gain, squares = np.empty(voxels), np.empty(voxels)
-    for t in range(weights.size):
-        effect = paths[2 * t + 1]
-        for v in range(voxels):
-            gain[v], squares[v] = effect[1, v] / averages[1, v], 0.0
-        for k in range(2, results):
-            for v in range(voxels):
-                squares[v] += (effect[k, v] - gain[v] * averages[k, v]) ** 2
-        for v in range(voxels):
-            mean = effect[0, v] + gain[v] * (level[v] - averages[0, v])
-            sums[0, t, v] += mean
-            sums[1, t, v] += mean * mean + sd[v] * sd[v] * squares[v] / (results - 2)
-    return averages
 
 
 def _fit(data: Series, options: DynamicOptions, sampler: Sampler) -> Fit:
@@ -264,7 +282,7 @@ def _fit(data: Series, options: DynamicOptions, sampler: Sampler) -> Fit:
         posterior, states = run_thinned(
             sampler, lambda stream: DynamicChain(table, stream), warmup=0, max_draws=2048
         )[:2]
-    curves, deviance = draw_curves(run, grid, states, posterior, sampler)
+    curves, deviance = curve_moments(run, options, states, posterior, sampler)
     return curve_fit(run, options, posterior, curves, change, details | deviance.details())
 
 

@@ -9,7 +9,7 @@ from pydantic import Field
 from bayesbold.plugin import DataError, Series, split_design
 from bayesbold.sampler import Floats, Sampler, Stream, new_stream
 from bayesbold_spatiotemporal.common import NoiseOptions
-from bayesbold_spatiotemporal.walks import Walks, noise_band
+from bayesbold_spatiotemporal.walks import Trend, noise_band
 
 VOXELS_AT_ONCE = 64
 TREND_STEPS = 5
@@ -66,28 +66,25 @@ class Run:
         """(time, voxels)."""
         return self.design.regressor[self.series.design_of_voxel[voxels]].T
 
-    def with_effect_walk(self, voxels: slice) -> Walks:
-        """Trend and effect both walk. The targets are y and the effect's weighted average."""
-        regressor = self.regressor(voxels)
-        loadings = np.stack([np.ones_like(regressor), regressor], axis=1)
-        return Walks(self._noise(voxels), loadings, self._columns(voxels), self.constants, self.weights)
-
-    def with_effect_basis(self, voxels: slice, basis: Floats) -> Walks:
-        """Only the trend walks. The targets are y, then z times each function of the basis."""
+    def with_effect_basis(self, voxels: slice, basis: Floats) -> Trend:
+        """The targets are y, then z times each function of the basis."""
         terms = self.regressor(voxels)[:, None] * basis[:, :, None]
-        columns = np.concatenate([self._columns(voxels), terms], axis=1)
-        return Walks(self._noise(voxels), np.ones_like(terms[:, :1]), columns, self.constants)
+        return Trend(
+            self._noise(voxels), np.concatenate([self._columns(voxels), terms], axis=1), self.constants
+        )
 
-    def for_blocks(self, work: Callable[[slice, Stream], None], sampler: Sampler) -> None:
+    def for_blocks(self, work: Callable[[slice, Stream], None], sampler: Sampler, status: str) -> None:
         """Each block has its own stream, so the number of threads changes nothing."""
 
         def do(start: int) -> None:
             stream = new_stream(sampler.seed, _FIRST_BLOCK_STREAM + start)
             work(slice(start, start + VOXELS_AT_ONCE), stream)
 
+        starts = range(0, self.lattice.size, VOXELS_AT_ONCE)
         try:
             with ThreadPoolExecutor(sampler.threads) as pool:
-                list(pool.map(do, range(0, self.lattice.size, VOXELS_AT_ONCE)))
+                for done, _ in enumerate(pool.map(do, starts), 1):
+                    sampler.report(done, len(starts), status)
         except np.linalg.LinAlgError:
             raise DataError("the run's regressors cannot be told from its trend; use fewer of them") from None
 

@@ -1,16 +1,16 @@
-"""The observation model (3) with the random walks (4), for a block of voxels:
+"""The observation model (3) with the trend's random walk (4), for a block of voxels:
 
-y = a + z∘b + Xγ + e,   e ~ N(0, σ²R⁻¹),   p(a) ∝ exp(−κₐ a'Qa / 2σ²),   p(b) ∝ exp(−κᵦ b'Qb / 2σ²).
+y = a + z∘b + Xγ + e,   e ~ N(0, σ²R⁻¹),   p(a) ∝ exp(−κₐ a'Qa / 2σ²).
 
 R is the precision of the voxel's AR noise, γ has a flat prior, and a walk's stiffness κ is σ² times the
-paper's λ. Trend and effect are interleaved in one banded block, since they are strongly confounded.
+paper's λ. Trend and effect are strongly confounded, so the trend is integrated out.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.sampler import Floats, Stream, new_normals
+from bayesbold.sampler import Floats, Stream
 from bayesbold_spatiotemporal import banded
 
 
@@ -36,75 +36,67 @@ def noise_band(autoregression: Floats, frames: int) -> Floats:
 
 @dataclass(frozen=True)
 class Conditional:
-    """The Gaussian of the walks and γ at one stiffness, for σ² = 1. Its targets are the columns after X."""
+    """The Gaussian of γ at one stiffness, for σ² = 1. Its targets are the columns after X."""
 
-    factor: Floats
-    solved: Floats
-    """L⁻¹ times each column's right-hand side."""
     inverse_root: Floats
     """(voxels, X, X): the inverse of the Cholesky factor of γ's marginal precision."""
     projections: Floats
     """(voxels, X, targets)."""
     products: Floats
-    """(voxels, targets, targets): the targets' products, with the walks and γ integrated out."""
+    """(voxels, targets, targets): the targets' products, with the trend and γ integrated out."""
     log_scale: Floats
     """The marginal likelihood is exp(log_scale)·σ^−dof·exp(−y's product / 2σ²)."""
 
-    def solve(self, stream: Stream, mixtures: Floats, draws: int) -> tuple[Floats, Floats]:
-        """The walks and γ given each mixture of targets as data: means, but the last `draws` are draws.
-
-        `mixtures` is (targets, results, voxels). Returns (rows, results, voxels) and (X, results, voxels).
-        """
-        centres, means = self.projections @ mixtures.transpose(2, 0, 1), mixtures.shape[1] - draws
-        centres[..., means:] += new_normals(stream, *centres.shape[:2], draws)
-        constants = (self.inverse_root.transpose(0, 2, 1) @ centres).transpose(1, 2, 0)
-        weights = np.concatenate([-constants, mixtures])
-        walks = banded.combine_columns(self.solved, weights)
-        banded.draw_banded(stream, self.factor, walks, means)
-        return walks, constants
+    def constants(self, mixtures: Floats, normals: Floats) -> Floats:
+        """Draws of γ, given each mixture of targets as data. All three are (..., states, voxels)."""
+        centres = self.projections @ mixtures.transpose(2, 0, 1) + normals.transpose(2, 0, 1)
+        drawn: Floats = (self.inverse_root.transpose(0, 2, 1) @ centres).transpose(1, 2, 0)
+        return drawn
 
 
-class Walks:
+class Trend:
     """What does not depend on the stiffness. Arrays are (time, ..., voxels).
 
-    Each walk is multiplied by its loading: 1 for the trend, z for the effect. The first `constants` of the
-    `columns` are X. With `weights`, one more target is the last walk's weighted sum w'b: its product with
-    y is minus its mean, and with itself minus its variance.
+    The first `constants` of the `columns` are X, and the rest are the targets.
     """
 
-    def __init__(
-        self, noise: Floats, loadings: Floats, columns: Floats, constants: int, weights: Floats | None = None
-    ) -> None:
-        frames, count, voxels = loadings.shape
-        self.noise, self.constants, self.penalty = noise, constants, walk_band(frames)
-        if weights is not None:
-            columns = np.concatenate([columns, np.zeros((frames, 1, voxels))], axis=1)
+    def __init__(self, noise: Floats, columns: Floats, constants: int) -> None:
+        self.noise, self.constants, self.penalty = noise, constants, walk_band(len(noise))
         self.columns = np.ascontiguousarray(columns)
-        weighted = banded.multiply(noise, self.columns)
-        self.products = banded.symmetric_product(self.columns, weighted)
-        sides = loadings[:, :, None] * weighted[:, None]
-        if weights is not None:
-            sides[:, -1, -1] = weights[:, None]
-        self.sides = np.ascontiguousarray(sides).reshape(frames * count, -1, voxels)
-        self.band = np.zeros((frames, count, max(2 * count + 1, noise.shape[1] * count), voxels))
-        for lag, own, other in np.ndindex(noise.shape[1], count, count):
-            if (offset := lag * count + own - other) >= 0:
-                pair = loadings[lag:, own] * loadings[: frames - lag, other]
-                self.band[lag:, own, offset] = noise[lag:, lag] * pair
+        self.sides = banded.multiply(noise, self.columns)
+        self.products = banded.symmetric_product(self.columns, self.sides)
+        self.band = np.pad(noise, [(0, 0), (0, max(0, 3 - noise.shape[1])), (0, 0)])
 
-    def given(self, stiffness: Floats) -> Conditional:
-        """`stiffness` is (walks, voxels or 1)."""
-        (frames, count, _, voxels), split = self.band.shape, self.constants
-        band, solved = banded.aligned(self.band), banded.aligned(self.sides)
-        band[:, :, : 2 * count + 1 : count] += self.penalty[:, None, :, None] * stiffness[:, None]
-        factor = band.reshape(frames * count, -1, voxels)
-        log_determinant = banded.factorise(factor)
+    def factor(self, stiffness: Floats | float) -> tuple[Floats, Floats]:
+        """The Cholesky factor of R + κQ, and its log determinant."""
+        band = banded.aligned(self.band)
+        band[:, :3] += self.penalty[..., None] * stiffness
+        return band, banded.factorise(band)
+
+    def given(self, stiffness: Floats | float) -> Conditional:
+        """One stiffness for each voxel, or for all."""
+        (factor, log_determinant), solved, split = (
+            self.factor(stiffness),
+            banded.aligned(self.sides),
+            self.constants,
+        )
         banded.solve_triangle(factor, solved, False)
         products = (self.products - banded.symmetric_product(solved, solved)).transpose(2, 0, 1)
         root = np.linalg.cholesky(products[:, :split, :split])
         inverse_root = np.linalg.inv(root)
         projections = inverse_root @ products[:, :split, split:]
-        log_scale = ((frames - 2) * np.log(stiffness).sum(axis=0) - log_determinant) / 2
+        log_scale = ((len(factor) - 2) * np.log(stiffness) - log_determinant) / 2
         log_scale -= np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         left = products[:, split:, split:] - projections.transpose(0, 2, 1) @ projections
-        return Conditional(factor, solved, inverse_root, projections, left, log_scale)
+        return Conditional(inverse_root, projections, left, log_scale)
+
+    def draw_residuals(self, stream: Stream, stiffness: Floats, weights: Floats) -> Floats:
+        """(time, states, voxels): the weighted sums of the columns, each less a draw of its trend for σ² = 1."""
+        residuals = banded.combine_columns(self.columns, weights)
+        for state, own in enumerate(stiffness):
+            factor = self.factor(own)[0]
+            trend = banded.multiply(self.noise, np.ascontiguousarray(residuals[:, state, None]))
+            banded.solve_triangle(factor, trend, False)
+            banded.draw_banded(stream, factor, trend, 0)
+            residuals[:, state] -= trend[:, 0]
+        return residuals

@@ -49,13 +49,29 @@ def test_known_bells_are_recovered(shape, centres):
 
 
 @pytest.mark.parametrize("smoothness", [0.6, 0.8], ids=["as in raw data", "smoothed"])
-def test_allowing_for_correlated_noise_gives_fewer_false_centres(smoothness):
+def test_correlated_noise_gives_no_false_centre(smoothness):
     data = observe(box(40, 40, 1), 0, np.random.default_rng(1), sd=1.0, smoothness=smoothness)
-    fits = [fit(data, SHORT, correlated_noise=option) for option in (True, False)]
-    ours, papers = ((table(each)["probability"] > 0.9).sum() for each in fits)
-    assert ours < papers / 2
-    # Where false centres remain, the user is told.
-    assert any("smoothed data" in warning for warning in fits[0].warnings) == (ours > 0)
+    ours, independent = (fit(data, SHORT, correlated_noise=option) for option in (True, False))
+    assert (table(ours)["probability"] < 0.9).all()
+    assert ours.details["Centres"]["Mean"] < independent.details["Centres"]["Mean"] / 1.5
+    assert any("smoothed data" in warning for warning in ours.warnings) == (smoothness > 0.7)
+
+
+def test_a_rough_area_has_its_centre_and_integral_and_no_count():
+    rng, lattice = np.random.default_rng(7), box(20, 20, 12)
+    inside = np.abs(lattice.coordinates - [8, 11, 6]).max(axis=1) <= 2
+    truth = inside * rng.gamma(2, 2.5, lattice.size)
+    result = fit(observe(lattice, truth, rng), Sampler())
+    areas = table(result, "areas")
+    assert result.posterior.converged
+    assert result.details["LocalMisfit"] > 0.6
+    assert [areas[axis][0] for axis in "ijk"] == pytest.approx(
+        truth @ lattice.coordinates / truth.sum(), abs=0.2
+    )
+    assert areas["integrated_activation"][0] == pytest.approx(27 * truth.sum(), rel=0.1)
+    assert np.std((result.posterior.mean - truth)[inside]) < 0.6
+    assert result.details["Centres"]["Mean"] is None
+    assert not table(result, "count")["centres"].size
 
 
 def test_a_drifting_response_is_recovered():
@@ -94,7 +110,7 @@ def test_centres_stay_where_the_prior_map_and_the_sign_allow():
     allowed = lattice.coordinates[:, 0] < 12
     result = fit(replace(data, prior_map=allowed.astype(float)), SHORT, negative=False)
     assert not runs.maps_of(result)["centredensity"][~allowed].any()
-    assert not result.posterior.below.any()
+    assert runs.maps_of(result)["surface"].min() == 0
     assert table(result)["i"][0] == pytest.approx(3, abs=0.5)
     with pytest.raises(DataError, match="prior map is zero"):
         fit(replace(data, prior_map=np.zeros(lattice.size)), SHORT)
@@ -128,4 +144,4 @@ def test_the_options_decide_what_it_needs():
     assert needs(PointProcessOptions(correlated_noise=False)) == NeedsEstimate(prior_map=True)
     assert needs(PointProcessOptions(nonstationary=True)) == NeedsSeries(prior_map=True)
     with pytest.raises(ValueError, match="must not exceed"):
-        PointProcessOptions(width=40)
+        PointProcessOptions(width=40, max_width=30)

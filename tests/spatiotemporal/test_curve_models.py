@@ -35,7 +35,7 @@ def classical(data):
     """The run's estimate, and the series with the noise coefficients of that fit."""
     run = data.runs[0]
     fit = fit_run(data.lattice, RunModel(run.signal, run.designs, run.design_of_voxel), run.contrasts, 2)
-    contrast = RunContrast(fit, 0, run.contrasts[0])
+    contrast = RunContrast(None, fit, 0, run.contrasts[0])
     return contrast, replace(data, runs=(replace(run, autoregression=fit.autoregression),))
 
 
@@ -175,7 +175,7 @@ def test_dic_compares_the_five_models(shape):
 def test_the_pilot_recovers_known_delays_and_the_models_take_its_designs():
     lattice, rng, times = lattice_in_pieces(), np.random.default_rng(7), np.arange(200) * 2.0
     stimulus = Stimulus(np.arange(10, 380, 31.0), np.full(12, 8.0), np.ones(12))
-    design = build_design({"task": stimulus}, {}, times, DesignConfig(hrf="gamma"), "run", [])
+    design = build_design({"task": stimulus}, {}, times, DesignConfig(hrf="gamma"), "run")
     responses = [[Hrf("gamma", 4.5, 0.0), Hrf("gamma", 6.0, 3.0)][i % 2] for i in range(lattice.size)]
     signal = np.array([3 * each.convolve(stimulus, times) for each in responses]).T
     signal = (signal + 0.05 * rng.normal(size=signal.shape)).astype(np.float32)

@@ -18,6 +18,7 @@ FRAMES = 28
 NOISE = {"noise_shape": 4, "noise_rate": 3, "trend_period": 20}
 FIELD = {"precision_shape": 12, "precision_rate": 6}
 WHOLE_CURVE = {**NOISE, **FIELD, "bends": FRAMES - 2, "caution": 0}
+WHOLE_WALK = {"effect_period": 20, "bends": FRAMES - 2}
 ONE = Sampler()
 STATES = 1000
 
@@ -54,8 +55,8 @@ def twin_disagreement(model, options, twin_options, monkeypatch):
 @pytest.mark.parametrize(
     ("model", "settings"),
     [
-        (Dynamic(), {**NOISE, "effect_period": 20}),
-        (Separable(), {**NOISE, **FIELD, "effect_period": 20}),
+        (Dynamic(), {**NOISE, **WHOLE_WALK}),
+        (Separable(), {**NOISE, **FIELD, **WHOLE_WALK}),
         (Nonseparable(), WHOLE_CURVE),
         (Nonseparable(), {**WHOLE_CURVE, "precision_update": "printed", "smooth_line": False}),
     ],
@@ -68,6 +69,19 @@ def test_agrees_with_its_twin(model, settings, monkeypatch):
 def test_the_twin_notices_another_prior(monkeypatch):
     ours, other = (Nonseparable.options(**{**WHOLE_CURVE, "precision_rate": rate}) for rate in (6, 1.5))
     assert twin_disagreement(Nonseparable(), ours, other, monkeypatch) > 1
+
+
+@pytest.mark.parametrize("frames", [100, 300])
+def test_the_default_basis_gives_the_curves_of_the_whole_walk(frames):
+    lattice = Lattice(np.ones((4, 4, 2), bool))
+    data, _ = simulate_run(
+        lattice, np.full(32, 3.0), "rises and falls", np.random.default_rng(0), frames=frames
+    )
+    ours, whole = (maps_of(Dynamic().fit(data, Dynamic.options(bends=n), ONE)) for n in (None, frames - 2))
+    weights = Run(data, Dynamic.options()).weights
+    apart = (ours["effectseries"] - whole["effectseries"]) / whole["sdseries"]
+    assert np.sqrt(weights @ apart**2).max() < 0.1
+    assert weights @ (ours["sdseries"] / whole["sdseries"]).mean(axis=1) == pytest.approx(1, abs=0.03)
 
 
 def draw_walks(rng, sd):

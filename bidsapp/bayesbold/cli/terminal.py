@@ -16,9 +16,10 @@ def one_line(message: object) -> str:
 
 
 class _Terminal(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, has_bars: bool) -> None:
         super().__init__()
         self._seen: set[str] = set()
+        self._has_bars = has_bars
         self._bars: Any = None
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -27,20 +28,39 @@ class _Terminal(logging.Handler):
             self._seen.add(line)
             self.clear_bars()
             print(f"warning: {line}" if record.levelno >= logging.WARNING else line, file=sys.stderr)
+            if self._has_bars:
+                self._start_bars()
 
     def show(self, progress: "Progress") -> None:
+        if self._bars is None:
+            self._start_bars()
+        counts = progress.sweeps
+        for task in self._bars.task_ids[1 + len(counts) :]:
+            self._bars.remove_task(task)
+        while len(self._bars.task_ids) <= len(counts):
+            self._bars.add_task("", status="")
+        for number, (task, done) in enumerate(zip(self._bars.task_ids[1:], counts, strict=True), 1):
+            name, status = (
+                f"chain {number}" * (len(counts) > 1),
+                f"{done}/{progress.planned} {progress.status}",
+            )
+            self._bars.update(task, description=name, completed=done, total=progress.planned, status=status)
+
+    def _start_bars(self) -> None:
+        """The first bar pulses, so that something moves during steps that cannot count their work."""
         from rich import progress as bars
         from rich.console import Console
 
-        if self._bars is None:
-            status = "{task.fields[status]}"
-            columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn())
-            self._bars = bars.Progress(*columns, status, console=Console(stderr=True), transient=True)
-            self._bars.start()
-        while len(self._bars.task_ids) < len(progress.sweeps):
-            self._bars.add_task(f"chain {len(self._bars.task_ids) + 1}", status="")
-        for task, sweeps in zip(self._bars.task_ids, progress.sweeps, strict=False):
-            self._bars.update(task, completed=sweeps, total=progress.planned, status=progress.status)
+        columns = ("{task.description}", bars.BarColumn(), "{task.fields[status]}")
+        self._bars = bars.Progress(
+            bars.SpinnerColumn(),
+            *columns,
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._bars.add_task("working", total=None, status="")
+        self._bars.start()
 
     def clear_bars(self) -> None:
         if self._bars is not None:
@@ -51,7 +71,7 @@ class _Terminal(logging.Handler):
 @contextmanager
 def terminal() -> Iterator[Callable[["Progress"], None] | None]:
     """Yields what draws the bars; None where the output is a file."""
-    log, handler = logging.getLogger("bayesbold"), _Terminal()
+    log, handler = logging.getLogger("bayesbold"), _Terminal(sys.stderr.isatty())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False

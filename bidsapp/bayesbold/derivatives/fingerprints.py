@@ -17,6 +17,13 @@ from bayesbold.text import require_file
 
 FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
     "0.1.0": {
+        "PointProcessOptions": {
+            "expected_centres": 20.0,
+            "height": 2.0,
+            "max_height": 50.0,
+            "width": 12.0,
+            "max_width": 30.0,
+        },
         "SvcOptions": {"intercept": True},
         "UnitNoiseOptions": {"noise_variance": None},
         "Samcar3Options": {"noise_variance": None},

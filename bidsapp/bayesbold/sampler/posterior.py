@@ -13,9 +13,10 @@ VOXEL_ESS = 400
 VOXEL_SHARE = 0.99
 SCALAR_RHAT = 1.05
 CLEAR_ZS = (1, 3)
+LARGEST_SHARE = 0.02
 STANDARD = (
     f"split R-hat under {VOXEL_RHAT} and an effective sample size over {VOXEL_ESS} in {VOXEL_SHARE:.0%} of voxels, "
-    f"also among those with |z| over {CLEAR_ZS[0]} and over {CLEAR_ZS[1]}, "
+    f"also among those with |z| over {CLEAR_ZS[0]}, over {CLEAR_ZS[1]}, and with the largest clear effects, "
     f"and R-hat under {SCALAR_RHAT} for each scalar parameter"
 )
 
@@ -82,9 +83,16 @@ class Posterior:
             if not scalar.rhat < SCALAR_RHAT
         ]
         # The few voxels that may miss the standard must not be the active ones.
-        for least in (0, *CLEAR_ZS):
-            if (share := self.converged_share_of(np.abs(self.z) >= least)) < VOXEL_SHARE:
-                which = f"the voxels with |z| over {least}" if least else "voxels"
+        z = np.abs(self.z)
+        sizes = np.abs(self.mean) * (z >= CLEAR_ZS[0])
+        subsets = {
+            "voxels": z >= 0,
+            **{f"the voxels with |z| over {least}": z >= least for least in CLEAR_ZS},
+            "the largest clear effects": sizes
+            > np.quantile(sizes, 1 - LARGEST_SHARE, axis=-1, keepdims=True),
+        }
+        for which, voxels in subsets.items():
+            if (share := self.converged_share_of(voxels)) < VOXEL_SHARE:
                 return [
                     *found,
                     f"{share:.1%} of {which} have an R-hat under {VOXEL_RHAT} and an effective "

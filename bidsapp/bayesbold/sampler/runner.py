@@ -27,7 +27,7 @@ class Progress:
     """What a progress bar shows."""
 
     sweeps: tuple[int, ...]
-    """Done by each chain, the warm-up included."""
+    """Done by each chain, the warm-up included. Work outside the chains has one count."""
     planned: int
     """Sweeps per chain up to the next check of convergence."""
     status: str
@@ -63,6 +63,11 @@ class Sampler:
         The result depends on the seed, and not on the number of threads.
         """
         return self.run_chains(start, warmup=warmup, max_draws=max_draws)[0]
+
+    def report(self, done: int, planned: int, status: str) -> None:
+        """Move the progress bar during long work before or after the chains."""
+        if self.on_progress:
+            self.on_progress(Progress((done,), planned, status))
 
     def run_chains(
         self, start: Callable[[Stream], ModelChain], *, warmup: int = 200, max_draws: int = 16384
