@@ -1,55 +1,109 @@
-"""The group level's false alarms on cohorts with no effect: python -m benchmarks.null_cohorts"""
+"""The second level's false alarms where there is no effect: python -m benchmarks.null_cohorts"""
 
+import argparse
+import functools
 import io
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import numpy as np
 
-from bayesbold.config.schema import Config
+from bayesbold.config.schema import Config, GroupConfig
+from bayesbold.dataset.images import read_volume
 from bayesbold.design.cohort import Cohort
-from bayesbold.design.contrast_data import sign_flip_nulls
-from bayesbold.inference.group import group_model
+from bayesbold.design.contrast_data import ContrastData, sign_flip_nulls
+from bayesbold.design.group_design import table_design
+from bayesbold.inference.cluster_test import cluster_test
+from bayesbold.inference.group import group_models
 from bayesbold.inference.threshold import calibrated
 from bayesbold.preprocess.smoothness import null_fields
 from bayesbold.sampler import Lattice, Sampler
+from benchmarks.real_data import DATA
 from benchmarks.timing import print_table
 from tests.support.fields import ellipsoid
 
-COHORTS = 500
+
+@functools.cache
+def real_maps(shape):
+    """The middle of group_wager, in units of its typical spread."""
+    volumes = [read_volume(path) for path in sorted((DATA / "group_wager").glob("*.nii.gz"))]
+    values = np.array([each.values for each in volumes])
+    box = tuple(
+        slice((whole - part) // 2, (whole + part) // 2)
+        for whole, part in zip(values.shape[1:], shape, strict=True)
+    )
+    values = values[(slice(None), *box)]
+    lattice = Lattice(np.isfinite(values).all(axis=0) & ellipsoid(shape), volumes[0].grid.voxel_size)
+    effects = np.array([lattice.from_volume(each) for each in values])
+    return lattice, effects / (2 * np.median(effects.std(axis=0)))
 
 
-def false_alarms(subjects, between_sd, seed, shape=(16, 16, 12)):
-    """For the mean and for a covariate's slope. Noise is rough, differences between subjects are smooth."""
-    lattice, rng = Lattice(ellipsoid(shape)), np.random.default_rng([subjects, seed])
-    covariate, errors = rng.normal(size=subjects), 0.2 * np.exp(rng.normal(0, 0.4, subjects))
-    cohort = Cohort(lattice, np.column_stack([np.ones(subjects), covariate - covariate.mean()]), io.BytesIO())
-    noise, between = (null_fields(lattice, np.full(3, each), subjects, rng).T for each in (0.3, 0.8))
-    for error, effect in zip(errors, errors[:, None] * noise + between_sd * between, strict=True):
-        cohort.add(effect, np.full(lattice.size, error**2))
-    settings = {"chains": 1, "warmup": 50, "draws": 256, "random_seed": seed}
-    config = Config(sampler=settings, decision={"surrogates": 99}, execution={"nprocs": 1})
-    alarms, chosen = [], group_model(config)
-    for column in (0, 1):
-        estimate, _ = cohort.estimate(column)
-        fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, warmup=0, draws=4))
-        nulls = sign_flip_nulls(cohort, column, estimate, config)
-        alarms.append(calibrated(chosen, fit, nulls, config)[0].labels.any())
-    return alarms
+def random_signs(shape, rng):
+    lattice, effects = real_maps(shape)
+    return lattice, effects * rng.choice([-1, 1], (30, 1)), None, None
+
+
+def random_groups(shape, rng):
+    return *real_maps(shape), None, rng.permutation(np.repeat([0.0, 1.0], [12, 18]))
+
+
+def random_covariate(shape, rng):
+    return *real_maps(shape), None, rng.normal(size=30)
+
+
+def unequal_variances(shape, rng):
+    """The smaller group has three times the sd, which is where a pooled test fails."""
+    lattice, groups = Lattice(ellipsoid(shape), (3.0, 3.0, 3.0)), np.repeat([1.0, 0.0], [10, 20])
+    noise = null_fields(lattice, np.full(3, 0.8), 30, rng).T
+    return lattice, 0.5 + 0.3 * (1 + 2 * groups[:, None]) * noise, None, groups
+
+
+def with_variances(shape, rng):
+    """The mean of 12 subjects with unequal, rough noise, and smooth differences between them."""
+    lattice, errors = Lattice(ellipsoid(shape), (3.0, 3.0, 3.0)), 0.2 * np.exp(rng.normal(0, 0.4, (12, 1)))
+    noise, between = (null_fields(lattice, np.full(3, each), 12, rng).T for each in (0.3, 0.8))
+    return lattice, errors * noise + 0.4 * between, errors**2 * np.ones(lattice.size), None
+
+
+DESIGNS = {
+    "real maps, random signs": random_signs,
+    "real maps, random groups of 12 and 18": random_groups,
+    "real maps, a random covariate": random_covariate,
+    "simulated, unequal variances": unequal_variances,
+    "simulated, with variances": with_variances,
+}
+
+
+def false_alarms(name, seed, shape=(22, 26, 10)):
+    """Under `calibrated` and under `cluster`."""
+    lattice, effects, variances, regressor = DESIGNS[name](
+        shape, np.random.default_rng([list(DESIGNS).index(name), seed])
+    )
+    columns = {"intercept": np.ones(len(effects))} | (
+        {} if regressor is None else {"x": regressor - regressor.mean()}
+    )
+    design = table_design(name, columns, {"tested": {list(columns)[-1]: 1.0}}, GroupConfig())
+    cohort, (term,) = Cohort(lattice, design.matrix, io.BytesIO()), design.terms
+    for number, effect in enumerate(effects):
+        cohort.add(effect, None if variances is None else variances[number])
+    settings = {"chains": 1, "warmup": 50, "draws": 200, "random_seed": seed}
+    config = Config(sampler=settings, execution={"nprocs": 1})
+    (chosen,) = group_models(config, lambda: design.mean_square(term) ** 0.5)
+    estimate, _ = cohort.estimate(term)
+    fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, warmup=0, draws=4))
+    nulls = sign_flip_nulls(cohort, term, estimate, config)
+    test = cluster_test(ContrastData(name, estimate, "", nulls, None), config)
+    return calibrated(chosen, fit, nulls, config)[0].labels.any(), test.p_value <= 0.05
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--analyses", type=int, default=500)
+    parser.add_argument("--designs", nargs="+", default=list(DESIGNS))
+    arguments, rows = parser.parse_args(), []
     with ProcessPoolExecutor(2) as pool:
-        cases = [(10, 0.4), (20, 0.0), (20, 0.4)]
-        rates = [
-            np.mean(list(pool.map(partial(false_alarms, *case), range(COHORTS))), axis=0) for case in cases
-        ]
-    print_table(
-        [
-            "Subjects",
-            "Between-subject sd, %",
-            f"Of {COHORTS} cohorts, with a mark for the mean",
-            "For a slope",
-        ],
-        [[*case, *(f"{each:.1%}" for each in rate)] for case, rate in zip(cases, rates, strict=True)],
-    )
+        for name in arguments.designs:
+            alarms = list(
+                pool.map(functools.partial(false_alarms, name), range(arguments.analyses), chunksize=10)
+            )
+            rows.append([name, *(f"{each:.1%}" for each in np.mean(alarms, axis=0))])
+    print_table([f"Of {arguments.analyses} null analyses, with any mark", "`calibrated`", "`cluster`"], rows)

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from bayesbold.cli.boutiques import descriptor
-from bayesbold.cli.flags import bids_parser, map_parser
+from bayesbold.cli.flags import bids_parser, dicom_parser, group_parser, map_parser
 from bayesbold.config.models import json_schema
 from bayesbold.config.schema import Config
 from bayesbold.derivatives.sidecars import DesignSidecar, MaskSidecar, StatmapSidecar, TableSidecar
@@ -25,16 +25,16 @@ def _row(*cells):
 
 
 def _flags():
-    shared = {action.dest for action in map_parser()._actions}
-    own = {action.dest for action in bids_parser()._actions}
-    for action in [*bids_parser()._actions, *map_parser()._actions]:
-        if action.option_strings and action.dest != "help":
+    parsers, commands = [bids_parser(), map_parser(), group_parser(), dicom_parser()], {}
+    for parser in parsers:
+        for action in (each for each in parser._actions if each.option_strings and each.dest != "help"):
             takes = "" if action.nargs == 0 else f" {action.metavar or '{' + ','.join(action.choices) + '}'}"
             names = ", ".join(f"`{flag}`" for flag in action.option_strings[1:])
-            both = action.dest in shared & own and action.dest != "out_dir"
-            command = "both" if both else "bayesbold" if action.dest in own - shared else "bayesbold-map"
             flag = f"`{action.option_strings[0]}{takes}{' ...' * (action.nargs == '+')}`"
-            yield _row(flag + (f"; also {names}" if names else ""), command, action.help)
+            commands.setdefault((flag + (f"; also {names}" if names else ""), action.help), []).append(parser.prog)
+    for (flag, meaning), names in commands.items():
+        short = ", ".join(name.removeprefix("bayesbold-") for name in names)
+        yield _row(flag, {"bayesbold, map, group": "analyses"}.get(short, short), meaning)
 
 
 def _keys(schema, prefix=""):
@@ -52,7 +52,7 @@ def generated():
         "",
         _row("Flag", "Command", "Meaning"),
         _row("---", "---", "---"),
-        *dict.fromkeys(_flags()),
+        *_flags(),
     ]
     keys = [
         "## Config keys",

@@ -23,23 +23,23 @@ def squared_error(name, data, truth, sampler):
     return np.mean((posterior.mean - truth) ** 2 - posterior.monte_carlo_error**2)
 
 
-def errors(snr, noise_variance, rng, sampler):
-    data, truth = study_4_3(snr, noise_variance, rng)
-    fine = ZMaps(data.lattice, data.values[:1])
-    return squared_error("svc", data, truth, sampler), squared_error("cwas", fine, truth, sampler)
-
-
 def main():
-    settings, rng, rows = parse(__doc__, repeats=1), np.random.default_rng(0), []
+    settings, rng, rows, ratios = parse(__doc__, repeats=6), np.random.default_rng(0), [], []
     sampler = Sampler(2, *((2, 4) if settings.quick else (150, 100)), threads=settings.threads)
     for variance, printed in THESIS.items():
         for snr, (thesis_svc, thesis_cwas) in enumerate(printed[:1] if settings.quick else printed, 1):
-            svc, cwas = np.mean(
-                [errors(snr, variance, rng, sampler) for _ in range(settings.repeats)], axis=0
-            )
-            figures = [f"{each:.3f}" for each in (svc, thesis_svc, cwas, thesis_cwas, cwas / variance)]
-            rows.append([variance, snr, *figures, f"{cwas / svc:.0f}"])
-    print_table(["τ²", "SNR", "svc", "Thesis", "cwas", "Thesis", "cwas / τ²", "cwas / svc"], rows)
+            studies = [study_4_3(snr, variance, rng) for _ in range(settings.repeats)]
+            svc = np.array([squared_error("svc", *each, sampler) for each in studies])
+            data, truth = studies[0]  # the error of cwas is nearly all noise, and hardly varies
+            cwas = squared_error("cwas", ZMaps(data.lattice, data.values[:1]), truth, sampler)
+            ratios += list(svc / thesis_svc)
+            rows.append([variance, snr, _with_error(svc), thesis_svc, f"{cwas:.3f}", thesis_cwas])
+    print_table(["τ²", "SNR", "svc", "Thesis", "cwas", "Thesis"], rows)
+    print(f"svc over the thesis's, in {len(ratios)} data sets: {_with_error(ratios)}")
+
+
+def _with_error(values):
+    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.3f}"
 
 
 if __name__ == "__main__":

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 from bayesbold.errors import BayesBoldError
 
 if TYPE_CHECKING:
-    from bayesbold.api import MapResult, fit_maps
+    from bayesbold.api import MapResult, fit_group, fit_maps, fit_runs
 
 __version__ = "0.2.0"
-__all__ = ["BayesBoldError", "MapResult", "__version__", "fit_maps"]
+__all__ = ["BayesBoldError", "MapResult", "__version__", "fit_group", "fit_maps", "fit_runs"]
 
 
 def __getattr__(name: str) -> Any:

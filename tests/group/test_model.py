@@ -6,7 +6,8 @@ from scipy import special, stats
 
 from bayesbold.config.schema import Config
 from bayesbold.design.cohort import Cohort
-from bayesbold.inference.group import group_model
+from bayesbold.design.group_design import Term
+from bayesbold.inference.group import group_models
 from bayesbold.sampler import Lattice, Sampler
 from benchmarks.null_cohorts import false_alarms
 from tests.support.fields import lattice_in_pieces
@@ -15,6 +16,10 @@ from tests.support.proofs import FALSE_ALARM, departure, excess
 LATTICE = lattice_in_pieces()
 DESIGN = np.column_stack([np.ones(9), np.linspace(-1, 2, 9)])
 VARIANCES = np.random.default_rng(0).uniform(0.2, 1.5, (9, LATTICE.size))
+
+
+def term(column, groups=None):
+    return Term("", np.eye(2)[column], groups)
 
 
 def cohort_of(lattice, design, effects, variances):
@@ -46,7 +51,7 @@ def test_the_estimate_is_its_twins_under_partial_coverage(subjects, column):
     variances = rng.uniform(0.05, 0.5, (subjects, LATTICE.size))
     effects = 1 + rng.normal(size=variances.shape) * np.sqrt(variances + np.linspace(0, 3, LATTICE.size))
     variances[0, :5] = 0
-    estimate, between_sd = cohort_of(LATTICE, design, effects, variances).estimate(column)
+    estimate, between_sd = cohort_of(LATTICE, design, effects, variances).estimate(term(column))
     mean, variance, sd = np.transpose(
         [twin(*each, design, column) for each in zip(effects.T, variances.T, strict=True)]
     )
@@ -59,7 +64,7 @@ def test_the_estimate_is_calibrated_on_draws_from_the_model():
     variances, sds = rng.uniform(0.2, 1.5, (9, lattice.size)), np.abs(rng.standard_cauchy(lattice.size))
     estimate, _ = cohort_of(
         lattice, DESIGN, 3 + rng.normal(size=variances.shape) * np.sqrt(variances + sds**2), variances
-    ).estimate(0)
+    ).estimate(term(0))
     errors = (estimate.effect - 3) / np.sqrt(estimate.variance)
     assert departure(np.column_stack([errors, errors**2]), [0, 1]) < 1
 
@@ -70,10 +75,10 @@ def test_the_field_matches_the_dense_closed_form_in_any_units():
         + np.linspace(0, 2, LATTICE.size) * DESIGN[:, 1:]
     )
     months = DESIGN * [1, 12]
-    estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(1)
-    chosen = group_model(Config(), 144)
+    estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(term(1))
+    (chosen,) = group_models(Config(), lambda: 12)
     posterior = chosen.model.fit(estimate, chosen.options, Sampler(draws=8000)).posterior
-    per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(1)
+    per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(term(1))
     grid, weighted = np.linspace(-6, 9, 600), per_year.effect / per_year.variance
     covariances = np.linalg.inv(
         np.diag(1 / per_year.variance) + np.exp(grid)[:, None, None] * LATTICE.laplacian().toarray()
@@ -87,7 +92,21 @@ def test_the_field_matches_the_dense_closed_form_in_any_units():
     assert excess(posterior.mean - special.softmax(log_density) @ means / 12, posterior.monte_carlo_error) < 1
 
 
-def test_sign_flips_hold_the_error_rate_on_null_cohorts():
+@pytest.mark.parametrize("equal_variances", [False, True])
+def test_with_no_variances_it_is_students_or_welchs_test(equal_variances):
+    rng, groups = np.random.default_rng(4), np.repeat([0, 1], [6, 14])
+    effects = rng.normal(size=(20, LATTICE.size)) * (3 - 2 * groups[:, None])
+    effects[0, :4] = np.nan
+    cohort = cohort_of(LATTICE, np.column_stack([np.ones(20), groups]), effects, [None] * 20)
+    estimate, _ = cohort.estimate(own := term(1, None if equal_variances else groups))
+    theirs = stats.ttest_ind(effects[6:], effects[:6], equal_var=equal_variances, nan_policy="omit")
+    np.testing.assert_allclose(estimate.effect / np.sqrt(estimate.variance), theirs.statistic, rtol=0.01)
+    np.testing.assert_allclose(estimate.degrees_of_freedom, theirs.df, rtol=0.02)
+    np.testing.assert_allclose(cohort.sign_flips(own, 1.0, 9, 0)[0].effect, theirs.statistic, rtol=0.01)
+
+
+@pytest.mark.parametrize("design", ["simulated, with variances", "simulated, unequal variances"])
+def test_sign_flips_hold_the_error_rate_on_null_cohorts(design):
     """Two-sided, so that it fails at 2% as well as at 9%."""
-    alarms = np.array([false_alarms(12, 0.4, seed, (9, 9, 7)) for seed in range(400)])
-    assert stats.binomtest(alarms.sum(), alarms.size, 0.05).pvalue > FALSE_ALARM
+    alarms = np.array([false_alarms(design, seed, (9, 9, 7)) for seed in range(400)])
+    assert all(stats.binomtest(each.sum(), each.size, 0.05).pvalue > 10 * FALSE_ALARM for each in alarms.T)

@@ -10,7 +10,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bayesbold.cli.main import main, map_main
+from bayesbold.cli.main import group_main, main, map_main
 from bayesbold.demo.simulation import SimulatedRun, alternating_blocks, centred_grid, true_effect
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.space.warp import world_points
@@ -72,6 +72,7 @@ def command(*arguments, entry=main):
 
 
 map_command = functools.partial(command, entry=map_main)
+group_command = functools.partial(command, entry=group_main)
 
 
 @dataclass

@@ -237,9 +237,7 @@ def test_a_stats_model_sets_the_design_and_says_what_it_leaves(study):
         (1, 0.5), abs=0.1
     )
     assert abs(study.map(contrast="trialTypeLeft")[truth("right") > 0].mean()) < 0.1
-    assert "the node 'everyone', Model.Options.LowPassFilterCutoffHz, the F contrast 'any'" in study.warnings(
-        contrast="half"
-    )
+    assert "not used: Model.Options.LowPassFilterCutoffHz." in study.warnings(contrast="half")
 
 
 def test_real_stats_models_are_understood(real_data):

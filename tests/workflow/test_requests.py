@@ -12,7 +12,6 @@ from bayesbold.config.requests import unused
 from bayesbold.config.schema import Config, Section
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
-from bayesbold.inference.group import group_model
 from bayesbold.inference.threshold import rule_of
 from tests.support.datasets import (
     BLOCKS,
@@ -32,7 +31,8 @@ FAST = ("--model", "voxelwise", "--draws", "8")
 LEFT = ("--contrast", "left=left")
 OTHER_VALUES = {
     "participant_label": "01", "session_label": "a", "task": "x", "bids_filter_file": "f", "derivatives": "d",
-    "stats_model": "m", "model": "adaptive", "contrasts": {"a": "a"}, "per_run": True, "joint": "runs", "space": "T1w",
+    "stats_model": "m", "model": "adaptive", "contrasts": {"a": "a"}, "per_run": True, "combine": "dir",
+    "joint": "runs", "space": "T1w",
     "mask": "m", "lesion_mask": "l", "atlas": "a", "prior_map": "gm", "ignore": "motion", "allow_smoothed": True,
     "volume": "1", "models": {"cwas": {}},
     "design": {
@@ -45,7 +45,7 @@ OTHER_VALUES = {
         "rule": "ppm", "threshold": 1, "probability": 0.9, "error_rate": 0.1, "surrogates": 99, "fdr_floor": 0,
         "false_negative_loss": 2, "false_positive_loss": 2, "discovery_loss": 2, "loss_quantile": 0.1,
     },
-    "group": {"covariates": "age", "min_coverage": 1},
+    "group": {"covariates": "age", "min_coverage": 1, "sessions": "b-a", "equal_variances": True},
     "execution": {
         "nprocs": 1, "mem_mb": 1, "work_dir": "w", "skip_bids_validation": True, "dry_run": True, "reports_only": True,
         "no_report": True, "overwrite": True, "scheduler": "s", "workers": 1, "slurm": {"queue": "q"},
@@ -98,7 +98,7 @@ def test_every_option_is_read_or_named_at_each_level(cohort, study, monkeypatch,
     for key, where, setting in each_option():
         config = Config.model_validate(setting)
         models = choose_models(config)
-        rules = {rule_of(each, config) for each in ([group_model(config)] if level == "group" else models)}
+        rules = {rule_of(each, config) for each in models}
         try:
             said = unused(config, level, {each.name: each for each in models}, rules)
         except UsageError as error:
@@ -112,7 +112,7 @@ def test_every_option_is_read_or_named_at_each_level(cohort, study, monkeypatch,
     [
         (["--contrast", "left=-left"], "left"),
         (["--contrast", "right=right"], "right"),
-        (["--model", "adaptive"], "adaptive"),
+        (["--model", "dynamic"], "dynamic"),
         (["--set", "design.hrf=glover"], "design.hrf is 'glover', but the subjects were analysed with 'spm'"),
         (["--space", "T1w"], "T1w"),
     ],
@@ -127,18 +127,6 @@ def test_one_set_of_flags_serves_both_levels(cohort):
     flags = ("--derivatives", cohort.prepared, *LEFT, *FAST, "--mem-mb", "9000", "--dry-run")
     assert "execution.mem_mb has no use at the group level" in cohort.analyse(*flags, level="group").err
     assert "group.min_coverage has no use" in cohort.analyse(*flags, "--set", "group.min_coverage=1").err
-
-
-def test_a_stats_models_own_group_design_is_refused(cohort, tmp_path):
-    nodes = [
-        {"Level": "Run", "Name": "run", "Model": {"X": ["trial_type.left"]}},
-        {"Level": "Dataset", "Name": "ages", "Model": {"X": [1, "age"]}},
-    ]
-    (tmp_path / "model.json").write_text(json.dumps({"Nodes": nodes}))
-    assert (
-        "cannot run the node 'ages'"
-        in cohort.run("--stats-model", tmp_path / "model.json", level="group").error
-    )
 
 
 def test_a_task_that_no_run_has_is_named_and_the_other_is_analysed(study):

@@ -1,4 +1,4 @@
-"""The two command lines. A flag's `dest` is the config key that it sets."""
+"""The command lines. A flag's `dest` is the config key that it sets."""
 
 import argparse
 from functools import partialmethod
@@ -10,7 +10,8 @@ from bayesbold.errors import UsageError
 
 LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
 """BEP027 has names of its own for the levels."""
-_POSITIONS = {"bids_dir", "out_dir", "level", "zmaps"}
+_POSITIONS = {"bids_dir", "out_dir", "level", "zmaps", "effects", "variances", "participants"}
+_VOLUME = "of a file with several volumes: a number from 0, or AFNI's label"
 NOT_CONFIG = {*_POSITIONS, "dof", "config", "set", "contrast", "demo", "list_models", "bids_exec_spec"}
 
 
@@ -68,10 +69,13 @@ def bids_parser() -> Parser:
     add.file("--bids-filter-file", "JSON with pybids filters under bold and t1w")
 
     add = _Group(parser, "data and design")
-    example = "e.g. places=house+scene-face-body; repeatable (default: each condition against baseline)"
+    example = (
+        "e.g. places=house-face, or the F contrast 'any=a-b, b-c' (default: each condition against baseline)"
+    )
     add.names("--contrast", example, metavar="NAME=EXPR")
-    add.file("--stats-model", "a BIDS Stats Model, whose run level sets the design")
+    add.file("--stats-model", "a BIDS Stats Model, which sets the design of each level")
     add.switch("--per-run", "one result per run, in place of a task's runs combined")
+    add.names("--combine", "also combine runs that differ in dir, acq, ses, ce or rec", metavar="ENTITY")
     add.text("--derivatives", "use fMRIPrep's output", type=_derivatives, metavar="[NAME=]PATH")
     add.text("--space", "native (the default), T1w or a template's name", metavar="NAME")
     steps = ["motion", "slicetiming", "t1w"]
@@ -97,7 +101,24 @@ def map_parser() -> Parser:
     add.file("zmaps", order, nargs="*", default=[], metavar="ZMAP")
     add.file("--out", "where the maps and report.html go", "out_dir", metavar="DIR")
     add.number("--dof", "the maps are t maps with these degrees of freedom", type=float)
-    add.text("--volume", "of a file with several volumes: a number from 0, or AFNI's label", metavar="WHICH")
+    add.text("--volume", _VOLUME, metavar="WHICH")
+    _add_shared(parser)
+    return parser
+
+
+def group_parser() -> Parser:
+    """Of `bayesbold-group`."""
+    parser = Parser(
+        "bayesbold-group", "A second-level analysis of effect maps made by FSL, SPM, AFNI or nilearn."
+    )
+    add = _Group(parser)
+    add.file(
+        "effects", "one for each subject, such as cope1 or con_0001", nargs="*", default=[], metavar="EFFECT"
+    )
+    add.file("--out", "where the maps and report.html go", "out_dir", metavar="DIR")
+    add.file("--variances", "each effect's variance, such as varcope1", nargs="+", action="extend")
+    add.file("--participants", "a table with participant_id, for group.covariates", metavar="TSV")
+    add.text("--volume", _VOLUME, metavar="WHICH")
     _add_shared(parser)
     return parser
 

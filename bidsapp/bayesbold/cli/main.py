@@ -1,4 +1,4 @@
-"""The commands `bayesbold` and `bayesbold-map`."""
+"""The commands `bayesbold`, `bayesbold-map` and `bayesbold-group`."""
 
 import io
 import json
@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, map_parser
+from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, group_parser, map_parser
 from bayesbold.cli.terminal import one_line, terminal
 from bayesbold.errors import BayesBoldError, Failures, InputOutputError, UnknownLevelError, UsageError
 from bayesbold.resources import cap_library_threads, ensure_home, ensure_temporary_folder
@@ -27,6 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def map_main(argv: Sequence[str] | None = None) -> int:
     """Run `bayesbold-map`, and return its exit code."""
     return guarded(lambda: _map_command(vars(map_parser().parse_args(argv))))
+
+
+def group_main(argv: Sequence[str] | None = None) -> int:
+    """Run `bayesbold-group`, and return its exit code."""
+    return guarded(lambda: _group_command(vars(group_parser().parse_args(argv))))
 
 
 def guarded(command: Callable[[], Failures]) -> int:
@@ -101,6 +106,21 @@ def _map_command(arguments: dict[str, Any]) -> Failures:
         from bayesbold.workflow.maps import run_maps
 
         return run_maps(arguments["zmaps"], arguments["out_dir"], arguments.get("dof"), config, on_progress)
+
+
+def _group_command(arguments: dict[str, Any]) -> Failures:
+    if arguments.get("list_models"):
+        return _list_models()
+    if not arguments["effects"] or "out_dir" not in arguments:
+        raise UsageError("the subjects' EFFECT maps and --out are needed (see bayesbold-group --help)")
+    with terminal() as on_progress:
+        config = _config(arguments)
+        from bayesbold.workflow.group import EffectFiles, run_effect_maps
+
+        files = EffectFiles(
+            arguments["effects"], arguments.get("variances", []), arguments.get("participants")
+        )
+        return run_effect_maps(files, arguments["out_dir"], config, on_progress)
 
 
 def _list_models() -> Failures:

@@ -7,31 +7,18 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from bayesbold.config.models import ChosenModel
-from bayesbold.config.schema import DEFAULT_MODEL, Config
+from bayesbold.config.schema import Config
 from bayesbold.errors import UsageError
 from bayesbold.plugin import NeedsZMaps
 
-Level = Literal["participant", "group", "maps"]
+Level = Literal["participant", "group", "maps", "effects"]
 _SCHEDULING = ("execution.scheduler", "execution.workers", "execution.slurm")
-_FIRST_LEVEL = ("design.*", "ignore", "derivatives", "per_run")
+_FIRST_LEVEL = ("design.*", "ignore", "derivatives", "per_run", "combine")
 """They shape the subjects' estimates, so at the group level they must agree with what is stored."""
-_NO_USE: Mapping[Level, Sequence[str]] = {
-    "participant": ("group.*", "volume"),
-    "group": (
-        *_FIRST_LEVEL,
-        *_SCHEDULING,
-        "bids_filter_file",
-        "joint",
-        "prior_map",
-        "allow_smoothed",
-        "volume",
-        "execution.mem_mb",
-        "execution.skip_*",
-    ),
-    "maps": (
-        *_FIRST_LEVEL,
-        *_SCHEDULING,
-        "group.*",
+_OF_DATASETS = (
+    *_FIRST_LEVEL,
+    *_SCHEDULING,
+    *(
         "participant_label",
         "session_label",
         "task",
@@ -40,12 +27,29 @@ _NO_USE: Mapping[Level, Sequence[str]] = {
         "contrasts",
         "joint",
         "space",
+    ),
+    *("execution.mem_mb", "execution.skip_*"),
+)
+_NO_USE: Mapping[Level, Sequence[str]] = {
+    "participant": ("group.*", "volume"),
+    "group": (
+        *_FIRST_LEVEL,
+        *_SCHEDULING,
+        "bids_filter_file",
+        "joint",
+        "volume",
         "execution.mem_mb",
-        "execution.work_dir",
         "execution.skip_*",
     ),
+    "maps": (*_OF_DATASETS, "group.*", "execution.work_dir"),
+    "effects": _OF_DATASETS,
 }
-_WHERE = {"participant": "at the participant level", "group": "at the group level", "maps": "for Z maps"}
+_WHERE = {
+    "participant": "at the participant level",
+    "group": "at the group level",
+    "maps": "for Z maps",
+    "effects": "for effect maps",
+}
 
 
 def stated(settings: BaseModel, prefix: str = "") -> dict[str, Any]:
@@ -66,9 +70,9 @@ def unused(
 ) -> list[str]:
     """A warning for each setting that nothing acts on. One that contradicts the `stored` options is refused."""
     given, warnings = stated(config), []
-    if level == "maps" and (config.execution.dry_run or config.execution.reports_only):
+    if level in ("maps", "effects") and (config.execution.dry_run or config.execution.reports_only):
         raise UsageError(
-            "execution.dry_run and execution.reports_only do not work for Z maps; leave them out"
+            f"execution.dry_run and execution.reports_only do not work {_WHERE[level]}; leave them out"
         )
     for key, reason in _idle(config, level, models, rules):
         for name in (each for each in given if fnmatchcase(each, key)):
@@ -80,11 +84,10 @@ def unused(
                 )
             if others or not then or name.startswith("execution."):
                 warnings.append(f"{name} has no use {reason}, and is ignored.")
-    fitted = {DEFAULT_MODEL} if level == "group" else set(models)
     warnings += [
         f"models.{name} has no use, since {name} is not fitted."
         for name in config.models
-        if name not in fitted
+        if name not in models
     ]
     return list(dict.fromkeys(warnings))
 
@@ -94,12 +97,12 @@ def _idle(
 ) -> Iterator[tuple[str, str]]:
     """Patterns of keys, each with the reason why they have no use."""
     yield from ((key, _WHERE[level]) for key in _NO_USE[level])
-    chosen, is_first = models.values(), level != "group"
+    chosen = models.values()
     takes_maps = any(isinstance(each.needs, NeedsZMaps) for each in chosen)
     conditions = {
         "with these models": {
-            "prior_map": is_first and not any(each.takes_prior_map for each in chosen),
-            "allow_smoothed": is_first and not takes_maps,
+            "prior_map": not any(each.takes_prior_map for each in chosen),
+            "allow_smoothed": not takes_maps,
             "joint": level == "participant" and not any(each.joins_maps for each in chosen),
         },
         "with this decision": {

@@ -22,6 +22,23 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int) else value
 
 
+LONG_ENTITIES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "direction": "dir",
+    "resolution": "res",
+    "reconstruction": "rec",
+}
+Combinable = Literal["ses", "acq", "ce", "rec", "dir", "run"]
+
+
+def _short_entities(value: Any) -> Any:
+    names = _as_list(value)
+    return [LONG_ENTITIES.get(str(each), each) for each in names] if isinstance(names, list) else names
+
+
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 
 
@@ -94,7 +111,11 @@ class DecisionConfig(Section):
 class GroupConfig(Section):
     """The second-level design."""
 
-    covariates: Names = Field([], description="Columns of participants.tsv to add to the group's design.")
+    covariates: Names = Field(
+        [], description="Columns of participants.tsv: numbers, groups, and interactions such as age*group."
+    )
+    sessions: str | None = Field(None, description="A contrast of each subject's sessions, such as post-pre.")
+    equal_variances: bool = Field(False, description="Take groups that are compared to have one variance.")
     min_coverage: float = Field(0.5, gt=0, le=1, description="The share of subjects that must cover a voxel.")
 
 
@@ -140,14 +161,22 @@ class Config(Section):
     task: Names = Field([], description="Tasks to analyse; empty takes all.")
     bids_filter_file: Path | None = Field(None, description="JSON with pybids filters under bold and t1w.")
     derivatives: Path | None = Field(None, description="fMRIPrep's output, to use in place of the raw BOLD.")
-    stats_model: Path | None = Field(None, description="A BIDS Stats Model, whose run level sets the design.")
+    stats_model: Path | None = Field(
+        None, description="A BIDS Stats Model, which sets the design of each level."
+    )
     model: Names = Field(
         [DEFAULT_MODEL],
         min_length=1,
         description="The models to fit. If unset, the participant level fits sparse first.",
     )
-    contrasts: dict[str, str] = Field({}, description="Name to expression; empty takes each condition alone.")
+    contrasts: dict[str, str] = Field(
+        {},
+        description="Name to expression, with commas between an F contrast's rows; empty takes each condition alone.",
+    )
     per_run: bool = Field(False, description="One result per run, in place of a task's runs combined.")
+    combine: Annotated[list[Combinable], BeforeValidator(_short_entities)] = Field(
+        [], description="Also combine runs that differ in these entities."
+    )
     joint: Literal["auto", "runs", "tasks"] = Field(
         "auto", description="What a model of several Z maps joins; auto takes runs where a task has several."
     )

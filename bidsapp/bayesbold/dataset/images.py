@@ -9,6 +9,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.brikhead import AFNIImage
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
@@ -71,18 +72,18 @@ def _reading(name: object) -> Iterator[None]:
         raise DataError(f"{name}: the image is truncated or damaged ({error})") from None
 
 
-def open_image(path: Path) -> Any:
-    """Read the header alone."""
+def open_image(path: Path, *, older_formats: bool = False) -> Any:
+    """Read the header alone. The older formats are Analyze and AFNI's BRIK."""
     require_file(path)
     with _reading(path):
         image: Any = nib.load(path)
-    if not isinstance(image, nib.Nifti1Pair):
+    if not isinstance(image, (nib.AnalyzeImage, AFNIImage) if older_formats else nib.Nifti1Pair):
         raise DataError(f"{path}: it is not a NIfTI image")
     if image.get_data_dtype().kind not in "iuf":
         raise DataError(f"{path}: its voxels are {image.get_data_dtype()}, not real numbers")
     claimed = np.prod(image.shape, dtype=float) * image.get_data_dtype().itemsize
-    stored = Path(image.file_map["image"].filename or path).stat().st_size
-    if claimed > stored * (_BEST_GZIP_RATIO if path.suffix == ".gz" else 1):
+    require_file(voxels := Path(image.file_map["image"].filename or path))
+    if claimed > voxels.stat().st_size * (_BEST_GZIP_RATIO if voxels.suffix == ".gz" else 1):
         raise DataError(
             f"{path}: the image is truncated or damaged (its header claims {claimed / 2**20:,.0f} MB of data)"
         )
@@ -98,6 +99,8 @@ def grid_of(image: Any, name: str) -> Grid:
         raise DataError(f"{name}: a grid of {shape} voxels is empty or past the limit of {MOST_VOXELS:,}")
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-15:
         raise DataError(f"{name}: its affine cannot be inverted")
+    if isinstance(image, AFNIImage):
+        return Grid(shape, affine, 2)
     header = nib.Nifti1Header.from_header(image.header) if not hasattr(image, "get_sform") else image.header
     (sform, sform_code), (qform, qform_code) = header.get_sform(coded=True), header.get_qform(coded=True)
     if sform_code and qform_code and not _agree(sform, qform, same_world=sform_code == qform_code):

@@ -1,17 +1,17 @@
-"""Takes conditions, confounds and t contrasts from the run level of a BIDS Stats Model."""
+"""Takes conditions, confounds and contrasts from the run level of a BIDS Stats Model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesbold.arrays import Floats
-from bayesbold.config.schema import Config, DesignConfig
+from bayesbold.config.schema import LONG_ENTITIES, Config, DesignConfig
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.events import Course, Regressor, read_events
+from bayesbold.dataset.model_nodes import LaterNodes, Weights, contrast_rows, is_f_contrast, read_later_nodes
 from bayesbold.dataset.runs import NATIVE, Entities, comparable
 from bayesbold.dataset.spelling import one_spelling
 from bayesbold.dataset.tables import column_key
@@ -20,18 +20,11 @@ from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import warn
 from bayesbold.text import listed, read_json
 
-_SHORT_KEYS = {
-    "subject": "sub",
-    "session": "ses",
-    "acquisition": "acq",
-    "direction": "dir",
-    "resolution": "res",
-    "reconstruction": "rec",
-}
 _OF_DERIVATIVES = ("space", "cohort", "res", "desc", "suffix", "datatype", "extension", "echo")
 _INTERCEPT = ("1", "intercept")
-Weights = dict[str, float]
-Applied = tuple[dict[str, Course], DesignConfig, dict[str, Weights], Mapping[str, Floats] | None]
+Applied = tuple[
+    dict[str, Course], DesignConfig, dict[str, Weights | list[Weights]], Mapping[str, Floats] | None
+]
 """A run's conditions, the settings of its design, its contrasts and its table of confounds."""
 
 
@@ -46,11 +39,11 @@ class StatsModel:
     settings: Mapping[str, Any]
     """Its say on `DesignConfig`."""
     convolved: list[str]
-    contrasts: Mapping[str, Weights]
+    contrasts: Mapping[str, Weights | list[Weights]]
+    """An F contrast has a list of rows."""
     dummy_contrasts: list[str]
     unused: list[str]
-    beyond_the_mean: list[str]
-    """The later nodes that do more than average."""
+    nodes: LaterNodes
 
     @classmethod
     def read(cls, path: Path) -> "StatsModel":
@@ -65,7 +58,8 @@ class StatsModel:
         node = next((each for each in document["Nodes"] if each["Level"].lower() == "run"), None)
         if node is None:
             raise ValueError("it has no node of the level Run")
-        unused = [f"the node '{each['Name']}'" for each in document["Nodes"] if each is not node]
+        nodes = read_later_nodes(document, node)
+        unused = list(nodes.refusals)
         model, steps = node["Model"], node.get("Transformations", {})
         if steps.get("Transformer", "pybids-transforms-v1") != "pybids-transforms-v1":
             raise ValueError(f"its Transformer is {steps['Transformer']}, not pybids-transforms-v1")
@@ -77,27 +71,28 @@ class StatsModel:
         return cls(
             path=path,
             selection={
-                _SHORT_KEYS.get(key, key): many(each) for key, each in document.get("Input", {}).items()
+                LONG_ENTITIES.get(key, key): many(each) for key, each in document.get("Input", {}).items()
             },
             instructions=[*instructions, *convolutions[len(convolutions) - ("HRF" in model) :]],
             columns=[str(name) for name in model["X"] if str(name) not in _INTERCEPT],
             settings=_settings(convolutions, model.get("Options", {}), unused),
             convolved=[name for each in convolutions for name in many(each.get("Output", each["Input"]))],
-            contrasts=_t_contrasts(node.get("Contrasts", []), unused),
+            contrasts={
+                each["Name"]: contrast_rows(each) if is_f_contrast(each) else contrast_rows(each)[0]
+                for each in node.get("Contrasts", [])
+            },
             dummy_contrasts=[] if dummy is None else [str(name) for name in dummy.get("Contrasts", ["*"])],
             unused=unused,
-            beyond_the_mean=[
-                each["Name"] for each in document["Nodes"] if each is not node and not _is_plain_mean(each)
-            ],
+            nodes=nodes,
         )
 
-    def selects(self, entities: Entities) -> bool:
-        """Whether `Input` takes this raw run."""
+    def selects(self, entities: Entities, combined: Collection[str] = ()) -> bool:
+        """Whether `Input` takes this raw run, or a result that may lack the `combined` entities."""
         own = comparable(entities)
         return all(
             any(comparable({key: str(value)})[key] == own.get(key) for value in values)
             for key, values in self.selection.items()
-            if key not in _OF_DERIVATIVES
+            if key not in _OF_DERIVATIVES and (key in own or key not in combined)
         )
 
     def select_space(self, config: Config) -> Config:
@@ -114,14 +109,6 @@ class StatsModel:
                 f"{self.path}: its Input.space is {listed(spaces)}; choose one of these with --space"
             )
         return config
-
-    def check_group_level(self) -> None:
-        """The group level estimates the mean. A node that asks for more is refused."""
-        if self.beyond_the_mean:
-            raise UsageError(
-                f"{self.path}: the group level cannot run the node {listed(map(repr, self.beyond_the_mean))}; leave "
-                "--stats-model out, and give covariates with --set group.covariates"
-            )
 
     def apply(self, run: Acquisition, config: DesignConfig) -> Applied:
         """Names in X that are variables of the events, or that a contrast tests, are conditions; the rest confounds."""
@@ -167,8 +154,8 @@ class StatsModel:
             for name in self.dummy_contrasts
             if name not in _INTERCEPT and not set(name) & set("*?[")
         }
-        contrasts = dummies | dict(self.contrasts)
-        tested = {name for weights in contrasts.values() for name in weights}
+        contrasts: dict[str, Weights | list[Weights]] = {**dummies, **self.contrasts}
+        tested = {name for each in contrasts.values() for row in many(each) for name in row}
         for pattern in tuple(rest):
             own = {name: values for name, values in (confounds or {}).items() if matches(name, [pattern])}
             if tested & set(own):
@@ -193,13 +180,6 @@ class StatsModel:
 def _aliases(names: Iterable[str], wanted: list[str]) -> list[tuple[str, str]]:
     """pandas writes the level 1 as `1.0` in a run that has an n/a in its column."""
     return [(alias, name) for name, alias in one_spelling(names, wanted).items() if alias != name]
-
-
-def _is_plain_mean(node: dict[str, Any]) -> bool:
-    has_own_design = any(str(name) not in _INTERCEPT for name in node.get("Model", {}).get("X", []))
-    is_split = set(many(node.get("GroupBy", []))) - {"contrast", "subject", "session", "task"}
-    is_reweighted = any(each["Weights"] not in ([1], [[1]]) for each in node.get("Contrasts", []))
-    return not (has_own_design or is_split or is_reweighted)
 
 
 def _as_convolve(hrf: dict[str, Any], unused: list[str]) -> dict[str, Any]:
@@ -231,16 +211,3 @@ def _settings(
         f"Model.Options.{key}" for key in options if key not in ("HighPassFilterCutoffHz", "Description")
     ]
     return settings
-
-
-def _t_contrasts(contrasts: list[dict[str, Any]], unused: list[str]) -> dict[str, Weights]:
-    found = {}
-    for each in contrasts:
-        if each.get("Test", "t") not in ("t", "pass") or any(
-            isinstance(row, list) for row in each["Weights"]
-        ):
-            unused.append(f"the F contrast '{each['Name']}'")
-            continue
-        pairs = zip(each["ConditionList"], each["Weights"], strict=True)
-        found[each["Name"]] = {str(name): float(Fraction(str(w))) for name, w in pairs if Fraction(str(w))}
-    return found

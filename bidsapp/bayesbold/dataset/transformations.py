@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Array, Floats
 from bayesbold.dataset.events import Events, Regressor, Stimulus
 from bayesbold.dataset.tables import column_key, is_missing
 from bayesbold.dataset.timing import Timing
@@ -67,14 +67,7 @@ def run_instructions(
         before = {
             name: _sparse(each) for name, each in variables.items() if matches(name, step.get("Input", []))
         }
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                _transformer().transform(collection, [dict(step)])
-        except Exception as error:  # pybids lets the errors of pandas through as they come
-            raise DataError(
-                f"{model}: pybids cannot apply {step['Name']} to {events.table.path.name}: {error}"
-            ) from None
+        _apply(model, step, collection, events.table.path)
         if step["Name"].lower() == "convolve":
             convolved |= {
                 name: (before[source], _values(variables[name]))
@@ -100,6 +93,39 @@ def run_instructions(
         else:
             found.of_events[name] = Regressor(*_dense(variable))
     return found
+
+
+def transform_columns(
+    model: Path, steps: Sequence[Step], columns: Mapping[str, Array], table: Path
+) -> dict[str, Array]:
+    """The same for the columns of participants.tsv."""
+    import pandas as pd
+    from bids.variables import BIDSVariableCollection, SimpleVariable
+
+    def variable(name: str, values: Array) -> Any:
+        is_whole = values.dtype.kind == "f" and (values == np.rint(values)).all()
+        amplitudes = pd.Series(
+            values.astype(int) if is_whole else values.tolist(),
+            dtype=None if values.dtype.kind == "f" else object,
+        )
+        rows = pd.DataFrame(
+            {"amplitude": amplitudes, "subject": [f"{number:06}" for number in range(len(values))]}
+        )
+        return SimpleVariable(name, rows, "participants")
+
+    collection = BIDSVariableCollection([variable(*each) for each in columns.items()])
+    for step in steps:
+        _apply(model, step, collection, table)
+    return {name: _values(each) for name, each in collection.variables.items()}
+
+
+def _apply(model: Path, step: Step, collection: Any, table: Path) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            _transformer().transform(collection, [dict(step)])
+    except Exception as error:  # pybids lets the errors of pandas through as they come
+        raise DataError(f"{model}: pybids cannot apply {step['Name']} to {table.name}: {error}") from None
 
 
 def _transformer() -> Any:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.brikhead import AFNIImage
 
 from bayesbold.arrays import Bools, Float32s
 from bayesbold.dataset.images import Volume, volume_of
@@ -49,8 +50,8 @@ class StatisticMap:
 
 def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | None = None) -> StatisticMap:
     """`dof` is the user's word that it is a t map. `choice` picks one of several volumes, by number or label."""
-    index = _chosen_volume(image, name, choice)
-    kind, stated_dof = _declared(image, index)
+    index = chosen_volume(image, name, choice)
+    kind, stated_dof = declared_kind(image, index)
     if kind not in (None, "t", "Z"):
         raise DataError(f"{name}: it is no Z map, for its header declares {kind} values; {GIVE_Z}")
     volume, short = volume_of(image, name, index), Path(name).name
@@ -73,6 +74,12 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
 
 def _afni_attribute(image: Any, attribute: str, separator: str) -> list[str]:
     """One entry for each volume. AFNI breaks a long string into several quoted ones."""
+    if isinstance(image, AFNIImage):
+        return (
+            str(image.header.info.get(attribute, "")).split(separator)
+            if attribute in image.header.info
+            else []
+        )
     for extension in getattr(image.header, "extensions", ()):
         text = extension.content.decode("latin-1") if extension.get_code() == _AFNI_EXTENSION else ""
         if found := re.search(rf'atr_name="{attribute}"[^>]*>(.*?)</AFNI_atr>', text, re.S):
@@ -80,7 +87,8 @@ def _afni_attribute(image: Any, attribute: str, separator: str) -> list[str]:
     return []
 
 
-def _chosen_volume(image: Any, name: str, choice: str | None) -> int:
+def chosen_volume(image: Any, name: str, choice: str | None) -> int:
+    """The index of the volume that the user picked, by number or by AFNI's label."""
     count, labels = int(np.prod(image.shape[3:])), _afni_attribute(image, "BRICK_LABS", "~")
     if choice is None and count == 1:
         return 0
@@ -96,17 +104,19 @@ def _chosen_volume(image: Any, name: str, choice: str | None) -> int:
     raise UsageError(f"{name}: {cause}; pick one with --volume: {names}")
 
 
-def _declared(image: Any, index: int) -> tuple[str | None, float | None]:
+def declared_kind(image: Any, index: int) -> tuple[str | None, float | None]:
     """The kind of statistic, and a t map's degrees of freedom: by AFNI's attributes, SPM's text or NIfTI's intent."""
     header, symbols = image.header, _afni_attribute(image, "BRICK_STATSYM", ";")
     if index < len(symbols):
         symbol, _, parameters = symbols[index].partition("(")
         kind = _AFNI_KINDS.get(symbol, "effect" if symbol == "none" else symbol)
         return kind, float(parameters.rstrip(")")) if kind == "t" else None
+    if isinstance(image, AFNIImage):
+        return None, None
     for pattern, kind in _SPM_KINDS.items():
         if found := re.search(pattern, header["descrip"].item().decode("latin-1")):
             return kind, float(found[1]) if kind == "t" else None
-    intent = _INTENTS.get(int(header["intent_code"]))
+    intent = _INTENTS.get(int(header.get("intent_code", 0)))
     return intent, float(header["intent_p1"]) if intent == "t" and header["intent_p1"] > 0 else None
 
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,14 @@ FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
 class Fingerprint:
     """Of options and of files' contents. Where a file lies does not count."""
 
-    def __init__(self, *parts: Any) -> None:
-        self._parts = parts
+    def __init__(self, *parts: Any, former: Mapping[str, "Fingerprint"] | None = None) -> None:
+        """`former` holds the recipes of releases that passed over some of the parts."""
+        self._parts, self._former = parts, former or {}
 
     def digest(self, version: str = __version__) -> str:
         """What that version would have stored for the same command."""
+        if version in self._former:
+            return self._former[version].digest(version)
 
         def encode(part: Any) -> Any:
             if isinstance(part, Fingerprint):

@@ -1,6 +1,7 @@
 """The files of one subject's task."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, MaskSidecar, TableSidecar
 from bayesbold.derivatives.store import Contents, FileSet
-from bayesbold.design.contrasts import format_contrast
 from bayesbold.design.first_level import FittedRun
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
 from bayesbold.errors import BayesBoldError
@@ -37,14 +37,15 @@ class TaskFiles:
         """As estimated from the runs of these numbers, and named by `entities`."""
         plan, weights = self._plan, contrast.weights
         runs = [plan.runs[number].run for number in numbers]
-        entry = ContrastEntry(name=contrast.name, expression=format_contrast(weights), weights=weights)
+        terms: dict[str, Any] = {"rows": contrast.rows} if contrast.rows else {"weights": weights}
+        entry = ContrastEntry(name=contrast.name, expression=contrast.expression, **terms)
         sources = [self._output.uri(path) for run in runs for path in run.files]
         provenance = provenance_of(
             entry, self.mask, self._config, sources=sources, runs=[run.name for run in runs]
         )
 
         def recipe(*model: object) -> Fingerprint:
-            return Fingerprint(self.mask.fingerprint, weights, numbers, model)
+            return Fingerprint(self.mask.fingerprint, contrast.rows or weights, numbers, model)
 
         return ContrastFiles(
             self._folder, plan.stem(entities), contrast.label, provenance, recipe, plan.condition_labels

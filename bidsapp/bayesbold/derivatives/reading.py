@@ -108,7 +108,7 @@ class Section:
 
 
 def read_result(marker: Path) -> Result:
-    """From its `stat-effect` sidecar, which is written last."""
+    """From its `stat-effect` or `stat-F` sidecar, which is written last."""
     sidecar = StatmapSidecar.read(marker)
     mask = marker.parent / sidecar.preparation.file
     return Result(
@@ -119,7 +119,8 @@ def read_result(marker: Path) -> Result:
 def read_sections(folder: Path, pattern: str) -> list[Section]:
     """The finished results whose names start with `pattern`."""
     grouped = defaultdict(list)
-    for marker in visible(folder.glob(f"{pattern}_stat-effect_desc-*_statmap.json")):
+    endings = ("stat-effect_desc-*_statmap.json", "stat-F_desc-glm_statmap.json")
+    for marker in visible(path for ending in endings for path in folder.glob(f"{pattern}_{ending}")):
         grouped[marker.name.split("_stat-")[0]].append(read_result(marker))
     sections = [
         Section(stem, sorted(results, key=lambda each: (not each.sidecar.decision, not each.sidecar.primary)))

@@ -14,7 +14,9 @@ from bayesbold.derivatives.files import nifti_bytes, tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint, model_settings
 from bayesbold.derivatives.store import FileSet
 from bayesbold.errors import BayesBoldError
-from bayesbold.inference.results import ContrastResult, ModelResult
+from bayesbold.inference.group import GROUP
+from bayesbold.inference.results import ContrastResult, FResult, ModelResult
+from bayesbold.inference.rules import Decision
 from bayesbold.plugin import NeedsZMaps
 from bayesbold.sampler import Posterior
 
@@ -58,7 +60,8 @@ class ContrastFiles:
         return self._files(chosen.name, fingerprint, self.provenance.model_copy(update=shared))
 
     def _files(self, model: str, fingerprint: Fingerprint, provenance: sidecars.Provenance) -> "ResultFiles":
-        marker = self.folder / self.name(model, "stat-effect", "statmap.json")
+        stat = "stat-F" if provenance.contrast.rows else "stat-effect"
+        marker = self.folder / self.name(model, stat, "statmap.json")
         return ResultFiles(marker, fingerprint, self, model, provenance)
 
 
@@ -99,7 +102,7 @@ class ResultFiles(FileSet):
         def files() -> Iterator[tuple[str, bytes]]:
             for each, stem in zip(result.maps, stems, strict=True):
                 yield f"{stem}.nii.gz", nifti_bytes(output.volume(each.values), output.grid, each.frame_times)
-                if each.stat != "effect":
+                if each is not result.maps[0]:
                     yield f"{stem}.json", sidecar.encode(description=each.description)
             for table, entry in zip(result.tables, tables, strict=True):
                 yield entry.file, tsv_bytes(table.columns)
@@ -127,32 +130,37 @@ def summarise(result: ContrastResult, input_warnings: Sequence[str], config: Con
         "seed": config.sampler.random_seed,
     }
     if not isinstance(result, ModelResult):
-        if not (estimate := result.contrast.estimate).noise_is_known:
+        if not (estimate := result.contrast.estimate).noise_is_known or result.contrast.rows:
             common["degrees_of_freedom"] = np.median(estimate.degrees_of_freedom)
+        if isinstance(result, FResult):
+            common |= {"primary": True, **_verdict(result, result.decision, result.p_value, config)}
         return sidecars.FitSummary(model=sidecars.ModelEntry(name=GLM), converged=True, **common)
-    found, nulls = result.found, result.contrast.nulls
-    model, has_signal = found.chosen.model, found.p_value <= config.decision.error_rate
+    found, model = result.found, result.found.chosen.model
     return sidecars.FitSummary(
         model=sidecars.ModelEntry(name=model.name, summary=model.summary, citation=model.citation),
-        primary=model.name == config.model[0] or model.name not in config.model,
+        primary=model.name in (config.model[0], GROUP),
         model_options=found.chosen.options.model_dump(mode="json"),
         model_details=dict(found.fit.details),
         converged=found.fit.posterior.converged,
         diagnostics=_diagnostics(found.fit.posterior, found.index),
-        decision=_decision(result),
-        evidence=sidecars.EvidenceEntry(
-            p_value=found.p_value,
-            has_signal=has_signal,
-            approximate=nulls.is_approximate,
-            null_maps=nulls.source,
-        ),
+        **_verdict(result, found.decision, found.p_value, config),
         **common,
     )
 
 
-def _decision(result: ModelResult) -> sidecars.DecisionEntry:
-    decision, voxels = result.found.decision, int(result.output.mask.sum())
-    labels = result.output.volume(decision.labels)
+def _verdict(result: ContrastResult, decision: Decision, p_value: float, config: Config) -> dict[str, Any]:
+    nulls = result.contrast.nulls
+    evidence = sidecars.EvidenceEntry(
+        p_value=p_value,
+        has_signal=p_value <= config.decision.error_rate,
+        approximate=nulls.is_approximate,
+        null_maps=nulls.source,
+    )
+    return {"decision": _decision(result, decision), "evidence": evidence}
+
+
+def _decision(result: ContrastResult, decision: Decision) -> sidecars.DecisionEntry:
+    voxels, labels = int(result.output.mask.sum()), result.output.volume(decision.labels)
     counts: dict[str, Any] = {
         "active": np.sum(labels > 0),
         "deactivated": np.sum(labels < 0),

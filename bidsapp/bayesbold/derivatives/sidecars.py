@@ -172,6 +172,8 @@ class ContrastEntry(Entries):
     name: str
     expression: str = ""
     weights: dict[str, float] = {}
+    rows: list[dict[str, float]] = []
+    """Of an F contrast, which has no `Weights`."""
 
 
 class PreparationEntry(Entries):
@@ -209,7 +211,7 @@ class TableEntry(Entries):
 
 
 class StatmapSidecar(Sidecar, Provenance, FitSummary):
-    """Of a `_statmap` image. That of `stat-effect` lists the result's maps and tables."""
+    """Of a `_statmap` image. That of `stat-effect`, or of `stat-F`, lists the result's maps and tables."""
 
     description: str
     maps: list[MapEntry] = []

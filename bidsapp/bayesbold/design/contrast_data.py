@@ -1,23 +1,25 @@
 """One contrast's classical estimate and its null maps: from runs, from a Z map, or from a cohort."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import Volume
 from bayesbold.dataset.runs import NATIVE, parse_entities
 from bayesbold.dataset.zmaps import StatisticMap
 from bayesbold.design import surrogates
 from bayesbold.design.cohort import Cohort
-from bayesbold.design.combine import combine
+from bayesbold.design.combine import RunContrast, combine
 from bayesbold.design.first_level import FittedRun
 from bayesbold.design.glm import t_to_z
+from bayesbold.design.group_design import Term
 from bayesbold.design.second_level import SecondLevel
 from bayesbold.design.z_checks import check_z_values
 from bayesbold.errors import DataError
@@ -68,6 +70,10 @@ class ContrastData:
     classical_maps: Sequence[Map] = ()
     model_maps: Sequence[Map] = ()
     """Further maps, to go with the classical result and with each model's."""
+    rows: Sequence["ContrastData"] = ()
+    """Of an F contrast, rotated to be uncorrelated. Its own estimate is then the z of its F."""
+    subject_effects: Callable[[Sequence[Ints]], Mapping[str, Sequence[Any]]] | None = None
+    """For a cohort: a table of each subject's mean effect in each of these sets of voxels."""
 
     def null_z(self, number: int) -> Floats:
         """One null map, in standard errors."""
@@ -83,26 +89,35 @@ def from_runs(
     if not (runs := [run for run in runs if contrast in run.contrasts]):
         raise DataError(f"{name}: a condition of '{contrast}' occurs only in the dummy scans")
     fits = [run.contrasts[contrast] for run in runs]
-    rng = np.random.default_rng(config.sampler.random_seed)
-    courses = [surrogates.draw_surrogates(fit, config.decision.surrogates, rng) for fit in fits]
-    overlaps = surrogates.overlaps(fits, courses)
-    too_few = (
-        f"The contrast '{contrast}' has too few blocks for its response to be told from slow noise, so the result "
-        "has no error rate. More blocks, or more runs, would give it one."
-    )
-    nulls = NullMaps(
-        cache(lambda: surrogates.null_estimates(fits, courses)),
-        "the data's own noise under stretched and shifted designs",
-        overlaps=overlaps,
-        residuals=lambda: surrogates.residual_maps(fits),
-        unfit_because=too_few if 1 / np.mean(overlaps**2) < surrogates.FEWEST_DIRECTIONS else "",
-    )
+    nulls = surrogate_nulls(contrast, fits, surrogate_courses(fits, config))
     delays = [run.delays for run in runs if run.delays is not None]
     delay = "Seconds from an impulse to the peak of the pilot's response."
     maps = [Map("delay", np.mean(delays, axis=0), delay)] if delays else []
     estimate, fwhm = combine(anatomy.lattice, fits), max(run.fwhm_voxels for run in runs)
     return ContrastData(
         f"{name}, contrast {contrast}", estimate, PERCENT, nulls, anatomy, fwhm, contrast, runs, maps
+    )
+
+
+def surrogate_courses(fits: Sequence[RunContrast], config: Config) -> list[Floats]:
+    """For each run. All contrasts get the same stretches and shifts."""
+    rng = np.random.default_rng(config.sampler.random_seed)
+    return [surrogates.draw_surrogates(fit, config.decision.surrogates, rng) for fit in fits]
+
+
+def surrogate_nulls(contrast: str, fits: Sequence[RunContrast], courses: Sequence[Floats]) -> NullMaps:
+    """What the runs' fits find for these time courses."""
+    overlaps = surrogates.overlaps(fits, courses)
+    too_few = (
+        f"The contrast '{contrast}' has too few blocks for its response to be told from slow noise, so the result "
+        "has no error rate. More blocks, or more runs, would give it one."
+    )
+    return NullMaps(
+        cache(lambda: surrogates.null_estimates(fits, courses)),
+        "the data's own noise under stretched and shifted designs",
+        overlaps=overlaps,
+        residuals=lambda: surrogates.residual_maps(fits),
+        unfit_because=too_few if 1 / np.mean(overlaps**2) < surrogates.FEWEST_DIRECTIONS else "",
     )
 
 
@@ -136,21 +151,37 @@ def from_z_map(statistic: StatisticMap, mask: tuple[str, Volume] | None, config:
     return ContrastData(name, estimate, Z_UNITS, nulls, place(lattice, outline, config), fwhm)
 
 
-def from_cohort(name: str, level: SecondLevel, covariate: str, config: Config) -> ContrastData:
-    """A covariate's slope across subjects, or for "" their mean."""
-    column = list(level.columns).index(covariate)
-    estimate, between_sd = level.cohort.estimate(column)
-    nulls = sign_flip_nulls(level.cohort, column, estimate, config)
+def from_cohort(name: str, level: SecondLevel, term: Term, config: Config) -> ContrastData:
+    """One contrast of the second-level design."""
+    estimate, between_sd = level.cohort.estimate(term)
+    units = level.units + (f" per unit of {term.per}" if term.per else "")
     maps = [
-        Map("betweensd", between_sd, f"The sd between subjects, in {PERCENT}."),
+        Map("betweensd", between_sd, f"The sd between subjects, in {level.units}."),
         Map("coverage", level.coverage, "The number of subjects with data at the voxel."),
     ]
-    units = f"{PERCENT} per unit of {covariate}" if covariate else PERCENT
-    return ContrastData(name, estimate, units, nulls, level.anatomy, model_maps=maps)
+
+    def subject_effects(clusters: Sequence[Ints]) -> dict[str, Sequence[Any]]:
+        means = {
+            f"cluster_{number}": each.tolist() for number, each in enumerate(level.cohort.means(clusters), 1)
+        }
+        regressor = (level.cohort.design @ term.weights).tolist()
+        return {"subject": [row["subject"] for row in level.subjects], "regressor": regressor, **means}
+
+    nulls = sign_flip_nulls(level.cohort, term, estimate, config)
+    return ContrastData(
+        name,
+        estimate,
+        units,
+        nulls,
+        level.anatomy,
+        level.fwhm_voxels,
+        model_maps=maps,
+        subject_effects=subject_effects,
+    )
 
 
-def sign_flip_nulls(cohort: Cohort, column: int, estimate: Estimate, config: Config) -> NullMaps:
-    """For one of the group's coefficients."""
+def sign_flip_nulls(cohort: Cohort, term: Term, estimate: Estimate, config: Config) -> NullMaps:
+    """For one of the group's contrasts."""
     error, count = float(np.median(np.sqrt(estimate.variance))), config.decision.surrogates
-    flips = cache(lambda: cohort.sign_flips(column, error, count, config.sampler.random_seed))
+    flips = cache(lambda: cohort.sign_flips(term, error, count, config.sampler.random_seed))
     return NullMaps(lambda: flips()[1], "flipping the subjects' signs", unflipped=lambda: flips()[0])

@@ -19,11 +19,22 @@ _TOKEN = re.compile(
 _BACKTICKS = "put a condition such as `1`, `2-back` or `left hand` in backticks"
 _TYPESET = str.maketrans("−–‐×", "---*")
 _DEEPEST = 50
+_WEIGHT_LIST = re.compile(r"\s*\[?\s*[-+−]?[\d.]+([\s,;]+[-+−]?[\d.]+)+\s*\]?\s*")
+
+
+def parse_rows(expression: str) -> Weights | list[Weights]:
+    """A t contrast's weights; or, where commas separate several, the rows of an F contrast."""
+    rows = re.split(r",(?=[^`]*(?:`[^`]*`[^`]*)*$)", expression)
+    if len(rows) == 1 or _WEIGHT_LIST.fullmatch(expression):
+        return parse_contrast(expression)
+    if re.search(r"(^|[^\w.])\d+,\d", expression):
+        raise UsageError(f"cannot read the contrast '{expression}': write decimals with a point, as in 0.5")
+    return [parse_contrast(row.strip()) for row in rows]
 
 
 def parse_contrast(expression: str) -> Weights:
     """The weight of each condition. Raises `UsageError` with the cause."""
-    if re.fullmatch(r"\s*\[?\s*[-+−]?[\d.]+([\s,;]+[-+−]?[\d.]+)+\s*\]?\s*", expression):
+    if _WEIGHT_LIST.fullmatch(expression):
         raise UsageError(
             f"cannot read the contrast '{expression}': a list of weights does not say which condition each belongs to; "
             f"name them, as in faces-houses for 1 -1, and {_BACKTICKS}"
@@ -43,6 +54,12 @@ def parse_contrast(expression: str) -> Weights:
     if not weights or not all(map(math.isfinite, weights.values())):
         parser.fail("its weights must be finite, and not all 0")
     return weights
+
+
+def parse_sessions(expression: str) -> Weights:
+    """A contrast of sessions. Labels may have their prefix, and may be numbers, as in `02-01`."""
+    bare = re.sub(r"\bses-(\w+)", r"`\1`", expression)
+    return parse_contrast(re.sub(r"(^|[-+(*<>]\s*)(\d+)(?=\s*($|[-+)/<>]))", r"\1`\2`", bare.strip()))
 
 
 def format_contrast(weights: Weights) -> str:

@@ -120,7 +120,7 @@ def _slice_shifts(plan: RunPlan, source_voxels: Ints) -> tuple[Floats, Ints]:
 def contrast_vectors(plan: RunPlan, design: Design, contrasts: Sequence[Contrast]) -> dict[str, Floats]:
     """Of the contrasts that the run can estimate, with a warning for those that its design weakens."""
     vectors = {}
-    for contrast in (each for each in contrasts if set(each.weights) <= set(plan.stimuli)):
+    for contrast in (each for each in contrasts if set(each.weights) <= set(plan.stimuli) and not each.rows):
         if (vector := design.vector(contrast.weights)) is None:
             warn(
                 f"{plan.run.name} has a condition of '{contrast.name}' only in its dummy scans, and adds nothing to it."

@@ -31,10 +31,10 @@ class RunFit:
         return np.asarray(self.model.signal[:, voxels] - fitted, np.float32)
 
 
-def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, order: int) -> RunFit:
-    """`contrasts` is (contrasts, columns)."""
+def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, noise: int | Floats) -> RunFit:
+    """`contrasts` is (contrasts, columns). `noise` is the order of the autoregression, or its coefficients."""
     _, volumes, columns = model.designs.shape
-    autoregression = _fit_noise(lattice, model, order)
+    autoregression = noise if isinstance(noise, np.ndarray) else _fit_noise(lattice, model, noise)
     effects, unscaled = np.empty((2, len(contrasts), lattice.size))
     squares, coefficients = np.empty(lattice.size), np.empty((columns, lattice.size), np.float32)
     for voxels, triangle, gram, projected, total in normal_equations(model, autoregression, exact=True):

@@ -16,7 +16,7 @@ from bayesbold.dataset.runs import NATIVE, T1W, Entities, Run, join_entities, wi
 from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
 from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.tables import read_table
-from bayesbold.design.contrasts import Weights, parse_contrast
+from bayesbold.design.contrasts import Weights, format_contrast, parse_rows
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import with_response
 from bayesbold.errors import BayesBoldError, Failures, MissingInputError, UsageError
@@ -33,18 +33,25 @@ class RunPlan(Acquisition):
 
     stimuli: Mapping[str, Course]
     design: DesignConfig
-    model_contrasts: Mapping[str, Weights]
+    model_contrasts: Mapping[str, Weights | list[Weights]]
     """Those of a BIDS Stats Model."""
     warnings: Sequence[str]
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """A t contrast, with the user's name for it and its label in file names."""
+    """A contrast, with the user's name for it and its label in file names."""
 
     name: str
     label: str
     weights: Weights
+    """For an F contrast, its conditions with the sums of their weights' sizes."""
+    rows: Sequence[Weights] = ()
+    """Of an F contrast."""
+
+    @property
+    def expression(self) -> str:
+        return ", ".join(map(format_contrast, self.rows or [self.weights]))
 
 
 @dataclass(frozen=True)
@@ -104,7 +111,12 @@ def plan_tasks(runs: Sequence[RunPlan], config: Config, notes: Sequence[str] = (
         apart = "The runs of this task differ in resolution, so each is analysed alone."
         return [_plan_task([run], run.run.entities, config, [*notes, apart]) for run in runs]
     entities = runs[0].run.entities
-    return [_plan_task(runs, entities if config.per_run else without(entities, "run"), config, notes)]
+    return [_plan_task(runs, entities if config.per_run else combined(entities, config), config, notes)]
+
+
+def combined(entities: Entities, config: Config) -> Entities:
+    """What the runs of one result share."""
+    return without(entities, "run", *config.combine)
 
 
 def without_run(task: TaskPlan, error: BayesBoldError, config: Config) -> TaskPlan:
@@ -118,27 +130,37 @@ def left_out(run: str, error: BayesBoldError) -> str:
     return f"{run} is left out: {str(error).partition(': ')[2]}."
 
 
-def requested_contrasts(runs: Sequence[RunPlan], config: Config) -> dict[str, Weights]:
-    """Those of a Stats Model, and the user's own."""
+def requested_contrasts(runs: Sequence[RunPlan], config: Config) -> dict[str, Contrast]:
+    """Those of a Stats Model, and the user's own. They have no labels yet."""
     asked = {name: weights for run in runs for name, weights in run.model_contrasts.items()}
-    return asked | {name: parse_contrast(expression) for name, expression in config.contrasts.items()}
+    asked |= {name: parse_rows(expression) for name, expression in config.contrasts.items()}
+    return {name: _contrast(name, each) for name, each in asked.items()}
+
+
+def _contrast(name: str, given: Weights | list[Weights]) -> Contrast:
+    if not isinstance(given, list):
+        return Contrast(name, "", given)
+    sizes = {
+        condition: sum(abs(each.get(condition, 0)) for each in given) for row in given for condition in row
+    }
+    return Contrast(name, "", sizes, given)
 
 
 def _plan_task(runs: Sequence[RunPlan], entities: Entities, config: Config, notes: Sequence[str]) -> TaskPlan:
     asked = requested_contrasts(runs, config)
     spelling = one_spelling(
-        (name for run in runs for name in run.stimuli), {n for each in asked.values() for n in each}
+        (name for run in runs for name in run.stimuli), {n for each in asked.values() for n in each.weights}
     )
     runs, conditions = [_respelt(run, spelling) for run in runs], sorted(set(spelling.values()))
-    wanted = asked or {name: {name: 1.0} for name in conditions}
+    wanted = asked or {name: Contrast(name, "", {name: 1.0}) for name in conditions}
     labels, contrasts = bids_labels([*wanted, *conditions]), []
     with collect_warnings() as warnings:
         warn(*notes)
         space, name = _output_space(runs[0].run, config), join_entities(entities)
         warn_of_near_twins(conditions, f"The conditions of {name}")
-        for contrast, weights in wanted.items():
-            able = [run.run.name for run in runs if set(weights) <= set(run.stimuli)]
-            contrasts += [Contrast(contrast, labels[contrast], weights)] if able else []
+        for contrast, own in wanted.items():
+            able = [run.run.name for run in runs if set(own.weights) <= set(run.stimuli)]
+            contrasts += [replace(own, label=labels[contrast])] if able else []
             if 0 < len(able) < len(runs):
                 warn(
                     f"The contrast '{contrast}' rests on {listed(able)} alone: "
@@ -174,15 +196,15 @@ def _output_space(run: Run, config: Config) -> Entities:
 def check_contrasts(tasks: Sequence[TaskPlan], config: Config) -> Failures:
     """A contrast that fits no task of any subject is a failure. One that a subject or a task lacks is skipped there."""
     failures: Failures = []
-    for name, weights in requested_contrasts([run for task in tasks for run in task.runs], config).items():
+    for name, asked in requested_contrasts([run for task in tasks for run in task.runs], config).items():
         having = [task for task in tasks if any(contrast.name == name for contrast in task.contrasts)]
         if not having:
             failures.append(
-                UsageError(f"{tasks[0].runs[0].events}: the contrast '{name}' {_fault(weights, tasks)}")
+                UsageError(f"{tasks[0].runs[0].events}: the contrast '{name}' {_fault(asked.weights, tasks)}")
             )
-        kinds = {task.entities["task"] for task in having}
+        kinds = {task.entities.get("task") for task in having}
         for task in (each for each in tasks if having and not any(each is other for other in having)):
-            level = logging.WARNING if task.entities["task"] in kinds else logging.INFO
+            level = logging.WARNING if task.entities.get("task") in kinds else logging.INFO
             log.log(
                 level, "%s lacks a condition of the contrast '%s', which is skipped there", task.name, name
             )

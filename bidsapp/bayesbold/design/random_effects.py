@@ -1,17 +1,18 @@
-"""One coefficient of a random-effects model at each voxel alone, with τ integrated out by quadrature.
+"""The last coefficient of a random-effects model, at each voxel alone.
 
-For subject s at a voxel, estimateₛ ~ N(xₛ'β, varianceₛ + τ²). The other coefficients are integrated out under
-flat priors. A subject that does not cover the voxel has an infinite variance. Arrays are (subjects, voxels).
+For subject s at a voxel, estimateₛ ~ N(xₛ'β, varianceₛ + τ²), where each variance group has its own τ. The other
+coefficients are integrated out under flat priors. A subject that does not cover the voxel has an infinite variance,
+and a variance that is not known is 0. Arrays are (subjects, voxels), and `members` is (groups, subjects).
 """
 
 import numpy as np
 from scipy import special
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
 
 NODES = 32
-PRIOR_SCALE = 1.0
-"""Of τ's half-Cauchy prior, in percent signal change."""
+_POOLING = 1e-3
+"""The share of the pooled τ² in a group's, which decides only where a voxel lacks that group's subjects."""
 
 
 def _residualised(columns: list[Floats], weights: Floats, count: int) -> tuple[list[Floats], Floats, Floats]:
@@ -26,12 +27,11 @@ def _residualised(columns: list[Floats], weights: Floats, count: int) -> tuple[l
     return columns, log_determinant, leverage
 
 
-def _ordered(design: Floats, column: int, effects: Floats) -> list[Floats]:
-    others = [each[:, None] for index, each in enumerate(design.T) if index != column]
-    return [*others, design[:, [column]], effects]
+def _ordered(design: Floats, effects: Floats) -> list[Floats]:
+    return [*design.T[:, :, None], effects]
 
 
-def _between_sd_nodes(effects: Floats, variances: Floats) -> tuple[Floats, Floats]:
+def _between_sd_nodes(effects: Floats, variances: Floats, prior_scale: float) -> tuple[Floats, Floats]:
     """Midpoints in asinh(τ / typical standard error), and the log of the prior's mass at each."""
     covered = np.isfinite(variances)
     count = covered.sum(axis=0)
@@ -42,17 +42,17 @@ def _between_sd_nodes(effects: Floats, variances: Floats) -> tuple[Floats, Float
     steps = np.arcsinh(np.maximum(spread / typical, 1) * (1 + 10 / count**0.5 + 5000 / count**3)) / NODES
     places = (np.arange(NODES)[:, None] + 0.5) * steps
     sds = typical * np.sinh(places)
-    return sds, np.log(np.cosh(places)) - np.log1p((sds / PRIOR_SCALE) ** 2)
+    return sds, np.log(np.cosh(places)) - np.log1p((sds / prior_scale) ** 2)
 
 
-def coefficient(effects: Floats, variances: Floats, design: Floats, column: int) -> Floats:
-    """(3, voxels): its posterior mean and variance under a flat prior, and the posterior mean of τ."""
-    sds, log_shares = _between_sd_nodes(effects, variances)
+def coefficient(effects: Floats, variances: Floats, design: Floats, prior_scale: float) -> Floats:
+    """(3, voxels): its posterior mean and variance, and the mean of one τ with a half-Cauchy prior, by quadrature."""
+    sds, log_shares = _between_sd_nodes(effects, variances, prior_scale)
     means, precisions = np.empty_like(sds), np.empty_like(sds)
     for node, sd in enumerate(sds):
         weights = 1 / (variances + sd**2)
         (own, data), log_determinant, _ = _residualised(
-            _ordered(design, column, effects), weights, design.shape[1] - 1
+            _ordered(design, effects), weights, design.shape[1] - 1
         )
         precisions[node] = (weights * own**2).sum(axis=0)
         means[node] = (weights * own * data).sum(axis=0) / precisions[node]
@@ -66,37 +66,87 @@ def coefficient(effects: Floats, variances: Floats, design: Floats, column: int)
     )
 
 
-def flipped_z(effects: Floats, variances: Floats, design: Floats, column: int, signs: Floats) -> Floats:
+def _by_moments(excess: Floats, room: Floats) -> Floats:
+    """Each group's τ², from its residuals' squares less their known variance, and from what they hold of τ²."""
+    between: Floats = (excess + _POOLING * excess.sum(axis=0)) / (room + _POOLING * room.sum(axis=0))
+    return np.maximum(between, 0)
+
+
+def _moment_weights(
+    columns: list[Floats], variances: Floats, members: Floats, count: int
+) -> tuple[Floats, Floats]:
+    """The subjects' weights and each one's τ², under the model of the first `count` columns."""
+    known = np.where(np.isfinite(variances), variances, 0)
+    # Where a group's maps agree exactly, its weight must stay finite.
+    floor = 1e-9 * np.mean(columns[-1] ** 2, axis=0)
+    weights = 1 / (variances + floor)
+    for _ in range(2):
+        rest, _, leverage = _residualised(columns, weights, count)
+        # Within a group only the weights' ratios matter, and the pooled estimate needs them on one scale.
+        shares = weights / (members.T @ (members @ weights / members.sum(axis=1, keepdims=True)) + 1e-300)
+        room = shares * (1 - leverage)
+        between = members.T @ _by_moments(members @ (shares * rest[-1] ** 2 - room * known), members @ room)
+        weights = 1 / (variances + between + floor)
+    return weights, between
+
+
+def welch_coefficient(effects: Floats, variances: Floats, design: Floats, members: Floats) -> Floats:
+    """(4, voxels): the weighted estimate, its variance, τ, and Satterthwaite's degrees of freedom.
+
+    With no known variances this is the ordinary t test for one group, and Welch's for two.
+    """
+    columns, count = _ordered(design, effects), design.shape[1]
+    weights, between = _moment_weights(columns, variances, members, count)
+    (own, data), _, leverage = _residualised(columns, weights, count - 1)
+    parts = weights * own**2
+    information = parts.sum(axis=0)
+    freedoms = np.maximum(members @ ((weights > 0) - leverage - parts / information), 1)
+    freedom = information**2 / ((members @ parts) ** 2 / freedoms).sum(axis=0)
+    estimate = (weights * own * data).sum(axis=0) / information
+    return np.array([estimate, 1 / information, np.sqrt(between.mean(axis=0)), freedom])
+
+
+def flipped_z(effects: Floats, variances: Floats, design: Floats, members: Floats, signs: Floats) -> Floats:
     """(voxels, 1 + flips): z for the null model's residuals, as they are and then flipped by (subjects, flips).
 
-    The weights come from the null model, so no flip changes them. τ² is found anew for each flip, by moments.
+    The weights come from the null model, so no flip changes them. Each τ² is found anew for each flip, by moments.
     """
-    columns, others = _ordered(design, column, effects), design.shape[1] - 1
-    weights, known = 1 / variances, np.where(np.isfinite(variances), variances, 0)
-    for _ in range(3):
-        (own, data), _, leverage = _residualised(columns, weights, others)
-        excess = (weights * data**2 - weights * (1 - leverage) * known).sum(axis=0)
-        previous, weights = (
-            weights,
-            1 / (variances + np.maximum(excess / (weights * (1 - leverage)).sum(axis=0), 0)),
-        )
-    weights = previous
-    information = (weights * own**2).sum(axis=0)
-    room = weights * (1 - leverage - weights * own**2 / information)
-    # Fitting the other columns has shrunk each residual. A flipped sample is restored, and fitted anew in full.
-    restored = data / np.sqrt(np.maximum(1 - leverage, 1e-6))
-    scores = np.column_stack([(weights * own * data).sum(axis=0), (weights * own * restored).T @ signs])
-    misfit = -(scores**2) / information[:, None]
-    misfit[:, 0] += (weights * data**2).sum(axis=0)
-    misfit[:, 1:] += (weights * restored**2).sum(axis=0)[:, None]
-    for count in range(others):
-        other = _residualised(columns, weights, count)[0][0]
-        misfit[:, 1:] -= ((weights * other * restored).T @ signs) ** 2 / (weights * other**2).sum(axis=0)[
-            :, None
-        ]
-    between = np.maximum(misfit - (room * known).sum(axis=0)[:, None], 0) / room.sum(axis=0)[:, None]
-    squares = (weights * own) ** 2
-    z: Floats = scores / np.sqrt(
-        (squares * known).sum(axis=0)[:, None] + between * squares.sum(axis=0)[:, None]
+    columns, others = _ordered(design, effects), design.shape[1] - 1
+    known, weights = (
+        np.where(np.isfinite(variances), variances, 0),
+        _moment_weights(columns, variances, members, others)[0],
     )
-    return z
+    (_, data), _, leverage = _residualised(columns, weights, others)
+    basis = np.array(
+        [np.broadcast_to(_residualised(columns, weights, k)[0][0], data.shape) for k in range(others + 1)]
+    )
+    basis = basis / np.sqrt((weights * basis**2).sum(axis=1, keepdims=True))
+    # Fitting the other columns has shrunk each residual. A flipped sample is restored, and fitted anew in full.
+    samples = ((data, np.ones((len(data), 1))), (data / np.sqrt(np.maximum(1 - leverage, 1e-6)), signs))
+    room, squares = weights * (1 - leverage - weights * basis[-1] ** 2), (weights * basis[-1]) ** 2
+    scale = members @ weights / members.sum(axis=1, keepdims=True) + 1e-300
+    found = []
+    for values, flips in samples:
+        scores, misfit = _refit(basis, weights, values, members > 0, flips)
+        excess = (misfit - (members @ (room * known))[..., None]) / scale[..., None]
+        between = _by_moments(excess, (members @ room / scale)[..., None])
+        variance = (squares * known).sum(axis=0)[:, None] + (between * (members @ squares)[..., None]).sum(
+            axis=0
+        )
+        found.append(scores / np.sqrt(variance + 1e-12))
+    return np.hstack(found)
+
+
+def _refit(
+    basis: Floats, weights: Floats, values: Floats, groups: Bools, flips: Floats
+) -> tuple[Floats, Floats]:
+    """For each flip, the last coefficient in an orthonormal basis, and each group's weighted squared residuals."""
+    parts = np.array([(weights * values * basis)[:, own].transpose(0, 2, 1) @ flips[own] for own in groups])
+    coefficients, misfit = parts.sum(axis=0), []
+    for own, part in zip(groups, parts, strict=True):
+        gram = np.einsum("isv,jsv->vij", (weights * basis)[:, own], basis[:, own])
+        fitted = (gram @ coefficients.transpose(1, 0, 2)).transpose(1, 0, 2)
+        misfit.append(
+            (weights * values**2)[own].sum(axis=0)[:, None] + (coefficients * (fitted - 2 * part)).sum(axis=0)
+        )
+    return coefficients[-1], np.array(misfit)

@@ -1,115 +1,161 @@
-"""The group's design matrix, and its subjects' maps on one lattice."""
+"""The subjects' maps on one lattice."""
 
 import tempfile
 import weakref
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
 from bayesbold.config.schema import Config
-from bayesbold.dataset import annex
-from bayesbold.dataset.images import Volume, read_volume
-from bayesbold.dataset.participants import read_covariates
+from bayesbold.dataset.effect_maps import SubjectMaps
+from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.design.cohort import Cohort
+from bayesbold.design.group_design import SPARE_SUBJECTS, GroupDesign
+from bayesbold.design.odd_subjects import check_subjects
 from bayesbold.errors import DataError
 from bayesbold.notices import warn
 from bayesbold.preprocess.anatomy import Anatomy, place
 from bayesbold.preprocess.registrations import Registrations
+from bayesbold.preprocess.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.sampler import Lattice
-from bayesbold.space.warp import resample
+from bayesbold.space.templates import bundled_template
+from bayesbold.space.warp import coarsened, resample
 from bayesbold.text import listed
 
-FEW_SUBJECTS = 8
-SPARE_SUBJECTS = 3
-"""Beyond the design's columns, at a voxel."""
-Columns = Mapping[str, Floats]
-"""By covariate. The intercept's name is empty."""
-
-
-@dataclass(frozen=True)
-class SubjectMaps:
-    """The files of one subject's classical result."""
-
-    label: str
-    effect: Path
-    variance: Path
-    underlay: Path
+OWN_UNITS = "the maps' units"
+_SAMPLE_VOXELS = 8000
 
 
 @dataclass(frozen=True)
 class SecondLevel:
     """A cohort that is ready to be fitted."""
 
-    columns: Columns
     cohort: Cohort
     anatomy: Anatomy
     coverage: Floats
     """The number of subjects with data at each fitted voxel."""
     subjects: list[dict[str, Any]]
     """A row of figures for each."""
-
-
-def group_design(name: str, bids_dir: Path, subjects: Sequence[str], config: Config) -> Columns:
-    """An intercept, and the centred covariates of participants.tsv."""
-    columns: dict[str, Floats] = {"": np.ones(len(subjects))}
-    if config.group.covariates:
-        annex.fetch(bids_dir, [table := bids_dir / "participants.tsv"])
-        columns |= read_covariates(table, config.group.covariates, subjects)
-    if len(subjects) < (needed := len(columns) + SPARE_SUBJECTS):
-        raise DataError(f"{name}: {len(subjects)} subjects are too few; this design needs {needed}")
-    directions = [each / np.linalg.norm(each) for each in columns.values()]
-    if np.linalg.matrix_rank(directions, tol=1e-6) < len(columns):
-        raise DataError(f"{name}: the covariates {listed(list(columns)[1:])} cannot be told apart")
-    if len(subjects) < FEW_SUBJECTS:
-        warn(f"{len(subjects)} subjects allow too few sign flips for a calibrated test to find much.")
-    return columns
+    units: str
+    fwhm_voxels: float
+    """Of the differences between subjects."""
 
 
 def gather_cohort(
-    subjects: Sequence[SubjectMaps], columns: Columns, space: str, config: Config
+    subjects: Sequence[SubjectMaps], design: GroupDesign, space: str, units: str, config: Config
 ) -> SecondLevel:
     """Read the subjects' maps, one at a time, where enough of them have data."""
-    design = np.column_stack(list(columns.values()))
-    mask, coverage, underlay = _survey(subjects, design, config.group.min_coverage)
-    registrations = Registrations(underlay, mask, space)
+    grid = _common_grid(subjects)
+    mask, coverage = _survey(subjects, grid, design.matrix, config.group.min_coverage)
+    underlay = _underlay(subjects, grid, space, coverage)
+    registrations = Registrations(underlay, mask, space, is_image=subjects[0].underlay is not None)
     if config.mask and not (mask := mask & registrations.pull_mask(config.mask)).any():
         raise DataError(f"{config.mask}: the mask is empty where the subjects have data")
-    lattice = Lattice(mask, underlay.grid.voxel_size)
+    lattice = Lattice(mask, grid.voxel_size)
     spool = tempfile.TemporaryFile(dir=config.execution.work_dir)  # noqa: SIM115
-    cohort, rows = Cohort(lattice, design, spool), []
+    cohort, rows = Cohort(lattice, design.matrix, spool, config.execution.threads), []
     weakref.finalize(cohort, spool.close)
+    samples, first_maps = [], []
     for number, each in enumerate(subjects):
+        volume, variances = _read(each, grid)
         effect, variance = (
-            lattice.from_volume(read_volume(path).values) for path in (each.effect, each.variance)
+            lattice.from_volume(volume),
+            None if variances is None else lattice.from_volume(variances),
         )
         cohort.add(effect, variance)
-        error = np.sqrt(np.median(variance[variance > 0])) if variance.any() else None
-        row = {"subject": f"sub-{each.label}", "coverage": np.mean(variance > 0), "median_error": error}
-        rows.append(row | {f"{name} (centred)": values[number] for name, values in columns.items() if name})
-    return SecondLevel(
-        columns, cohort, place(lattice, registrations, config), lattice.from_volume(coverage), rows
+        samples.append(effect[:: max(1, lattice.size // _SAMPLE_VOXELS)].copy())
+        first_maps += [effect] * (number < 6)
+        error = (
+            np.sqrt(np.nanmedian(variance)) if variance is not None and np.isfinite(variance).any() else None
+        )
+        rows.append({"subject": each.name, "coverage": np.isfinite(effect).mean(), "median_error": error})
+    names = [each.name for each in subjects]
+    columns = {
+        name + " (centred)" * design.are_centred: values for name, values in design.columns.items() if name
+    }
+    for name, values in (columns | check_subjects(names, np.array(samples))).items():
+        rows = [row | {name: value} for row, value in zip(rows, values, strict=True)]
+    if units == OWN_UNITS:
+        cohort.unit = 2 * float(np.median(np.nanstd(samples, axis=0)))
+    fwhm = fwhm_voxels(neighbour_correlations(lattice, np.nan_to_num(np.diff(first_maps, axis=0))))
+    anatomy = place(lattice, registrations, config)
+    return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm)
+
+
+def _common_grid(subjects: Sequence[SubjectMaps]) -> Grid:
+    grids: list[tuple[Grid, list[str]]] = []
+    for each in (each for subject in subjects for each in subject.maps):
+        grid = each.grid()
+        if not any(other.matches(grid) for other, _ in grids):
+            grids.append((grid, []))
+        next(names for other, names in grids if other.matches(grid)).append(each.name)
+    (grid, _), *others = sorted(grids, key=lambda each: -len(each[1]))
+    if moved := [name for _, names in others for name in names]:
+        warn(
+            f"{listed(moved, 20)}: on another grid than the rest, and so resampled. Check that the space is the same."
+        )
+    return grid
+
+
+def _read(subject: SubjectMaps, grid: Grid) -> tuple[Floats, Floats | None]:
+    """NaN where any of its maps has no data."""
+    effects, variances = [], []
+    for each in subject.maps:
+        effect, variance = each.read()
+        effects.append(each.weight * _on_grid(effect, grid))
+        variances += [] if variance is None else [each.weight**2 * _on_grid(variance, grid)]
+    if not np.isfinite(total := np.sum(effects, axis=0)).any():
+        raise DataError(
+            f"{subject.maps[0].name}: it has no data where the other maps lie; is it in another space?"
+        )
+    return total, np.sum(variances, axis=0) if variances else None
+
+
+def _on_grid(volume: Volume, grid: Grid) -> Floats:
+    if volume.grid.matches(grid):
+        return volume.values
+    has_data = np.isfinite(volume.values).astype(np.float32)
+    sums, shares = (
+        resample(replace(volume, values=each), grid).values
+        for each in (np.nan_to_num(volume.values), has_data)
     )
+    return np.where(shares > 0.5, sums / np.maximum(shares, 0.5), np.nan)
 
 
 def _survey(
-    subjects: Sequence[SubjectMaps], design: Floats, least_share: float
-) -> tuple[Bools, Floats, Volume]:
-    """The voxels that can be fitted, how many subjects cover each voxel, and the summed underlay."""
-    grid, width = read_volume(subjects[0].variance).grid, design.shape[1]
-    grams, underlay = np.zeros((*grid.shape, width, width), np.float32), np.zeros(grid.shape, np.float32)
-    for each, row in zip(subjects, design / np.sqrt(np.mean(design**2, axis=0)), strict=True):
-        variance, picture = read_volume(each.variance), read_volume(each.underlay)
-        if not variance.grid.matches(grid):
-            raise DataError(f"{each.variance}: its grid differs from that of {subjects[0].variance.name}")
-        grams[variance.values > 0] += np.outer(row, row)
-        underlay += (picture if picture.grid.matches(grid) else resample(picture, grid)).values
-    coverage = grams[..., 0, 0]
+    subjects: Sequence[SubjectMaps], grid: Grid, design: Floats, least_share: float
+) -> tuple[Bools, Floats]:
+    """The voxels that can be fitted, and how many subjects cover each voxel."""
+    width, coverage = design.shape[1], np.zeros(grid.shape, np.float32)
+    grams = np.zeros((*grid.shape, width, width), np.float32)
+    lowest, highest = np.full((2, *grid.shape), np.nan, np.float32)
+    for each, row in zip(subjects, np.linalg.qr(design)[0] * len(design) ** 0.5, strict=True):
+        effect = _read(each, grid)[0]
+        coverage += (has_data := np.isfinite(effect))
+        grams[has_data] += np.outer(row, row)
+        lowest, highest = np.fmin(lowest, effect), np.fmax(highest, effect)
     mask = coverage >= max(least_share * len(subjects), width + SPARE_SUBJECTS)
+    mask &= (highest > lowest) | (subjects[0].maps[0].variance is not None)
     mask[mask] = np.linalg.eigvalsh(grams[mask])[:, 0] > 1e-3
     if not mask.any():
-        raise DataError(f"{subjects[0].effect.name}: no voxel is covered by enough subjects")
-    return mask, coverage, Volume(underlay, grid)
+        raise DataError(
+            f"{subjects[0].maps[0].name}: no voxel is covered by enough subjects, with maps that differ"
+        )
+    return mask, coverage
+
+
+def _underlay(subjects: Sequence[SubjectMaps], grid: Grid, space: str, coverage: Floats) -> Volume:
+    """The subjects' mean; or else the template, for maps that say they are in it; or else their outline."""
+    if paths := [each.underlay for each in subjects if each.underlay]:
+        pictures = (
+            each if each.grid.matches(grid) else resample(each, grid) for each in map(read_volume, paths)
+        )
+        return Volume(sum((each.values for each in pictures), np.zeros(grid.shape, np.float32)), grid)
+    return (
+        coarsened(bundled_template().read()[0], grid)
+        if space.startswith("MNI152")
+        else Volume(coverage, grid)
+    )

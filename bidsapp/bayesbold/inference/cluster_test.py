@@ -5,7 +5,7 @@ each map, real or null, is judged against its own median and spread. That view i
 mask, which a second test on the plain maps finds. The two share the error rate.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -50,7 +50,7 @@ class ClusterTest:
     p_values: Floats
     """(2, voxels): of the best positive cluster that holds the voxel, and of the best negative one; else 1."""
     z: Floats
-    """The classical statistic, unsmoothed."""
+    """The classical statistic at the finest scale."""
     typical_error: float = 1.0
     """The median standard error."""
 
@@ -70,7 +70,7 @@ _tests: WeakKeyDictionary[ContrastData, ClusterTest] = WeakKeyDictionary()
 def cluster_test(contrast: ContrastData, config: Config) -> ClusterTest:
     """A contrast's models share one."""
     if contrast not in _tests:
-        _tests[contrast] = _test(contrast, config)
+        (_tests[contrast],) = joint_cluster_tests([contrast], config)
     return _tests[contrast]
 
 
@@ -125,39 +125,45 @@ def standardised(maps: Float32s) -> Float32s:
 
 
 class _ScaleSpace:
-    """A contrast's z map and its null maps at each scale, with a variance of 1 in noise."""
+    """A t contrast's z map and its null maps at each scale, with a variance of 1 in noise."""
 
-    def __init__(self, contrast: ContrastData, pool: ThreadPoolExecutor) -> None:
-        estimate, nulls = contrast.estimate, contrast.nulls
-        self._lattice, self._null_maps, self._overlaps = estimate.lattice, nulls.draw(), nulls.overlaps
-        self._steps = diffusion_steps(estimate.lattice, FWHMS_MM)
+    def __init__(
+        self,
+        contrast: ContrastData,
+        fwhms_mm: Sequence[float],
+        pool: ThreadPoolExecutor,
+        sds: Float32s | None,
+    ) -> None:
+        """`sds` may be those of another contrast with the same noise."""
+        nulls, self._null_maps = contrast.nulls, contrast.nulls.draw()
+        estimate, self._overlaps = nulls.unflipped() if nulls.unflipped else contrast.estimate, nulls.overlaps
+        self._steps = diffusion_steps(estimate.lattice, fwhms_mm)
         self._errors = np.sqrt(estimate.variance, dtype=np.float32)[:, None]
         self._dof = None if estimate.noise_is_known else float(np.median(estimate.degrees_of_freedom))
-        squares: Floats = np.zeros((len(FWHMS_MM), estimate.lattice.size))
-        for noise in nulls.residuals() if nulls.residuals else [self._null_maps]:
-            squares = sum(pool.map(self._squares, (noise[:, part] for part in _parts(noise))), squares)
-        self._sds = np.sqrt((squares + 1e-30) / (squares[0] + 1e-30), dtype=np.float32)[..., None]
-        self.observed: Float32s = (
-            np.array(list(self._scales(estimate.effect[:, None] / self._errors))) / self._sds
-        )
+        if sds is None:
+            squares: Floats = np.zeros((1 + len(fwhms_mm), estimate.lattice.size))
+            for noise in nulls.residuals() if nulls.residuals else [self._null_maps]:
+                squares = sum(pool.map(self._squares, (noise[:, part] for part in _parts(noise))), squares)
+            sds = np.sqrt((squares[1:] + 1e-30) / (squares[0] + 1e-30), dtype=np.float32)[..., None]
+        self.sds: Float32s = sds
+        self.observed: Float32s = np.array(list(self._scales(estimate.effect[:, None] / self._errors))) / sds
 
-    def null_masses(self, part: slice) -> Floats:
-        """The largest, by (view, scale, without and with signal, map)."""
-        scores, dof, found = self._null_maps[:, part] / self._errors, self._dof, []
-        if (
-            dof
-        ):  # A surrogate's t leaves its own time course out of the residuals: undo that until it is smoothed.
+    def null_maps(self, part: slice) -> Iterator[list[Float32s]]:
+        """At each scale: without the signal and, where that differs, with it."""
+        scores, dof = self._null_maps[:, part] / self._errors, self._dof
+        # A surrogate's t leaves its own time course out of the residuals: undo that until it is smoothed.
+        if dof:
             scores *= np.sqrt(dof / (dof - 1 + scores**2))
-        for smoothed, sd, observed in zip(self._scales(scores), self._sds, self.observed, strict=True):
+        for smoothed, sd, observed in zip(self._scales(scores), self.sds, self.observed, strict=True):
             t = smoothed / sd
             if dof:
                 t *= np.sqrt((dof - 1) / np.maximum(dof - t**2, 1))
-            kinds = [t] if self._overlaps is None else [t, with_signal(t, observed, self._overlaps[part])]
-            found.append([[largest_masses(self._lattice, view(each)) for each in kinds] for view in _VIEWS])
-        return np.array(found).swapaxes(0, 1)
+            yield [t] if self._overlaps is None else [t, with_signal(t, observed, self._overlaps[part])]
 
     def _squares(self, maps: Float32s) -> Floats:
-        return np.array([np.einsum("vm,vm->v", each, each) for each in self._scales(maps / self._errors)])
+        scores = maps / self._errors
+        scales: list[Floats] = [scores, *self._scales(scores)]
+        return np.array([np.einsum("vm,vm->v", each, each) for each in scales])
 
     def _scales(self, maps: Floats) -> Iterator[Float32s]:
         smoothed = np.ascontiguousarray(maps, np.float32)
@@ -170,31 +176,74 @@ class _ScaleSpace:
 _VIEWS: tuple[Callable[[Float32s], Float32s], ...] = (standardised, lambda maps: maps)
 
 
-def _test(contrast: ContrastData, config: Config) -> ClusterTest:
-    lattice, null_maps = contrast.estimate.lattice, contrast.nulls.draw()
+class _Statistic:
+    """A t contrast's signed z; or an F contrast's, from the squares of its uncorrelated rows."""
+
+    def __init__(self, contrast: ContrastData, spaces: Sequence[_ScaleSpace]) -> None:
+        self._lattice, self._is_signed, self._spaces = contrast.estimate.lattice, not contrast.rows, spaces
+
+    def observed(self) -> list[list[Float32s]]:
+        """By view and scale."""
+        scales = list(zip(*(space.observed for space in self._spaces), strict=True))
+        return [[self._joined(view, rows) for rows in scales] for view in _VIEWS]
+
+    def null_masses(self, part: slice) -> Floats:
+        """The largest, by (view, scale, without and with signal, map)."""
+        found = [
+            [
+                [largest_masses(self._lattice, self._joined(view, rows)) for rows in zip(*kinds, strict=True)]
+                for view in _VIEWS
+            ]
+            for kinds in zip(*(space.null_maps(part) for space in self._spaces), strict=True)
+        ]
+        return np.array(found).swapaxes(0, 1)
+
+    def _joined(self, view: Callable[[Float32s], Float32s], rows: Sequence[Float32s]) -> Float32s:
+        if self._is_signed:
+            return view(rows[0])
+        # Wilson and Hilferty's cube root makes a χ² nearly normal.
+        spread, mean_square = 2 / (9 * len(rows)), np.mean([view(row) ** 2 for row in rows], axis=0)
+        z: Float32s = np.maximum(np.cbrt(mean_square) - (1 - spread), 0) / spread**0.5
+        return z
+
+
+def joint_cluster_tests(
+    contrasts: Iterable[ContrastData], config: Config, fwhms_mm: Sequence[float] = FWHMS_MM
+) -> list[ClusterTest]:
+    """Family-wise over the contrasts too. They share their noise, and their null maps' order."""
+    found, masses, sds = [], [], None
     with ThreadPoolExecutor(config.execution.threads) as pool:
-        space = _ScaleSpace(contrast, pool)
-        masses = np.concatenate(list(pool.map(space.null_masses, _parts(null_maps))), axis=-1)
-    relative, plain = (
-        _p_values(lattice, [view(z) for z in space.observed], own)
-        for view, own in zip(_VIEWS, masses, strict=True)
-    )
+        for contrast in contrasts:
+            spaces = []
+            for row in contrast.rows or [contrast]:
+                spaces.append(_ScaleSpace(row, fwhms_mm, pool, sds))
+                sds = spaces[-1].sds
+            statistic, parts = _Statistic(contrast, spaces), _parts(row.nulls.draw())
+            masses.append(np.concatenate(list(pool.map(statistic.null_masses, parts)), axis=-1))
+            found.append((contrast.estimate, statistic.observed()))
+    largest = np.max(masses, axis=0)
     # The plain view's share must leave room for its smallest p.
-    share = min(1.0, max(PLAIN_SHARE, (1 + 1e-9) / (config.decision.error_rate * (null_maps.shape[1] + 1))))
-    combined = np.minimum(plain / share, relative / max(1 - share, 1e-9)).clip(max=1)
-    return ClusterTest(
-        combined.round(9), space.observed[0, :, 0], float(np.median(contrast.estimate.variance)) ** 0.5
+    share = min(1.0, max(PLAIN_SHARE, (1 + 1e-9) / (config.decision.error_rate * (largest.shape[-1] + 1))))
+    relative, plain = (
+        _p_values(found[0][0].lattice, [maps[view] for _, maps in found], largest[view]) for view in (0, 1)
     )
+    combined = np.minimum(plain / share, relative / max(1 - share, 1e-9)).clip(max=1).round(9)
+    return [
+        ClusterTest(p_values, maps[1][0][:, 0], float(np.median(estimate.variance)) ** 0.5)
+        for p_values, (estimate, maps) in zip(combined, found, strict=True)
+    ]
 
 
-def _p_values(lattice: Lattice, maps: Sequence[Float32s], null_masses: Floats) -> Floats:
+def _p_values(lattice: Lattice, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats) -> Floats:
     """Masses at different scales are compared in units of their null maxima's 90th percentile."""
     units = np.maximum(np.quantile(null_masses[:, 0], 0.9, axis=1), _SMALLEST_UNIT)
-    maxima, strengths = (null_masses / units[:, None, None]).max(axis=0), np.zeros((2, lattice.size))
-    for z, unit in zip(maps, units, strict=True):
-        clusters = find_clusters(lattice, z, FORMING_Z)
-        sides = (z[clusters.voxels, 0] < 0).astype(int)
-        np.maximum.at(strengths, (sides, clusters.voxels), clusters.masses / unit)
+    maxima = (null_masses / units[:, None, None]).max(axis=0)
+    strengths = np.zeros((len(contrasts), 2, lattice.size))
+    for maps, own in zip(contrasts, strengths, strict=True):
+        for z, unit in zip(maps, units, strict=True):
+            clusters = find_clusters(lattice, z, FORMING_Z)
+            sides = (z[clusters.voxels, 0] < 0).astype(int)
+            np.maximum.at(own, (sides, clusters.voxels), clusters.masses / unit)
     return NullDistribution(maxima[0], maxima[-1]).p_values(strengths)
 
 

@@ -14,16 +14,22 @@ from bayesbold.space.output import Atlas, Lesion
 COLUMNS = ("cluster", "sign", "voxels", "volume_mm3", *"xyz", "peak_z", "effect", "effect_low", "effect_high")
 
 
+def numbered_clusters(maps: Mapping[str, Array]) -> list[tuple[int, Ints]]:
+    """Each one's sign and voxels. Clusters share faces; the largest comes first."""
+    found = [(sign, voxels) for sign in (1, -1) for voxels in _pieces(maps["decision"] == sign)]
+    return sorted(found, key=lambda each: (-len(each[1]), -np.abs(maps["z"][tuple(each[1].T)]).max()))
+
+
 def cluster_table(
     maps: Mapping[str, Array], grid: Grid, lesion: Lesion | None, atlas: Atlas | None
 ) -> dict[str, list[Any]]:
-    """From the `decision`, `z`, `effect` and `variance` volumes. Clusters share faces; the largest comes first."""
-    found = [(sign, voxels) for sign in (1, -1) for voxels in _pieces(maps["decision"] == sign)]
-    found.sort(key=lambda each: (-len(each[1]), -np.abs(maps["z"][tuple(each[1].T)]).max()))
+    """From the `decision`, `z`, `effect` and `variance` volumes. An F contrast lacks the last two."""
+    found = numbered_clusters(maps)
     table: dict[str, list[Any]] = {column: [] for column in COLUMNS}
     peaks = [_peak(maps["z"], voxels) for _, voxels in found]
     for number, ((sign, voxels), peak) in enumerate(zip(found, peaks, strict=True), 1):
-        effect, margin = maps["effect"][peak], 1.96 * np.sqrt(maps["variance"][peak])
+        effect, variance = (maps[stat][peak] if stat in maps else np.nan for stat in ("effect", "variance"))
+        margin = 1.96 * np.sqrt(variance)
         size = (len(voxels), len(voxels) * grid.voxel_volume)
         place = apply_affine(grid.affine, peak)
         row = (number, sign, *size, *place, maps["z"][peak], effect, effect - margin, effect + margin)

@@ -13,8 +13,9 @@ SMALLEST_AREA = 4
 
 def missed_areas(lattice: Lattice, target: Target, labels: Array, error_rate: float) -> list[int]:
     """The sizes of the connected sets that pass a family-wise threshold on t, and in which no voxel is marked."""
-    estimate = target.contrast.estimate
-    nulls, t = target.contrast.nulls, estimate.effect / np.sqrt(estimate.variance)
+    nulls = target.contrast.nulls
+    estimate = nulls.unflipped() if nulls.unflipped else target.contrast.estimate
+    t = estimate.effect / np.sqrt(estimate.variance)
     observed = None if nulls.overlaps is None else (t, nulls.overlaps)
     null = calibrate(lambda maps: maps, nulls.draw(), estimate.variance, observed)
     limit, classical_t = null.threshold(error_rate, np.abs(t).max()), t[target.voxels]

@@ -12,7 +12,8 @@ from bayesbold.config.schema import Config
 from bayesbold.design.combine import z_map
 from bayesbold.design.contrast_data import ContrastData
 from bayesbold.inference import rules
-from bayesbold.inference.clusters import cluster_table
+from bayesbold.inference.cluster_test import cluster_test
+from bayesbold.inference.clusters import cluster_table, numbered_clusters
 from bayesbold.inference.inputs import FitInput, Target
 from bayesbold.inference.laterality import laterality_table
 from bayesbold.inference.missed import missed_areas
@@ -21,6 +22,7 @@ from bayesbold.sampler import Posterior
 from bayesbold.space.output import OutputSpace
 
 CLEAR_Z = 3
+MOST_SUBJECT_COLUMNS = 20
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Thresholded:
 
 @dataclass(frozen=True)
 class ContrastResult:
-    """Maps on a lattice, with the space that they are written in. The first map is the effect."""
+    """Maps on a lattice, with the space that they are written in. The first map is the effect, or F."""
 
     contrast: ContrastData
     output: OutputSpace
@@ -54,8 +56,18 @@ class ModelResult(ContrastResult):
     found: Thresholded
 
 
-def classical_result(contrast: ContrastData) -> ContrastResult:
+@dataclass(frozen=True)
+class FResult(ContrastResult):
+    """An F contrast's. It has a decision, but no model."""
+
+    decision: rules.Decision
+    p_value: float
+
+
+def classical_result(contrast: ContrastData, config: Config) -> ContrastResult:
     """The unsmoothed least-squares fit."""
+    if contrast.rows:
+        return _f_result(contrast, config)
     estimate, units = contrast.estimate, contrast.units
     maps = [
         Map("effect", estimate.effect, f"Unsmoothed least-squares estimate, in {units}."),
@@ -65,6 +77,23 @@ def classical_result(contrast: ContrastData) -> ContrastResult:
     return ContrastResult(contrast, contrast.anatomy.output, units, [*maps, *contrast.classical_maps], [], [])
 
 
+def _f_result(contrast: ContrastData, config: Config) -> FResult:
+    test, z, output = cluster_test(contrast, config), contrast.estimate.effect, contrast.anatomy.output
+    decision = rules.by_f_cluster(z, contrast.estimate.lattice, test, contrast.nulls, config.decision)
+    maps = [
+        *contrast.classical_maps,
+        Map("z", z, "The normal deviate with the tail probability of the F statistic."),
+        Map("decision", decision.labels, f"1 where some row differs from 0. {decision.description}"),
+    ]
+    tables, warnings = (
+        _region_tables(maps, decision.p_values, contrast, output),
+        [contrast.nulls.unfit_because],
+    )
+    return FResult(
+        contrast, output, contrast.units, maps, tables, [*filter(None, warnings)], decision, test.p_value
+    )
+
+
 def model_result(found: Thresholded, given: FitInput, config: Config) -> ModelResult:
     """The standard maps and tables, then the model's own."""
     fit, index, target = found.fit, found.index, given.targets[found.index]
@@ -72,7 +101,10 @@ def model_result(found: Thresholded, given: FitInput, config: Config) -> ModelRe
     # A condition's map belongs to no target, so the first carries it.
     own = [each for each in fit.maps if (index == 0 if each.condition else each.target in (None, index))]
     tables = [_with_world(table, target.output) for table in fit.tables]
-    tables += [*_traces(fit.posterior), *_region_tables(maps, found.decision.p_values, target.output)]
+    tables += [
+        *_traces(fit.posterior),
+        *_region_tables(maps, found.decision.p_values, target.contrast, target.output),
+    ]
     maps += [*found.decision.maps, *own, *target.contrast.model_maps]
     warnings = _warnings(found, given, target, config)
     return ModelResult(target.contrast, target.output, given.units, maps, tables, warnings, found)
@@ -110,7 +142,9 @@ def _traces(posterior: Posterior) -> list[Table]:
     ]
 
 
-def _region_tables(maps: Sequence[Map], p_values: Floats | None, output: OutputSpace) -> list[Table]:
+def _region_tables(
+    maps: Sequence[Map], p_values: Floats | None, contrast: ContrastData, output: OutputSpace
+) -> list[Table]:
     volumes = {
         each.stat: output.volume(each.values) for each in maps if each.stat not in ("ppm", "rhat", "ess")
     }
@@ -119,6 +153,14 @@ def _region_tables(maps: Sequence[Map], p_values: Floats | None, output: OutputS
     tables = [
         Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", clusters)
     ]
+    if contrast.subject_effects:
+        members = [
+            output.positions[tuple(each.T)] for _, each in numbered_clusters(volumes)[:MOST_SUBJECT_COLUMNS]
+        ]
+        description = (
+            "Each subject's mean effect in each cluster. Choosing clusters by their effect inflates it."
+        )
+        tables.append(Table("subjects", description, contrast.subject_effects(members)))
     if output.midline is None:
         return tables
     rightwards = (

@@ -19,6 +19,7 @@ from bayesbold.sampler import Lattice
 DEFAULT_RULE = "cluster"
 FAINT = 0.75
 """In median standard errors."""
+F_CANDIDATE_Z = 2.33
 _NO_ERROR_RATE = (
     "This is no error rate: real noise is correlated between voxels, and the model can read it as signal."
 )
@@ -184,20 +185,43 @@ def by_cluster(
         # A bell's faint skirt is "active" far beyond anything that the data could show.
         is_candidate = (posterior.activation > 0.5) & (np.abs(posterior.mean) > FAINT * test.typical_error)
         standard = "it is more likely active than not, with an effect that is not faint"
-    pieces = find_clusters(lattice, _labels(is_candidate & is_large, signs)[:, None], 0.5)
+    candidates = _labels(is_candidate & is_large, signs)
+    return _touching(
+        candidates, own_p, lattice, f"A voxel is a candidate when {standard}.{also}", nulls, config
+    )
+
+
+def by_f_cluster(
+    z: Floats, lattice: Lattice, test: ClusterTest, nulls: NullMaps, config: DecisionConfig
+) -> Decision:
+    """With no posterior, each voxel's own F says where an area ends."""
+    candidates = ((z > F_CANDIDATE_Z) & (test.p_values[0] <= config.error_rate)).astype(np.int8)
+    standard = f"A voxel is a candidate when the z of its own F passes {F_CANDIDATE_Z}."
+    return _touching(candidates, test.p_values[0], lattice, standard, nulls, config)
+
+
+def piece_p_values(candidates: Array, own_p: Floats, lattice: Lattice) -> Floats:
+    """Each connected piece of the candidates takes the smallest p that it touches; other voxels get 1."""
+    pieces = find_clusters(lattice, candidates[:, None], 0.5)
     best, piece_p = np.ones(len(pieces.voxels)), np.ones(lattice.size)
     np.minimum.at(best, pieces.labels, own_p[pieces.voxels])
     piece_p[pieces.voxels] = best[pieces.labels]
+    return piece_p
+
+
+def _touching(
+    candidates: Array, own_p: Floats, lattice: Lattice, standard: str, nulls: NullMaps, config: DecisionConfig
+) -> Decision:
+    piece_p = piece_p_values(candidates, own_p, lattice)
     promise = (
         f"With no signal, the chance of any mark is {config.error_rate:.1%} or less, by {config.surrogates} null maps "
         f"from {nulls.source}."
     )
     return Decision(
         "cluster",
-        _labels(piece_p <= config.error_rate, signs),
-        f"A voxel is a candidate when {standard}.{also} Connected candidates are marked if they touch a cluster of the "
-        f"classical map, at a FWHM of up to {FWHMS_MM[-1]:g} mm, whose mass is significant. "
-        + (nulls.unfit_because or promise),
+        _labels(piece_p <= config.error_rate, candidates),
+        f"{standard} Connected candidates are marked if they touch a cluster of the classical map, at a FWHM of up "
+        f"to {FWHMS_MM[-1]:g} mm, whose mass is significant. {nulls.unfit_because or promise}",
         {"error_rate": None if nulls.unfit_because else config.error_rate},
         p_values=np.where(bool(nulls.unfit_because), np.nan, piece_p),
     )

@@ -14,8 +14,10 @@ from bayesbold.inference import rules
 from bayesbold.inference.calibration import calibrate
 from bayesbold.inference.cluster_test import ClusterTest, cluster_test
 from bayesbold.inference.fitting import fit_model, make_sampler
+from bayesbold.inference.group import allowing_for_smoothness
 from bayesbold.inference.inputs import FitInput, fit_input
 from bayesbold.inference.results import ModelResult, Thresholded, model_result
+from bayesbold.inference.transient import maps_over_time
 from bayesbold.notices import collect_warnings
 from bayesbold.plugin import Fit, Map, NeedsEstimate, ZMaps
 from bayesbold.sampler.runner import OnProgress
@@ -51,6 +53,7 @@ def fit_and_threshold(
     rule, name = rule_of(chosen, config), outputs[0].name
     sampler = replace(make_sampler(config), on_progress=on_progress, keep_joint=rule == "excursion")
     fit, null_fit = fit_model(chosen, given.data, len(outputs), sampler, name), None
+    fit = allowing_for_smoothness(fit, outputs[0], config)
     if rule == "loss" and given.null_data:
         warmup, draws = min(fit.posterior.warmup, SHORT_WARMUP), min(fit.posterior.draws, SHORT_DRAWS)
         short = replace(sampler, chains=2, warmup=warmup, draws=draws)
@@ -67,7 +70,10 @@ def fit_and_threshold(
             else:
                 decision = rules.by_posterior(rule, fit, null_fit, index, config)
         result = model_result(Thresholded(chosen, fit, index, decision, p_value), given, config)
-        results.append(replace(result, warnings=[*result.warnings, *warnings]))
+        maps, more = maps_over_time(fit, target.contrast, decision.labels, config)
+        results.append(
+            replace(result, maps=[*result.maps, *maps], warnings=[*result.warnings, *more, *warnings])
+        )
     return results
 
 

@@ -15,14 +15,12 @@ from bayesbold.notices import collect_warnings, warn
 from bayesbold.preprocess import normalisation
 from bayesbold.preprocess.coregistration import register_rigidly, similarity
 from bayesbold.preprocess.rigid import can_align
-from bayesbold.space.templates import BUNDLED, Template, find_template
+from bayesbold.space.templates import BUNDLED, MNI_CODE, Template, find_template
 from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
 
 POOR_SIMILARITY = 0.2
 MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
-_MNI_CODE = 4
-"""NIfTI's, for MNI152."""
 
 
 @dataclass(frozen=True)
@@ -128,9 +126,9 @@ class Registrations:
         is_anatomical = named == "orig" or (
             "sub" in entities and (path.parent.name == "anat" or "label" in entities)
         )
-        if self.is_image and is_anatomical and grid.code != _MNI_CODE and (self.t1w or self.own != NATIVE):
+        if self.is_image and is_anatomical and grid.code != MNI_CODE and (self.t1w or self.own != NATIVE):
             return T1W
-        if self.is_image and grid.code == _MNI_CODE and self.reference.grid.code != _MNI_CODE:
+        if self.is_image and grid.code == MNI_CODE and self.reference.grid.code != MNI_CODE:
             return BUNDLED if self.own in (NATIVE, T1W) or _are_near(self.own, BUNDLED) else NATIVE
         warn(
             f"{path.name} is on another grid and names no space, so it is taken to share the data's world "

@@ -18,7 +18,8 @@ from bayesbold.text import listed
 
 BUNDLED = "MNI152NLin2009aSym"
 OUTPUT_MM = 2.0
-_MNI_CODE, _OTHER_TEMPLATE_CODE = 4, 2
+MNI_CODE, _OTHER_TEMPLATE_CODE = 4, 2
+"""NIfTI's."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Template:
         return volume, resample(read_volume(self.mask), volume.grid).values > 0.5
 
     def output_grid(self, volume: Volume) -> Grid:
-        code = _MNI_CODE if self.name.startswith("MNI152") else _OTHER_TEMPLATE_CODE
+        code = MNI_CODE if self.name.startswith("MNI152") else _OTHER_TEMPLATE_CODE
         if self.states_resolution or min(volume.grid.voxel_size) >= OUTPUT_MM:
             return Grid(volume.grid.shape, volume.grid.affine, code)
         return box_around(corners(volume.grid), OUTPUT_MM, code=code)

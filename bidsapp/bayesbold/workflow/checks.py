@@ -8,9 +8,9 @@ from typing import Any
 from bayesbold.config.models import ChosenModel, choose_models
 from bayesbold.config.requests import Level, unused
 from bayesbold.config.schema import Config
-from bayesbold.design.contrasts import parse_contrast
+from bayesbold.design.contrasts import parse_rows
 from bayesbold.errors import UsageError
-from bayesbold.inference.group import group_model
+from bayesbold.inference.group import group_fields
 from bayesbold.inference.threshold import rule_of
 from bayesbold.plugin.registry import installed
 from bayesbold.text import require_file
@@ -22,10 +22,12 @@ def check_config(
     config: Config, level: Level = "participant", stored: Sequence[Mapping[str, Any]] = ()
 ) -> list[ChosenModel]:
     """The models to fit, once everything is found in order. `stored` holds the options of a group's subjects."""
-    models = choose_models(config)
-    rules = {rule_of(chosen, config) for chosen in ([group_model(config)] if level == "group" else models)}
+    models = group_fields(config) if level in ("group", "effects") else choose_models(config)
+    rules = {rule_of(chosen, config) for chosen in models}
+    if config.per_run and config.combine:
+        raise UsageError("--per-run keeps runs apart, and --combine joins them; use one or the other")
     for expression in config.contrasts.values():
-        parse_contrast(expression)
+        parse_rows(expression)
     if config.design.hrf_pilot and config.design.hrf not in ("gamma", "poisson"):
         raise UsageError("design.hrf_pilot needs design.hrf to be gamma or poisson")
     for path in (config.mask, config.lesion_mask, config.atlas, config.prior_map, config.stats_model):

@@ -15,7 +15,7 @@ from bayesbold.derivatives.results import ContrastFiles, ResultFiles, summarise
 from bayesbold.derivatives.store import Contents, FileSet, unfinished
 from bayesbold.design.contrast_data import ContrastData
 from bayesbold.errors import Failures, keep_going
-from bayesbold.inference.results import classical_result
+from bayesbold.inference.results import ContrastResult, classical_result
 from bayesbold.inference.threshold import fit_and_threshold
 from bayesbold.notices import collect_warnings
 from bayesbold.preprocess.anatomy import Anatomy
@@ -125,10 +125,8 @@ class _Writer:
 
     def classical(self, contrast: PlannedContrast, files: ResultFiles) -> None:
         if files.marker in self._missing:
-            result = classical_result(self._data(contrast))
-            files.write_result(
-                result, summarise(result, self._loaded[contrast.source].warnings, self._config)
-            )
+            result = classical_result(self._data(contrast), self._config)
+            self._write(result, files, self._loaded[contrast.source].warnings)
 
     def fit(self, fit: ModelFit, file_sets: Sequence[ResultFiles]) -> None:
         data = {each: self._data(each) for each in dict.fromkeys([*fit.inputs, *fit.outputs])}
@@ -138,10 +136,14 @@ class _Writer:
         results = fit_and_threshold(fit.chosen, inputs, outputs, self._config, self._on_progress)
         for result, files in zip(results, file_sets, strict=True):
             if files.marker in self._missing:
-                files.write_result(result, summary := summarise(result, warnings, self._config))
-                for warning in summary.warnings:
-                    log.warning("%s", warning)
-                log.info("%s", summary.headline(result.contrast.name))
+                self._write(result, files, warnings)
+
+    def _write(self, result: ContrastResult, files: ResultFiles, warnings: Sequence[str]) -> None:
+        files.write_result(result, summary := summarise(result, warnings, self._config))
+        if summary.decision:
+            for warning in summary.warnings:
+                log.warning("%s", warning)
+            log.info("%s", summary.headline(result.contrast.name))
 
 
 def report_on(

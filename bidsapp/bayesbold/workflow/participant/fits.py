@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
-from bayesbold.dataset.runs import Entities, join_entities, without
-from bayesbold.design.plan import Contrast, TaskPlan
+from bayesbold.dataset.runs import Entities, join_entities
+from bayesbold.design.plan import Contrast, TaskPlan, combined
 from bayesbold.errors import UsageError
 from bayesbold.inference.inputs import check_count
 from bayesbold.plugin import NeedsSeries, NeedsZMaps
@@ -47,7 +47,9 @@ def whole(task: TaskPlan, contrast: Contrast) -> TaskContrast:
 def model_fits(
     chosen: ChosenModel, contrasts: list[TaskContrast], config: Config
 ) -> list[tuple[list[TaskContrast], list[TaskContrast]]]:
-    """Each fit's inputs and outputs."""
+    """Each fit's inputs and outputs. An F contrast has no effect to fit."""
+    if not (contrasts := [each for each in contrasts if not each.contrast.rows]):
+        return []
     needs, sets = chosen.needs, [[each] for each in contrasts]
     if isinstance(needs, NeedsSeries):
         parts = _by_run(contrasts) if needs.per_run else contrasts
@@ -76,7 +78,7 @@ def _by_run(contrasts: Sequence[TaskContrast]) -> list[TaskContrast]:
 def _joint_sets(contrasts: list[TaskContrast], config: Config) -> list[list[TaskContrast]]:
     """A task's runs; or else the tasks that share a contrast's name; or else all, if each task has one contrast."""
     sets = grouped(
-        _by_run(contrasts), lambda each: (join_entities(without(each.entities, "run")), each.contrast.name)
+        _by_run(contrasts), lambda each: (join_entities(combined(each.entities, config)), each.contrast.name)
     )
     if config.joint == "runs" or (config.joint == "auto" and any(len(each) > 1 for each in sets)):
         return sets

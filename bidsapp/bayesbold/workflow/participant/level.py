@@ -7,11 +7,11 @@ from pathlib import Path
 from bayesbold.config.models import with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.dataset.index import find_runs, unmatched_labels
-from bayesbold.dataset.runs import join_entities, without
+from bayesbold.dataset.runs import join_entities
 from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.validation import Validation
 from bayesbold.derivatives.description import Output
-from bayesbold.design.plan import TaskPlan, check_contrasts, left_out, plan_run, plan_tasks
+from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, combined, left_out, plan_run, plan_tasks
 from bayesbold.errors import AbortedRunError, BayesBoldError, Failures, NothingSelectedError, keep_going
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.workflow.checks import check_config
@@ -48,7 +48,7 @@ def run_participants(
             tasks += plan_subject(bids_dir, subject, config, stats_model, failures)
     if tasks:
         failures += check_contrasts(tasks, config) + unmatched_labels(
-            [task.entities for task in tasks], config, bids_dir
+            [run.run.entities for task in tasks for run in task.runs], config, bids_dir
         )
     joins_tasks, tasks = (
         any(chosen.joins_maps for chosen in models),
@@ -93,8 +93,9 @@ def plan_subject(
             )
         log.info("sub-%s has no task run that matches the selection", subject)
     tasks: list[TaskPlan] = []
+    usable: list[RunPlan] = []
     for group in grouped(
-        runs, lambda run: run.name if config.per_run else join_entities(without(run.entities, "run"))
+        runs, lambda run: run.name if config.per_run else join_entities(combined(run.entities, config))
     ):
         plans, faults = [], {}
         for raw in group:
@@ -106,4 +107,23 @@ def plan_subject(
         failures += [error for error in faults.values() if not (plans and isinstance(error, AbortedRunError))]
         with keep_going(failures):
             tasks += plan_tasks(plans, config, [left_out(*each) for each in faults.items()]) if plans else []
+        usable += plans
+    if stats_model and not config.per_run:
+        with keep_going(failures):
+            tasks += _subject_node(usable, tasks, stats_model, config)
     return tasks
+
+
+def _subject_node(
+    runs: Sequence[RunPlan], tasks: Sequence[TaskPlan], stats_model: StatsModel, config: Config
+) -> list[TaskPlan]:
+    """Where a Stats Model averages over sessions or acquisitions, that result stands beside each one's own."""
+    wider = config.model_copy(update={"combine": [*config.combine, *stats_model.nodes.pooled]})
+    groups = grouped(runs, lambda run: join_entities(combined(run.run.entities, wider)))
+    pooled = [
+        each
+        for each in groups
+        if len({join_entities(combined(run.run.entities, config)) for run in each}) > 1
+    ]
+    names = {task.name for task in tasks}
+    return [task for each in pooled for task in plan_tasks(each, wider) if task.name not in names]

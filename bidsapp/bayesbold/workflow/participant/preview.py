@@ -6,7 +6,6 @@ from dataclasses import replace
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.dataset.events import Stimulus
-from bayesbold.design.contrasts import format_contrast
 from bayesbold.design.first_level import contrast_vectors, run_design
 from bayesbold.design.plan import RunPlan, TaskPlan
 from bayesbold.notices import collect_warnings, warn
@@ -20,9 +19,7 @@ def preview(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> st
         f"{task.stem()}: {listed(each.name for each in models)}; about "
         f"{estimate_mb(task, models, config):,} MB of memory"
     ]
-    lines += [
-        f"  contrast {contrast.name} = {format_contrast(contrast.weights)}" for contrast in task.contrasts
-    ]
+    lines += [f"  contrast {contrast.name} = {contrast.expression}" for contrast in task.contrasts]
     with collect_warnings() as warnings:
         warn(*task.warnings)
         lines += [line for run in task.runs for line in _run_lines(task, run)]

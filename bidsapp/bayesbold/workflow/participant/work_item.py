@@ -9,7 +9,8 @@ from bayesbold.config.models import choose_models
 from bayesbold.config.schema import Config
 from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.participant import TaskFiles
-from bayesbold.design.contrast_data import ContrastData, from_runs
+from bayesbold.design.contrast_data import ContrastData
+from bayesbold.design.f_contrast import first_level_data
 from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import TaskPlan, without_run
 from bayesbold.errors import BayesBoldError, DataError, Failures
@@ -63,8 +64,8 @@ def load_task(plan: TaskPlan, files: TaskFiles, config: Config) -> Loaded:
         runs = fit_first_level(plan, task)
 
     def contrast_data(key: TaskContrast) -> ContrastData:
-        return from_runs(
-            key.name, key.contrast.name, [runs[number] for number in key.runs], task.anatomy, config
+        return first_level_data(
+            key.name, key.contrast, [runs[number] for number in key.runs], task.anatomy, config
         )
 
     return Loaded(task.anatomy, warnings, contrast_data, lambda: files.contents(task, runs, warnings))

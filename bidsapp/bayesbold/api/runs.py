@@ -1,0 +1,195 @@
+"""What the participant level does, on BOLD images and tables of events."""
+
+import json
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
+from bayesbold.config.models import ChosenModel, with_leading_model
+from bayesbold.config.schema import Config
+from bayesbold.dataset.confounds import read_confounds
+from bayesbold.dataset.events import read_events
+from bayesbold.dataset.runs import BoldFile, Run
+from bayesbold.design.f_contrast import first_level_data
+from bayesbold.design.first_level import fit_first_level
+from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, plan_run, plan_tasks
+from bayesbold.errors import BayesBoldError, DataError, UsageError
+from bayesbold.inference.results import classical_result
+from bayesbold.inference.threshold import fit_and_threshold
+from bayesbold.notices import collect_warnings, warn
+from bayesbold.preprocess.task import preprocess_task
+from bayesbold.workflow.checks import check_config
+from bayesbold.workflow.participant.fits import model_fits, whole
+
+
+def fit_runs(
+    run_imgs: ImageLike | Sequence[ImageLike],
+    events: Any,
+    contrasts: Mapping[str, str] | str | None = None,
+    *,
+    t_r: float,
+    confounds: Any = None,
+    mask_img: ImageLike | None = None,
+    hrf_model: str | None = None,
+    high_pass: float | None = None,
+    slice_time_ref: float = 0.5,
+    model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, MapResult]:
+    """Fit a first-level model to unsmoothed runs, as `bayesbold ... participant` does.
+
+    Head motion is corrected, unless `settings` has `{"ignore": ["motion"]}`. Nothing is left on disk.
+
+    Args:
+        run_imgs: One 4-D image or path, or one for each run.
+        events: For each run a DataFrame or a TSV file, with `onset`, `duration` and `trial_type`. A column
+            `modulation` scales each event's response.
+        contrasts: Names to expressions, such as `{"places": "house - face"}`; or one expression. Commas separate the
+            rows of an F contrast. The default is each condition against baseline.
+        t_r: The repetition time, in seconds.
+        confounds: For each run a DataFrame, an array or a TSV file. They replace the six motion parameters.
+        mask_img: The voxels to analyse. The default is a brain mask of the first run.
+        hrf_model: Such as `"spm"`, the default, or `"glover + derivative"`.
+        high_pass: The drift's cutoff in Hz; 0 for none. The default is 1/128.
+        slice_time_ref: When in the repetition time a volume is sampled, from 0 to 1. nilearn's default is 0.
+        model: The default is `"sparse"`.
+        settings: Keys of `--set`, such as `{"sampler.random_seed": 1}`.
+
+    Returns:
+        A result for each contrast, under its name. A model that fits runs apart adds ` run-<n>` to the name.
+
+    Raises:
+        BayesBoldError: For bad input.
+    """
+    images, tables = _each_run(run_imgs), _each_run(events)
+    nuisances = _each_run(confounds) if confounds is not None else [None] * len(images)
+    if not images or not len(images) == len(tables) == len(nuisances):
+        raise UsageError(
+            f"there are {len(images)} runs; give one table of events, and of any confounds, for each"
+        )
+    if not 0 <= slice_time_ref <= 1 or (high_pass or 0) < 0:
+        raise UsageError("slice_time_ref must lie between 0 and 1, and high_pass must not be negative")
+    family, *extras = (each.strip() for each in (hrf_model or "").split("+"))
+    if extras not in ([], ["derivative"]):
+        raise UsageError(f"hrf_model '{hrf_model}': only a derivative can be added")
+    flags: dict[str, Any] = {"design.hrf": family or None, "design.hrf_derivative": bool(extras) or None}
+    flags["contrasts"] = (
+        {contrasts: contrasts} if isinstance(contrasts, str) else contrasts and dict(contrasts)
+    )
+    drift = {} if high_pass is None else {"design.high_pass_seconds": 1 / high_pass if high_pass else None}
+    # The readers stream from files, so that a long run need not fit into memory twice.
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        scratch = Path(folder)
+        config = settings_of(model, {**(settings or {}), **drift}, mask=mask_file(mask_img, scratch), **flags)
+        config = with_leading_model(config)
+        chosen = check_config(config)[0]
+        try:
+            runs = [
+                _plan(scratch, number, *each, {"RepetitionTime": t_r}, config)
+                for number, each in enumerate(zip(images, tables, nuisances, strict=True), 1)
+            ]
+            tasks = plan_tasks([_sampled_at(run, slice_time_ref) for run in runs], config)
+            for failure in check_contrasts(tasks, config):
+                raise failure
+            return {name: each for task in tasks for name, each in _fit(task, chosen, config).items()}
+        except BayesBoldError as error:
+            raise type(error)(str(error).replace(f"{folder}{os.sep}", "")) from None
+
+
+def _each_run(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _table_file(table: Any, path: Path) -> Path:
+    import pandas as pd
+
+    if isinstance(table, str | os.PathLike):
+        return Path(table)
+    if not isinstance(table, pd.DataFrame | np.ndarray | Mapping):
+        raise UsageError(f"{path.stem} is a {type(table).__name__}, not a table or a path")
+    pd.DataFrame(table).to_csv(path, sep="\t", index=False, na_rep="n/a")
+    return path
+
+
+def _plan(
+    scratch: Path,
+    number: int,
+    given: ImageLike,
+    events: Any,
+    confounds: Any,
+    sidecar: Mapping[str, Any],
+    config: Config,
+) -> RunPlan:
+    if isinstance(given, str | os.PathLike):
+        path = Path(given)
+    else:
+        image = as_image(given, f"run {number}")[0]
+        copy = nib.Nifti1Image(np.asanyarray(image.dataobj), image.affine, image.header, dtype=np.float32)
+        copy.header["pixdim"][4] = sidecar["RepetitionTime"]
+        copy.to_filename(path := scratch / f"run-{number}_bold.nii")
+    (about := scratch / f"run-{number}_bold.json").write_text(json.dumps(sidecar, default=float))
+    table = _table_file(events, scratch / f"run-{number}_events.tsv")
+    plan = plan_run(
+        scratch, Run({"run": str(number)}, (BoldFile(path, (about,)),), table, None), config, None
+    )
+    plan = _modulated(plan)
+    if confounds is None:
+        return plan
+    own = read_confounds(_table_file(confounds, scratch / f"run-{number}_confounds.tsv"), plan.timing.volumes)
+    return replace(plan, confounds=own, design=plan.design.model_copy(update={"confounds": ["*"]}))
+
+
+def _modulated(run: RunPlan) -> RunPlan:
+    events = read_events(
+        run.events, run.design.condition_column, run.timing.volumes * run.timing.repetition_time
+    )
+    if not events.table.find("modulation"):
+        return run
+    sizes, conditions = np.array(events.table.numbers("modulation")), np.array(events.conditions)
+    if np.isnan(sizes[events.usable]).any():
+        raise DataError(f"{run.events}: an event has no modulation")
+    scaled = {
+        name: events.stimulus(events.usable & (conditions == name), sizes)
+        for name in run.stimuli
+        if name in conditions
+    }
+    return replace(run, stimuli={**run.stimuli, **scaled})
+
+
+def _sampled_at(run: RunPlan, share: float) -> RunPlan:
+    return replace(run, timing=replace(run.timing, offsets=np.array([share * run.timing.repetition_time])))
+
+
+def _fit(plan: TaskPlan, chosen: ChosenModel, config: Config) -> dict[str, MapResult]:
+    with collect_warnings() as warnings:
+        warn(*plan.warnings)
+        task = preprocess_task(plan.runs, config)
+        runs = fit_first_level(plan, task)
+    keys, results = [whole(plan, contrast) for contrast in plan.contrasts], {}
+    fits = [*model_fits(chosen, keys, config), *(([key], [key]) for key in keys if key.contrast.rows)]
+    for inputs, outputs in fits:
+        data = {
+            id(key): first_level_data(
+                key.name, key.contrast, [runs[number] for number in key.runs], task.anatomy, config
+            )
+            for key in (*inputs, *outputs)
+        }
+        given, wanted = ([data[id(key)] for key in each] for each in (inputs, outputs))
+        found = (
+            [classical_result(given[0], config)]
+            if given[0].rows
+            else fit_and_threshold(chosen, given, wanted, config)
+        )
+        for key, result in zip(outputs, found, strict=True):
+            is_apart = key.name and (len(runs) > 1 or plan.entities)
+            name = f"{key.contrast.name} {key.name}" if is_apart else key.contrast.name
+            results[name] = in_memory(result, warnings, config)
+    return results

@@ -1,0 +1,159 @@
+"""Subjects' effect maps, ours or another software's, and which subject and session each belongs to."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, volume_of
+from bayesbold.dataset.runs import natural_order
+from bayesbold.dataset.zmaps import chosen_volume, declared_kind
+from bayesbold.errors import DataError, UsageError
+from bayesbold.notices import warn
+from bayesbold.text import listed
+
+_STATISTICS = r"(^|_)([ztf]stat\d|spm[TF]_|stat-[ztFp]_)"
+_VARIANCES = r"(^|_)(varcope\d|stat-variance_|effect_variance)"
+
+
+@dataclass(frozen=True)
+class EffectMap:
+    """An estimate, and its variance if that is known. Each is a path or an image in memory."""
+
+    name: str
+    effect: Any
+    variance: Any = None
+    weight: float = 1.0
+    """In its subject's contrast of sessions."""
+    volume: str | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        """Of every file that is read."""
+        images = [_opened(each) for each in (self.effect, self.variance) if isinstance(each, Path)]
+        return [
+            Path(file.filename)
+            for each in images
+            for file in each.file_map.values()
+            if Path(file.filename).exists()
+        ]
+
+    def grid(self) -> Grid:
+        """From the header."""
+        return grid_of(_opened(self.effect), self.name)
+
+    def read(self) -> tuple[Volume, Volume | None]:
+        """Both are NaN where there are no data: FSL and AFNI write 0 there, and SPM NaN."""
+        image = _opened(self.effect)
+        index = chosen_volume(image, self.name, self.volume)
+        kind = declared_kind(image, index)[0]
+        if kind not in (None, "effect") or re.search(_STATISTICS, Path(self.name).name):
+            warn(f"{self.name} looks like a statistic, not an effect. Give maps such as cope1 or con_0001.")
+        effect = volume_of(image, self.name, index)
+        has_data, variance = np.isfinite(effect.values) & (effect.values != 0), None
+        if self.variance is not None:
+            variance = self._variance(effect.grid)
+            has_data = np.isfinite(effect.values) & np.isfinite(variance.values) & (variance.values > 0)
+            variance = Volume(np.where(has_data, variance.values, np.nan), effect.grid)
+        if not has_data.any():
+            raise DataError(f"{self.name}: the map is empty: every voxel is 0 or not finite")
+        return Volume(np.where(has_data, effect.values, np.nan), effect.grid), variance
+
+    def _variance(self, grid: Grid) -> Volume:
+        name = str(self.variance) if isinstance(self.variance, Path) else f"the variance of {self.name}"
+        variance = volume_of(_opened(self.variance), name)
+        if not variance.grid.matches(grid):
+            raise DataError(f"{name}: its grid differs from that of {self.name}")
+        if (variance.values < 0).sum() > 0.01 * (variance.values > 0).sum():
+            raise DataError(f"{name}: it has negative values, so it is no variance")
+        return variance
+
+
+@dataclass(frozen=True)
+class SubjectMaps:
+    """A subject's effect is the weighted sum of its maps."""
+
+    label: str
+    maps: Sequence[EffectMap]
+    underlay: Path | None = None
+
+    @property
+    def name(self) -> str:
+        """For messages and tables: the file's, where that names no subject."""
+        return (
+            f"sub-{self.label}"
+            if f"sub-{self.label}" in str(Path(self.maps[0].name).absolute())
+            else self.maps[0].name
+        )
+
+
+def _opened(source: Any) -> Any:
+    return open_image(source, older_formats=True) if isinstance(source, Path) else source
+
+
+def entity_in_path(path: Path, key: str) -> str | None:
+    """From the file's name, or else from the nearest folder that has it."""
+    found = re.findall(rf"(?:^|[/_.]){key}-([A-Za-z0-9+]+)", path.absolute().as_posix())
+    return found[-1] if found else None
+
+
+def pair_files(
+    effects: Sequence[Path], variances: Sequence[Path], volume: str | None
+) -> dict[str, dict[str, EffectMap]]:
+    """By subject and session. Where the paths name no subjects, variances follow the effects' order."""
+    if wrong := [path for path in effects if re.search(_VARIANCES, path.name)]:
+        raise UsageError(f"{wrong[0]}: by its name it is a variance; give those after --variances")
+    if variances and len(variances) != len(effects):
+        raise UsageError(
+            f"there are {len(effects)} effect maps and {len(variances)} variances; give one for each"
+        )
+    keys, variance_keys = _keys(effects), _keys(variances)
+    if not (are_named := all(subject for subject, _ in keys)):
+        if any(subject for subject, _ in keys):
+            unnamed = effects[[subject for subject, _ in keys].index("")]
+            raise UsageError(
+                f"{unnamed}: there is no sub-<label> in its name or path, as there is in the others"
+            )
+        keys = [(f"map{number}", "") for number in range(1, len(effects) + 1)]
+    is_matched = are_named and all(subject for subject, _ in variance_keys)
+    by_key = dict(zip(variance_keys if is_matched else keys, variances, strict=False))
+    subjects: dict[str, dict[str, EffectMap]] = defaultdict(dict)
+    for (subject, session), path in zip(keys, effects, strict=True):
+        if earlier := subjects[subject].get(session):
+            raise UsageError(
+                f"{earlier.name} and {path} are both of sub-{subject}; give one map for each subject"
+            )
+        if variances and (subject, session) not in by_key:
+            raise UsageError(f"{path}: none of the variances is of its subject and session")
+        subjects[subject][session] = EffectMap(str(path), path, by_key.get((subject, session)), volume=volume)
+    if len({path.resolve() for path in effects}) < len(effects):
+        raise UsageError("one effect map is given twice")
+    return {label: subjects[label] for label in sorted(subjects, key=natural_order)}
+
+
+def _keys(paths: Sequence[Path]) -> list[tuple[str, str]]:
+    return [(entity_in_path(path, "sub") or "", entity_in_path(path, "ses") or "") for path in paths]
+
+
+def contrast_sessions(
+    subjects: Mapping[str, Mapping[str, Sequence[EffectMap]]], weights: Mapping[str, float], name: str
+) -> dict[str, list[EffectMap]]:
+    """Each subject's maps with the weights of their sessions. A subject that lacks one is left out, by name."""
+    whole = {label: own for label, own in subjects.items() if set(weights) <= set(own)}
+    if not whole:
+        present = listed(sorted({session or "none" for own in subjects.values() for session in own}))
+        raise DataError(f"{name}: no subject has all of the sessions {listed(weights)}; there are {present}")
+    if lacking := [f"sub-{label}" for label in subjects if label not in whole]:
+        warn(f"{listed(lacking)} lack(s) one of the sessions {listed(weights)}; the group goes without.")
+    return {
+        label: [
+            replace(each, weight=weight / len(own[session]))
+            for session, weight in weights.items()
+            for each in own[session]
+        ]
+        for label, own in whole.items()
+    }

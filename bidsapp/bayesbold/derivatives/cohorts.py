@@ -1,0 +1,181 @@
+"""Which results of which subjects go into each second-level analysis."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bayesbold.dataset.effect_maps import (
+    EffectMap,
+    SubjectMaps,
+    contrast_sessions,
+    entity_in_path,
+    pair_files,
+)
+from bayesbold.dataset.labels import bids_labels
+from bayesbold.dataset.model_nodes import GroupNode
+from bayesbold.dataset.participants import participant_rows
+from bayesbold.dataset.runs import NATIVE, Entities, join_entities, parse_entities, without
+from bayesbold.dataset.spelling import one_spelling
+from bayesbold.derivatives.group import Found
+from bayesbold.derivatives.reading import Result
+from bayesbold.derivatives.sidecars import ContrastEntry
+from bayesbold.errors import DataError, UsageError
+from bayesbold.notices import collect_warnings, warn
+from bayesbold.space.templates import BUNDLED, MNI_CODE
+from bayesbold.text import listed
+
+_ENTITY_FILTERS = ("ses", "task", "acq", "ce", "rec", "dir", "space")
+_Results = dict[str, list[tuple[Entities, Result]]]
+"""By subject."""
+
+
+@dataclass(frozen=True)
+class CohortInput:
+    """The subjects of one analysis, and the names of its results."""
+
+    stem: str
+    """The entities before `contrast`."""
+    label: str
+    contrast: ContrastEntry
+    subjects: Sequence[SubjectMaps]
+    space: str
+    warnings: Sequence[str]
+
+    @property
+    def name(self) -> str:
+        return f"{self.stem}_contrast-{self.label}"
+
+    def of_sessions(self, name: str) -> "CohortInput":
+        """Named for a contrast of sessions."""
+        words = name.replace("ses-", "").replace("-", " minus ").replace("+", " plus ")
+        contrast = self.contrast.model_copy(update={"name": f"{self.contrast.name}, {name}"})
+        return replace(self, label=self.label + capitalised_labels([words])[words], contrast=contrast)
+
+
+def capitalised_labels(names: Sequence[str]) -> dict[str, str]:
+    """Labels to put after another."""
+    return {name: label[:1].upper() + label[1:] for name, label in bids_labels(names).items()}
+
+
+def stored_cohorts(
+    found: Found, node: GroupNode, selected: Sequence[str], table: Path
+) -> Iterator[CohortInput]:
+    """One for each task, contrast, contrast of sessions and subset that the node asks for."""
+    pooled: dict[str, _Results] = defaultdict(lambda: defaultdict(list))
+    for stem, results in found.items():
+        entities = parse_entities(Path(stem))
+        if all(entities.get(key) in values for key, values in node.filters if key in _ENTITY_FILTERS):
+            for label, result in results.items():
+                pooled[join_entities(without(entities, *node.pooled))][label].append((entities, result))
+    for subjects in pooled.values():
+        for sessions in node.sessions or [""]:
+            first = next(iter(subjects.values()))[0][1].sidecar.contrast.name
+            names = {first, sessions, f"{first}_{sessions}"}
+            if all(names & set(values) for key, values in node.filters if key == "contrast"):
+                yield from _subsets(_cohort(subjects, node, sessions, selected), node, table)
+
+
+def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequence[str]) -> CohortInput:
+    every = [each for own in results.values() for each in own]
+    entities, first = every[0]
+    shared = {
+        key: value for key, value in entities.items() if all(each.get(key) == value for each, _ in every)
+    }
+    for _, result in every:
+        if result.sidecar.contrast.weights != first.sidecar.contrast.weights:
+            raise DataError(
+                f"{result.path('effect')}: its contrast has other weights than the same name in "
+                f"{first.path('effect').name}"
+            )
+    name, by_session = join_entities(shared), {}
+    for label, own in results.items():
+        keys = {each.get("ses", "") if sessions else "" for each, _ in own}
+        by_session[label] = {
+            key: _widest([each for each in own if not sessions or each[0].get("ses", "") == key])
+            for key in keys
+        }
+    with collect_warnings() as warnings:
+        maps = contrast_sessions(by_session, node.sessions[sessions] if sessions else {"": 1.0}, name)
+        if absent := [f"sub-{label}" for label in selected if label not in results]:
+            warn(f"There is no result of {listed(absent)} for {name}; the group goes without.")
+        if troubled := [
+            f"sub-{label}" for label in maps if any(each.sidecar.warnings for _, each in results[label])
+        ]:
+            warn(f"The results of {listed(troubled)} carry warnings; read their reports.")
+    subjects = [SubjectMaps(label, own, _underlay(results[label][0][1])) for label, own in maps.items()]
+    stem = join_entities(
+        without(shared, "contrast")
+        | ({} if node.is_plain_mean else {"node": bids_labels([node.name])[node.name]})
+    )
+    cohort = CohortInput(
+        stem, shared["contrast"], first.sidecar.contrast, subjects, shared["space"], warnings
+    )
+    return cohort.of_sessions(sessions) if sessions else cohort
+
+
+def _underlay(result: Result) -> Path:
+    return result.folder / result.preparation.sidecar.underlay
+
+
+def _widest(results: Sequence[tuple[Entities, Result]]) -> list[EffectMap]:
+    """The result that combines the others, where the participant level has made it; else all, to be averaged."""
+    fewest = min(len(entities) for entities, _ in results)
+    chosen = [result for entities, result in results if len(entities) == fewest]
+    return [
+        EffectMap(str(each.path("effect")), each.path("effect"), each.path("variance")) for each in chosen
+    ]
+
+
+def _subsets(cohort: CohortInput, node: GroupNode, table: Path) -> Iterator[CohortInput]:
+    subjects = list(cohort.subjects)
+
+    def column(name: str, preferred: Sequence[str] = ()) -> list[str]:
+        labels = [each.label for each in subjects]
+        cells = labels if name == "sub" else participant_rows(table, labels).texts(name)
+        spelling = one_spelling(cells, preferred, name)
+        return [spelling[cell] for cell in cells]
+
+    for key, values in (each for each in node.filters if each[0] not in (*_ENTITY_FILTERS, "contrast")):
+        subjects = [each for each, cell in zip(subjects, column(key, values), strict=True) if cell in values]
+    levels = [" ".join(cells) for cells in zip(*map(column, node.split_by), strict=True)]
+    for level, label in bids_labels(levels).items():
+        own = [each for each, cell in zip(subjects, levels, strict=True) if cell == level]
+        yield replace(cohort, stem=f"{cohort.stem}_subset-{label}", subjects=own)
+    if not node.split_by and subjects:
+        yield replace(cohort, subjects=subjects)
+
+
+def file_cohort(
+    effects: Sequence[Path],
+    variances: Sequence[Path],
+    sessions: Mapping[str, Mapping[str, float]],
+    volume: str | None,
+) -> CohortInput:
+    """Of maps that the user names. `sessions` holds one contrast of sessions, or none."""
+    files = pair_files(effects, variances, volume)
+    with collect_warnings() as warnings:
+        if repeated := [label for label, own in files.items() if len(own) > 1 and not sessions]:
+            raise UsageError(
+                f"sub-{repeated[0]} has maps of the sessions {listed(files[repeated[0]])}; give one map for each "
+                "subject, or a contrast such as --set group.sessions=post-pre"
+            )
+        by_session = {
+            label: {key if sessions else "": [each] for key, each in own.items()}
+            for label, own in files.items()
+        }
+        maps = contrast_sessions(by_session, next(iter(sessions.values()), {"": 1.0}), "group.sessions")
+        labels, spaces = ({entity_in_path(path, key) for path in effects} for key in ("contrast", "space"))
+        for kind, values in (("contrasts", labels), ("spaces", spaces)):
+            if len(values) > 1:
+                warn(f"By their names, the maps are of different {kind}: {listed(sorted(map(str, values)))}.")
+    subjects = [SubjectMaps(*each) for each in maps.items()]
+    label = (labels.pop() if len(labels) == 1 else None) or "mean"
+    space = (spaces.pop() if len(spaces) == 1 else None) or space_by_header(subjects)
+    cohort = CohortInput("group", label, ContrastEntry(name=label), subjects, space, warnings)
+    return cohort.of_sessions(next(iter(sessions))) if sessions else cohort
+
+
+def space_by_header(subjects: Sequence[SubjectMaps]) -> str:
+    """MNI152, if the first map says so."""
+    return BUNDLED if subjects[0].maps[0].grid().code == MNI_CODE else NATIVE
