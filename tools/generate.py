@@ -31,7 +31,9 @@ def _flags():
             takes = "" if action.nargs == 0 else f" {action.metavar or '{' + ','.join(action.choices) + '}'}"
             names = ", ".join(f"`{flag}`" for flag in action.option_strings[1:])
             flag = f"`{action.option_strings[0]}{takes}{' ...' * (action.nargs == '+')}`"
-            commands.setdefault((flag + (f"; also {names}" if names else ""), action.help), []).append(parser.prog)
+            commands.setdefault((flag + (f"; also {names}" if names else ""), action.help), []).append(
+                parser.prog
+            )
     for (flag, meaning), names in commands.items():
         short = ", ".join(name.removeprefix("bayesbold-") for name in names)
         yield _row(flag, {"bayesbold, map, group": "analyses"}.get(short, short), meaning)

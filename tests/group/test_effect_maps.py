@@ -86,7 +86,11 @@ def test_groups_covariates_and_their_interaction_are_recovered(tmp_path):
         effect, variance = (result(tmp_path, stat, f"mean{label}", "glm") for stat in ("effect", "variance"))
         kernel = ndimage.gaussian_filter(1.0 * (BLOB == 1), 1.2)
         # The sd of the blob's fitted height, in noise that this kernel has smoothed.
-        error = np.linalg.norm(ndimage.gaussian_filter(BLOB, 1.2)) / np.linalg.norm(kernel) * variance.mean() ** 0.5
+        error = (
+            np.linalg.norm(ndimage.gaussian_filter(BLOB, 1.2))
+            / np.linalg.norm(kernel)
+            * variance.mean() ** 0.5
+        )
         assert np.sum(effect * BLOB) == pytest.approx(size * np.sum(BLOB**2), abs=3.5 * error)
         assert result(tmp_path, "decision", f"mean{label}")[5, 9, 6] == 1
     sidecars = [result(tmp_path, "z", model=each, extension=".json") for each in ("group", "groupSpatial")]

@@ -10,7 +10,7 @@ from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.errors import UsageError
 from bayesbold.notices import collect_warnings
-from bayesbold.preprocess.coregistration import register_rigidly
+from bayesbold.preprocess.coregistration import Target
 from bayesbold.preprocess.normalisation import register_nonlinearly
 from bayesbold.preprocess.reference import make_reference
 from bayesbold.preprocess.rigid import rigid_matrix
@@ -37,7 +37,7 @@ def test_a_known_rigid_misalignment_is_recovered_across_contrasts(template):
     reversed_contrast = Volume(np.where(anatomy.values > 50, 330 - anatomy.values, 0), anatomy.grid)
     epi = coarsened(reversed_contrast, grid, Warp(true))
     noisy = Volume(epi.values + np.random.default_rng(0).normal(0, 4, grid.shape).astype(np.float32), grid)
-    found = register_rigidly(noisy, epi.values > 40, anatomy)
+    found = Target(anatomy).register(noisy, epi.values > 40)[0]
     assert np.linalg.norm(apply_affine(found @ np.linalg.inv(true), points) - points, axis=1).max() < 0.5
 
 
@@ -46,11 +46,11 @@ def test_a_real_epi_finds_its_t1w_wherever_the_header_puts_it(real_data):
     run = real_plan("decnef_perception")[0].runs[0]
     epi, anatomy = make_reference(run.run, run.grid, None), read_volume(run.run.anatomy)
     points = apply_affine(run.grid.affine, np.argwhere(epi.brain))
-    found = apply_affine(register_rigidly(epi.volume, epi.brain, anatomy), points)
+    found = apply_affine(Target(anatomy).register(epi.volume, epi.brain)[0], points)
     assert np.linalg.norm(found - points, axis=1).mean() < 4
     moved = rigid_matrix(np.array([25.0, -30, 18, 0.2, -0.1, 0.12]), np.zeros(3))
     elsewhere = Volume(anatomy.values, Grid(anatomy.grid.shape, moved @ anatomy.grid.affine))
-    again = apply_affine(np.linalg.inv(moved) @ register_rigidly(epi.volume, epi.brain, elsewhere), points)
+    again = apply_affine(np.linalg.inv(moved) @ Target(elsewhere).register(epi.volume, epi.brain)[0], points)
     assert np.linalg.norm(again - found, axis=1).max() < 0.5
 
 

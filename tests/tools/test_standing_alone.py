@@ -29,7 +29,7 @@ def imported(folder):
 def test_every_imported_package_is_declared(folder):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    allowed = ["cluster", "datalad"] if folder in ("bidsapp", "plugins") else extras
+    allowed = ["cluster", "datalad", "dicom"] if folder in ("bidsapp", "plugins") else extras
     lines = [*project["dependencies"], *(line for extra in allowed for line in extras[extra])]
     declared, owners = {canonicalize_name(Requirement(line).name) for line in lines}, packages_distributions()
     assert [

@@ -56,10 +56,14 @@ def test_an_f_contrast_marks_what_any_row_shows(study):
 @pytest.mark.parametrize("order", [0, 1])
 def test_the_f_of_real_data_is_nilearns(real_data, order):
     """nilearn gets our autocorrelation, since its own estimate is neither smoothed nor corrected for bias."""
-    task = real_task("decnef_perception", ignore=["t1w", "motion", "slicetiming"], **{"design.ar_order": order})
+    task = real_task(
+        "decnef_perception", ignore=["t1w", "motion", "slicetiming"], **{"design.ar_order": order}
+    )
     rows, run = [{"living": 1, "gaussian": -1}, {"non_living": 1, "gaussian": -1}], task.runs[0]
     contrast = Contrast("any", "any", rows[0] | rows[1], rows)
-    ours = first_level_data("", contrast, [run], task.preprocessed.anatomy, task.config).classical_maps[0].values
+    ours = (
+        first_level_data("", contrast, [run], task.preprocessed.anatomy, task.config).classical_maps[0].values
+    )
     matrix, vectors, theirs = run.design.matrix(), np.array([run.design.vector(row) for row in rows]), []
     for voxel in range(0, len(ours), 100):
         model = ARModel(matrix, run.fit.autoregression[:, voxel]) if order else OLSModel(matrix)

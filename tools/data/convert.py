@@ -19,7 +19,7 @@ from tools.data.sources import run
 
 ACQUISITION_KEYS = (
     *("RepetitionTime", "EchoTime", "SliceTiming", "FlipAngle", "PhaseEncodingDirection", "TotalReadoutTime"),
-    *("MagneticFieldStrength", "Manufacturer", "ManufacturersModelName"),
+    *("EchoTime1", "EchoTime2", "MagneticFieldStrength", "Manufacturer", "ManufacturersModelName"),
 )
 
 

@@ -17,7 +17,7 @@ from bayesbold.config.models import ChosenModel, with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.dataset.confounds import read_confounds
 from bayesbold.dataset.events import read_events
-from bayesbold.dataset.runs import BoldFile, Run
+from bayesbold.dataset.runs import ImageFile, Run
 from bayesbold.design.f_contrast import first_level_data
 from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, plan_run, plan_tasks
@@ -138,7 +138,7 @@ def _plan(
     (about := scratch / f"run-{number}_bold.json").write_text(json.dumps(sidecar, default=float))
     table = _table_file(events, scratch / f"run-{number}_events.tsv")
     plan = plan_run(
-        scratch, Run({"run": str(number)}, (BoldFile(path, (about,)),), table, None), config, None
+        scratch, Run({"run": str(number)}, (ImageFile(path, (about,)),), table, None), config, None
     )
     plan = _modulated(plan)
     if confounds is None:

@@ -78,8 +78,8 @@ def bids_parser() -> Parser:
     add.names("--combine", "also combine runs that differ in dir, acq, ses, ce or rec", metavar="ENTITY")
     add.text("--derivatives", "use fMRIPrep's output", type=_derivatives, metavar="[NAME=]PATH")
     add.text("--space", "native (the default), T1w or a template's name", metavar="NAME")
-    steps = ["motion", "slicetiming", "t1w"]
-    add.names("--ignore", "skip motion, slicetiming or t1w", metavar="STEP", choices=steps)
+    steps = ["motion", "slicetiming", "t1w", "fieldmaps"]
+    add.names("--ignore", "skip motion, slicetiming, t1w or fieldmaps", metavar="STEP", choices=steps)
 
     add = _add_shared(parser)
     add.number("--mem-mb --mem_mb --mem", "memory limit in MB (default: the job's)", "execution.mem_mb")
@@ -123,6 +123,24 @@ def group_parser() -> Parser:
     return parser
 
 
+def dicom_parser() -> Parser:
+    """Of `bayesbold-dicom`."""
+    parser = Parser(
+        "bayesbold-dicom", "Export one subject's activation maps to DICOM, for research use only."
+    )
+    add = _Group(parser)
+    add.file("results", "the participant level's output, in native or T1w space", metavar="OUT_DIR")
+    add.file("--reference", "the DICOM series of the T1w image", required=True, metavar="DICOM_DIR")
+    add.file("--out", "where the DICOM files go; not within OUT_DIR", "out_dir", required=True, metavar="DIR")
+    add.names("--participant-label", "subjects to consider (default: the one whose T1w image matches)")
+    add.names("--task", "tasks (default: all)")
+    add.names("--contrast", "contrasts, by name (default: all)", metavar="NAME")
+    add.names("--model", "models (default: the primary one)", metavar="NAME")
+    add.switch("--overwrite", "replace an earlier export")
+    parser.add_argument("--version", action="version", version=f"bayesbold {__version__}")
+    return parser
+
+
 def _add_shared(parser: Parser) -> _Group:
     """Returns the last group, for the flags that only one command has."""
     parser.add_argument("--version", action="version", version=f"bayesbold {__version__}")
@@ -139,6 +157,11 @@ def _add_shared(parser: Parser) -> _Group:
     add.file("--mask", "the voxels to analyse")
     add.file("--lesion-mask", "outlined in the figures; each cluster gets its distance from it")
     add.file("--atlas", "a label image: names for clusters, and parcels for the models that take them")
+    add.names(
+        "--laterality-regions",
+        "limit the laterality index to the atlas's regions with these names",
+        metavar="NAME",
+    )
     add.text("--prior-map", "prior probabilities of activation, or gm for grey matter", metavar="FILE|gm")
     add.switch("--allow-smoothed", "fit Z-map models even to maps that look smoothed")
 

@@ -1,4 +1,4 @@
-"""The commands `bayesbold`, `bayesbold-map` and `bayesbold-group`."""
+"""The commands `bayesbold`, `bayesbold-map`, `bayesbold-group` and `bayesbold-dicom`."""
 
 import io
 import json
@@ -6,9 +6,10 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, group_parser, map_parser
+from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, dicom_parser, group_parser, map_parser
 from bayesbold.cli.terminal import one_line, terminal
 from bayesbold.errors import BayesBoldError, Failures, InputOutputError, UnknownLevelError, UsageError
 from bayesbold.resources import cap_library_threads, ensure_home, ensure_temporary_folder
@@ -32,6 +33,11 @@ def map_main(argv: Sequence[str] | None = None) -> int:
 def group_main(argv: Sequence[str] | None = None) -> int:
     """Run `bayesbold-group`, and return its exit code."""
     return guarded(lambda: _group_command(vars(group_parser().parse_args(argv))))
+
+
+def dicom_main(argv: Sequence[str] | None = None) -> int:
+    """Run `bayesbold-dicom`, and return its exit code."""
+    return guarded(lambda: _dicom_command(vars(dicom_parser().parse_args(argv))))
 
 
 def guarded(command: Callable[[], Failures]) -> int:
@@ -121,6 +127,19 @@ def _group_command(arguments: dict[str, Any]) -> Failures:
             arguments["effects"], arguments.get("variances", []), arguments.get("participants")
         )
         return run_effect_maps(files, arguments["out_dir"], config, on_progress)
+
+
+def _dicom_command(arguments: dict[str, Any]) -> Failures:
+    if find_spec("highdicom") is None:
+        raise UsageError(
+            "bayesbold-dicom needs the `dicom` extra of BayesBOLD: pip install '.[dicom]' in its clone"
+        )
+    from bayesbold.dicom.export import Selection, export_dicom
+
+    results, reference, out_dir = (arguments.pop(key) for key in ("results", "reference", "out_dir"))
+    overwrite = arguments.pop("overwrite", False)
+    with terminal():
+        return export_dicom(results, reference, out_dir, Selection(**arguments), overwrite)
 
 
 def _list_models() -> Failures:

@@ -41,8 +41,8 @@ _NO_USE: Mapping[Level, Sequence[str]] = {
         "execution.mem_mb",
         "execution.skip_*",
     ),
-    "maps": (*_OF_DATASETS, "group.*", "execution.work_dir"),
-    "effects": _OF_DATASETS,
+    "maps": (*_OF_DATASETS, "group.*", "execution.work_dir", "decision.relevant_effect"),
+    "effects": (*_OF_DATASETS, "decision.relevant_effect"),
 }
 _WHERE = {
     "participant": "at the participant level",

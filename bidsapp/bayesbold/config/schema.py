@@ -94,6 +94,9 @@ class DecisionConfig(Section):
 
     rule: Rule | None = Field(None, description="Null takes each model's own default.")
     threshold: float = Field(0.0, ge=0, description="The effect size that counts, in the effect's units.")
+    relevant_effect: float = Field(
+        1.0, gt=0, description="The effect that stat-ruledout excludes, in percent signal change."
+    )
     probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
     error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for cluster, calibrated and fdr.")
     fdr_floor: float = Field(
@@ -190,12 +193,15 @@ class Config(Section):
         None, description="Outlined in figures; clusters get their distance to it."
     )
     atlas: Path | None = Field(None, description="A label image: names for clusters, and parcels for models.")
+    laterality_regions: Names = Field(
+        [], description="Parts of regions' names, or their numbers; empty takes the whole brain."
+    )
     prior_map: Literal["gm"] | Path | None = Field(
         None, union_mode="left_to_right", description="Prior probabilities of activation: an image, or gm."
     )
-    ignore: Annotated[list[Literal["motion", "slicetiming", "t1w"]], BeforeValidator(_as_list)] = Field(
-        [], description="Steps to skip."
-    )
+    ignore: Annotated[
+        list[Literal["motion", "slicetiming", "t1w", "fieldmaps"]], BeforeValidator(_as_list)
+    ] = Field([], description="Steps to skip.")
     allow_smoothed: bool = Field(False, description="Fit Z-map models even to maps that look smoothed.")
     volume: str | None = Field(
         None, description="Of a map file with several volumes: a number from 0, or AFNI's label."

@@ -10,6 +10,7 @@ from bayesbold.arrays import Floats
 from bayesbold.config.schema import Config
 from bayesbold.dataset import annex
 from bayesbold.dataset.confounds import compcor_columns, read_confounds
+from bayesbold.dataset.fieldmaps import find_fieldmap
 from bayesbold.dataset.fmriprep import preprocessed_run
 from bayesbold.dataset.images import Grid, grid_of, open_image, volume_count
 from bayesbold.dataset.runs import Run
@@ -82,4 +83,7 @@ def _fetched(bids_dir: Path, raw: Run, config: Config) -> Run:
     if config.derivatives:
         annex.fetch(config.derivatives, [path for path in needed if path.is_relative_to(config.derivatives)])
     annex.fetch(bids_dir, needed)
+    if "sub" in run.entities and not run.preprocessed and "fieldmaps" not in config.ignore:
+        run = replace(run, fieldmap=find_fieldmap(bids_dir, run))
+        annex.fetch(bids_dir, run.files)
     return run

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from bayesbold.dataset.runs import (
     NATIVE,
-    BoldFile,
     Entities,
+    ImageFile,
     Preprocessed,
     Run,
     comparable,
@@ -42,7 +42,7 @@ def preprocessed_run(run: Run, root: Path, space: str) -> Run:
     ]
     return replace(
         run,
-        echoes=(BoldFile(bold, inherited(root, bold, "bold.json")),),
+        echoes=(ImageFile(bold, inherited(root, bold, "bold.json")),),
         anatomy=_anatomical(subject, run, where, "*_desc-preproc_T1w.nii*"),
         preprocessed=Preprocessed(
             space=where,

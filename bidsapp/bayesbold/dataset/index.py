@@ -10,8 +10,8 @@ from typing import Any
 from bayesbold.config.schema import Config
 from bayesbold.dataset import annex
 from bayesbold.dataset.runs import (
-    BoldFile,
     Entities,
+    ImageFile,
     Run,
     comparable,
     inherited,
@@ -94,7 +94,7 @@ def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
     same_visit = [path for path in anatomies if parse_entities(path).get("ses") == entities.get("ses")]
     return Run(
         entities=entities,
-        echoes=tuple(BoldFile(path, inherited(root, path, "bold.json")) for path in paths),
+        echoes=tuple(ImageFile(path, inherited(root, path, "bold.json")) for path in paths),
         events=events[-1] if events else None,
         anatomy=next(iter(same_visit or anatomies), None),
     )

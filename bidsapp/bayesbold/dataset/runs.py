@@ -18,8 +18,8 @@ _INDICES = ("run", "echo")
 
 
 @dataclass(frozen=True)
-class BoldFile:
-    """One echo's image, and the JSON files that apply to it."""
+class ImageFile:
+    """An image, such as one echo's, and the JSON files that apply to it."""
 
     path: Path
     sidecars: tuple[Path, ...]
@@ -27,6 +27,21 @@ class BoldFile:
 
     def metadata(self) -> dict[str, Any]:
         return {key: value for sidecar in self.sidecars for key, value in read_json(sidecar).items()}
+
+
+@dataclass(frozen=True)
+class Fieldmap:
+    """The images from which a run's field is found."""
+
+    kind: str
+    """`phasediff`, `phases`, `fieldmap` or `epi`."""
+    images: tuple[ImageFile, ...]
+    magnitude: Path | None
+
+    @property
+    def files(self) -> list[Path]:
+        own = [path for each in self.images for path in (each.path, *each.sidecars)]
+        return [*own, *filter(None, [self.magnitude])]
 
 
 @dataclass(frozen=True)
@@ -47,11 +62,12 @@ class Run:
     """The files of one BOLD run."""
 
     entities: Entities
-    echoes: tuple[BoldFile, ...]
+    echoes: tuple[ImageFile, ...]
     events: Path | None
     anatomy: Path | None
     """A T1w image; fMRIPrep's, in the BOLD's space, if the run is preprocessed."""
     preprocessed: Preprocessed | None = None
+    fieldmap: Fieldmap | None = None
 
     @property
     def name(self) -> str:
@@ -75,7 +91,8 @@ class Run:
         """All that its fit reads."""
         extra = [self.preprocessed.mask, self.preprocessed.confounds] if self.preprocessed else []
         own = [path for echo in self.echoes for path in (echo.path, *echo.sidecars)]
-        return list(dict.fromkeys(path for path in (*own, self.events, *extra) if path))
+        field = self.fieldmap.files if self.fieldmap else []
+        return list(dict.fromkeys(path for path in (*own, self.events, *extra, *field) if path))
 
 
 def parse_entities(path: Path) -> dict[str, str]:

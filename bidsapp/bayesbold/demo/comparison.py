@@ -1,6 +1,7 @@
 """The demo's maps beside the truth and the usual analysis, in figures and in a picture."""
 
 import io
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from bayesbold.derivatives.reading import Section, read_sections
 from bayesbold.design.contrast_data import from_runs
 from bayesbold.design.first_level import fit_first_level
 from bayesbold.preprocess.task import preprocess_task
-from bayesbold.report.drawing import new_figure
 from bayesbold.space.warp import world_points
 from bayesbold.workflow.participant.level import plan_subject
 
@@ -66,7 +66,11 @@ def _stored_maps(section: Section) -> Maps:
 
 def _picture(condition: str, maps: Maps, underlay: Volume) -> bytes:
     """A row for each sphere, through its centre."""
-    figure, png = new_figure(4.6, "black"), io.BytesIO()
+    # matplotlib complains at length when it has no writable home, and then works.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    from matplotlib.figure import Figure
+
+    figure, png = Figure((10, 4.6), dpi=110, facecolor="black"), io.BytesIO()
     figure.subplots_adjust(0.01, 0.01, 0.93, 0.91, 0.02, 0.02)
     rows = figure.subplots(len(SPHERES[condition]), len(maps), squeeze=False)
     for row, (centre, _, _) in zip(rows, SPHERES[condition], strict=True):

@@ -17,7 +17,7 @@ import nibabel as nib
 import numpy as np
 
 from bayesbold.arrays import Array
-from bayesbold.dataset.images import Grid
+from bayesbold.dataset.images import Grid, Volume
 from bayesbold.errors import InputOutputError, OutputError
 
 _NOT_WRITABLE = {"EACCES", "EPERM", "EROFS", "ENOTDIR", "EEXIST", "EISDIR", "ENOENT"}
@@ -64,6 +64,13 @@ def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> 
 def nifti_bytes(values: Array, grid: Grid, frame_times: Array | None = None) -> bytes:
     """The content of a .nii.gz file. The same image gives the same bytes."""
     return gzip.compress(nifti_image(values, grid, frame_times).to_bytes(), compresslevel=1, mtime=0)
+
+
+def picture_bytes(volume: Volume) -> bytes:
+    """An image to draw on, in bytes that saturate at its 99th percentile."""
+    tissue = volume.values[volume.values > 0]
+    brightest = np.quantile(tissue[:: 1 + tissue.size // 200_000], 0.99) if tissue.size else 1
+    return nifti_bytes(np.rint(255 * np.clip(volume.values / brightest, 0, 1)).astype(np.uint8), volume.grid)
 
 
 def plain(value: Any) -> Any:

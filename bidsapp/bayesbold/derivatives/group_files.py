@@ -40,7 +40,11 @@ class GroupFiles:
             config.lesion_mask,
         )
         fingerprint = Fingerprint(
-            *parts, [each.weight for each in maps], config.volume, former={"0.1.0": Fingerprint(*parts)}
+            *parts,
+            [each.weight for each in maps],
+            config.volume,
+            config.laterality_regions,
+            former={"0.1.0": Fingerprint(*parts)},
         )
         self.mask = FileSet(folder / f"{cohort.name}_desc-brain_mask.json", fingerprint)
 

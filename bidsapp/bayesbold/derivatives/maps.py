@@ -20,7 +20,12 @@ class MapFiles:
     ) -> None:
         stem = f"map-{index + 1}"
         inputs = Fingerprint(
-            paths, dof, config.mask, config.lesion_mask, config.atlas, *filter(None, [config.volume])
+            paths,
+            dof,
+            config.mask,
+            config.lesion_mask,
+            config.atlas,
+            *filter(None, [config.volume, config.laterality_regions]),
         )
         self.mask = FileSet(out_dir / f"{stem}_desc-brain_mask.json", inputs)
         sources = [path.absolute().as_uri() for path in paths]

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Array
-from bayesbold.derivatives.files import nifti_bytes
+from bayesbold.derivatives.files import nifti_bytes, picture_bytes
 from bayesbold.derivatives.sidecars import MaskSidecar, RegistrationEntry
 from bayesbold.derivatives.store import Contents
 from bayesbold.preprocess.anatomy import Anatomy
@@ -33,7 +32,7 @@ def mask_contents(anatomy: Anatomy, stem: str, figures: str = "figures", **entri
             )
             yield f"{stem}_desc-lesion_mask.json", MaskSidecar(type="Lesion", **about_space).encode()
         for name, volume in pictures.items():
-            yield name, nifti_bytes(_as_picture(volume.values), volume.grid)
+            yield name, picture_bytes(volume)
 
     return files(), MaskSidecar(
         type="Brain",
@@ -41,13 +40,9 @@ def mask_contents(anatomy: Anatomy, stem: str, figures: str = "figures", **entri
         lesion_mask=output.lesion and f"{stem}_desc-lesion_mask.nii.gz",
         registrations=registrations,
         midline=None if output.midline is None else output.midline.tolist(),
+        to_t1w=None if output.to_t1w is None else output.to_t1w.tolist(),
+        atlas=output.atlas and output.atlas.source,
         sides_known=bool(output.grid.code),
         fitted_voxels=anatomy.lattice.size,
         **entries,
     )
-
-
-def _as_picture(values: Array) -> Array:
-    brightest = np.quantile(values[values > 0], 0.99) if (values > 0).any() else 1
-    picture: Array = np.rint(255 * np.clip(values / brightest, 0, 1)).astype(np.uint8)
-    return picture

@@ -1,22 +1,33 @@
 """The files of one subject's task."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesbold.config.schema import Config
+from bayesbold.dataset.images import Grid
 from bayesbold.dataset.runs import NATIVE, T1W, Entities
 from bayesbold.derivatives.description import Output
-from bayesbold.derivatives.files import tsv_bytes
+from bayesbold.derivatives.files import nifti_bytes, picture_bytes, tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
-from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, MaskSidecar, TableSidecar
+from bayesbold.derivatives.sidecars import (
+    ContrastEntry,
+    DesignSidecar,
+    DistortionEntry,
+    MaskSidecar,
+    QualityEntry,
+    TableSidecar,
+)
 from bayesbold.derivatives.store import Contents, FileSet
 from bayesbold.design.first_level import FittedRun
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
+from bayesbold.design.time_courses import carpet_plot
 from bayesbold.errors import BayesBoldError
+from bayesbold.preprocess.distortion_check import DistortionCheck
 from bayesbold.preprocess.side_images import atlas_table
 from bayesbold.preprocess.task import PreprocessedTask
 
@@ -30,7 +41,12 @@ class TaskFiles:
         self.designs = [self._design_set(run) for run in plan.runs]
         names = config.atlas and atlas_table(config.atlas)
         images = [plan.runs[0].run.anatomy, config.mask, config.lesion_mask, config.atlas, names]
-        fingerprint = Fingerprint([each.fingerprint for each in self.designs], images, plan.space)
+        fingerprint = Fingerprint(
+            [each.fingerprint for each in self.designs],
+            images,
+            plan.space,
+            *filter(None, [config.laterality_regions]),
+        )
         self.mask = FileSet(self._folder / f"{plan.stem()}_desc-brain_mask.json", fingerprint)
 
     def contrast(self, contrast: Contrast, numbers: tuple[int, ...], entities: Entities) -> ContrastFiles:
@@ -96,10 +112,13 @@ class TaskFiles:
         return entries
 
     def _design_set(self, run: RunPlan) -> FileSet:
-        skipped = sorted(set(self._config.ignore) - {"t1w"})
-        parts = (run.run.files, run.timing.offsets, run.design, self._config.stats_model, skipped)
+        skipped = sorted(set(self._config.ignore) - {"t1w", "fieldmaps"})
+        parts = (run.timing.offsets, run.design, self._config.stats_model, skipped)
+        former = {"0.1.0": Fingerprint((replace(run.run, fieldmap=None).files, *parts))}
         stem = self._plan.stem(run.run.entities) if run.run.preprocessed else run.run.name
-        return FileSet(self._folder / f"{stem}_design.json", Fingerprint(parts))
+        return FileSet(
+            self._folder / f"{stem}_design.json", Fingerprint((run.run.files, *parts), former=former)
+        )
 
     def _design_contents(self, file_set: FileSet, run: FittedRun) -> Contents:
         design, plan, stem = run.design, run.plan, file_set.marker.name.removesuffix("_design.json")
@@ -113,7 +132,12 @@ class TaskFiles:
             f"{stem}_desc-confounds_timeseries.tsv": tsv_bytes(run.data.confounds),
             f"{stem}_desc-confounds_timeseries.json": units.encode(),
         }
+        carpet = f"../figures/{stem}_carpet.nii.gz"
+        files[carpet] = nifti_bytes(picture := carpet_plot(run)[..., None], Grid(picture.shape, np.eye(4)))
         return files.items(), DesignSidecar(
+            **_distortion(run.data.distortion, f"../figures/{stem}_desc-distortion", files),
+            carpet=carpet,
+            quality=QualityEntry(**vars(run.quality)),
             description="The design at the mean time of the slices; one row for each steady-state volume.",
             sources=sources,
             run=plan.run.name,
@@ -131,7 +155,16 @@ class TaskFiles:
             slice_times_modelled=len(set(plan.timing.offsets)) > 1,
             ar_order=len(run.fit.autoregression),
             degrees_of_freedom=run.fit.degrees_of_freedom,
-            median_temporal_snr=100
-            / np.median(np.sqrt(run.fit.residual_squares / run.fit.degrees_of_freedom)),
+            median_temporal_snr=run.fit.temporal_snr,
             options=plan.design.model_dump(mode="json"),
         )
+
+
+def _distortion(check: DistortionCheck | None, stem: str, files: dict[str, bytes]) -> dict[str, Any]:
+    """The sidecar's entry, if the run was corrected. Its images are added to `files`."""
+    if check is None:
+        return {}
+    names = {role: f"{stem}_{role}.nii.gz" for role in ("field", "before", "after", "anatomy")}
+    files |= {names[role]: picture_bytes(getattr(check, role)) for role in ("before", "after", "anatomy")}
+    files[names["field"]] = nifti_bytes(check.field.values, check.field.grid)
+    return {"distortion": DistortionEntry(**vars(check) | names)}

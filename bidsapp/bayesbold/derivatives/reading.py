@@ -63,13 +63,20 @@ class Result:
         return self.sidecar.model.name
 
     @property
+    def is_stale(self) -> bool:
+        return self.sidecar.preparation.fingerprint != self.preparation.sidecar.fingerprint
+
+    @property
     def warnings(self) -> list[str]:
-        is_stale = self.sidecar.preparation.fingerprint != self.preparation.sidecar.fingerprint
         stale = (
             f"The {self.model} maps come from an earlier run with other inputs or options than the design "
             "and mask shown here."
         )
-        return [*([stale] if is_stale else []), *self.sidecar.warnings]
+        return [*([stale] if self.is_stale else []), *self.sidecar.warnings]
+
+    @property
+    def leading_stat(self) -> str:
+        return "F" if self.sidecar.contrast.rows else "effect"
 
     def has(self, stat: str) -> bool:
         """Whether there is a map with this `stat-` label."""

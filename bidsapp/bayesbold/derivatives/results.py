@@ -166,6 +166,8 @@ def _decision(result: ContrastResult, decision: Decision) -> sidecars.DecisionEn
         "deactivated": np.sum(labels < 0),
         "voxels": voxels,
     }
+    if decision.ruled_out is not None:
+        counts["ruled_out"] = np.sum(result.output.volume(decision.ruled_out))
     if decision.noise_share is not None:
         counts["noise_voxels"] = round(decision.noise_share * voxels)
     return sidecars.DecisionEntry(

@@ -4,7 +4,7 @@ import platform
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -120,6 +120,9 @@ class DecisionEntry(Entries):
     joint_draws: int | None = None
     loss_cutoff: Figure = None
     noise_voxels: int | None = None
+    ruled_out: int | None = None
+    relevant_effect: Figure = None
+    """The effect that the data exclude in the voxels that are ruled out, in percent signal change."""
 
     @property
     def has_error_rate(self) -> bool:
@@ -238,6 +241,10 @@ class MaskSidecar(Sidecar):
     lesion_mask: str | None = None
     registrations: list[RegistrationEntry] = []
     midline: list[float] | None = None
+    to_t1w: list[list[float]] | None = None
+    """The matrix from the world of the maps to the T1w image's, in native and T1w space."""
+    atlas: str | None = None
+    """The file that names the regions."""
     sides_known: bool = False
     sources: list[str] = []
     designs: list[str] = []
@@ -254,6 +261,29 @@ class TableSidecar(Sidecar):
 
     description: str
     sources: list[str]
+
+
+class QualityEntry(Entries):
+    """The verdict on a run."""
+
+    verdict: Literal["good", "poor", "unusable"]
+    reasons: list[str]
+
+
+class DistortionEntry(Entries):
+    """A run's correction. The fits are correlations of fine detail with the image `Against`."""
+
+    method: str
+    against: str
+    largest_shift_mm: float
+    """The 99th percentile within the brain."""
+    fit_before: float
+    fit_after: float
+    field: str
+    """An image in Hz. The other three are the report's pictures."""
+    before: str
+    after: str
+    anatomy: str
 
 
 class DesignSidecar(TableSidecar):
@@ -276,4 +306,7 @@ class DesignSidecar(TableSidecar):
     ar_order: int
     degrees_of_freedom: int
     median_temporal_snr: Figure
+    quality: QualityEntry | None = None
+    distortion: DistortionEntry | None = None
+    carpet: str | None = None
     options: dict[str, Any]

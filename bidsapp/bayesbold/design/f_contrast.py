@@ -67,7 +67,14 @@ def first_level_data(
     ]
     nulls = max((row.nulls for row in rows), key=lambda each: bool(each.unfit_because))
     return ContrastData(
-        f"{name}, contrast {contrast.name}", z, Z_UNITS, nulls, anatomy, classical_maps=maps, rows=rows
+        f"{name}, contrast {contrast.name}",
+        z,
+        Z_UNITS,
+        nulls,
+        anatomy,
+        runs=runs,
+        classical_maps=maps,
+        rows=rows,
     )
 
 

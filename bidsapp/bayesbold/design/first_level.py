@@ -13,6 +13,7 @@ from bayesbold.design.combine import RunContrast
 from bayesbold.design.glm import RunFit, fit_run
 from bayesbold.design.matrix import HIGH_INFLATION, Design, build_design
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
+from bayesbold.design.quality import UNUSABLE, Quality, judge_run
 from bayesbold.errors import DataError, blaming
 from bayesbold.notices import warn
 from bayesbold.plugin.prewhitening import RunModel
@@ -38,6 +39,7 @@ class FittedRun:
     fwhm_voxels: float
     delays: Floats | None
     """From the pilot."""
+    quality: Quality
 
 
 def fit_first_level(plan: TaskPlan, task: PreprocessedTask) -> list[FittedRun]:
@@ -102,9 +104,12 @@ def _fit(plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], la
     # Differences of volumes hold noise, and next to no anatomy or task.
     later = np.linspace(1, len(signal) - 1, 8).astype(int)
     noise = (signal[later] - signal[later - 1]) / np.sqrt(fit.residual_squares)
-    return FittedRun(
-        plan, data, design, fit, fitted, fwhm_voxels(neighbour_correlations(lattice, noise)), delays
-    )
+    steps = data.confounds.get("framewise_displacement")
+    quality = judge_run(design.is_censored.mean(), steps, fit.temporal_snr, degrees)
+    if quality.verdict == "unusable":
+        warn(f"{plan.run.name} is unusable: {'; '.join(quality.reasons)}. {UNUSABLE}")
+    fwhm = fwhm_voxels(neighbour_correlations(lattice, noise))
+    return FittedRun(plan, data, design, fit, fitted, fwhm, delays, quality)
 
 
 def _slice_shifts(plan: RunPlan, source_voxels: Ints) -> tuple[Floats, Ints]:

@@ -25,6 +25,11 @@ class RunFit:
     coefficients: Float32s
     """(columns, voxels)."""
 
+    @property
+    def temporal_snr(self) -> float:
+        """The median voxel's, for a signal in percent."""
+        return float(100 / np.median(np.sqrt(self.residual_squares / self.degrees_of_freedom)))
+
     def residuals(self, design: int, voxels: Ints) -> Float32s:
         """Not whitened, for voxels that share a design."""
         fitted = self.model.designs[design] @ self.coefficients[:, voxels]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
 from bayesbold.config.schema import DesignConfig
 from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.contrasts import Weights
@@ -18,6 +18,12 @@ from bayesbold.text import listed
 FEWEST_DEGREES = 10
 HIGH_INFLATION = 10.0
 _DEPENDENT = 1e-6
+
+
+def censored_volumes(matrix: Floats) -> Bools:
+    """Those that some column of a design matrix singles out."""
+    differs = ~np.isclose(matrix, np.median(matrix, axis=0), atol=1e-6)
+    return np.asarray(differs[:, differs.sum(axis=0) == 1].any(axis=1))
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,11 @@ class Design:
     @property
     def degrees_of_freedom(self) -> int:
         return len(self.frame_times) - len(self.columns)
+
+    @property
+    def is_censored(self) -> Bools:
+        """The volumes that have a column of their own, and so enter no estimate."""
+        return censored_volumes(self.nuisance)
 
     def matrices(self, shifts: Floats, hrf: Hrf | None = None) -> Floats:
         """(shifts, time, columns), for slices acquired `shifts` seconds after the frame times."""

@@ -38,8 +38,7 @@ def cluster_table(
     if lesion is not None:
         table["lesion_distance_mm"] = lesion.gaps([voxels for _, voxels in found], grid)
     if atlas is not None:
-        labels = [int(atlas.labels[peak]) for peak in peaks]
-        table["region"] = [atlas.names.get(label, str(label)) if label else "n/a" for label in labels]
+        table["region"] = [atlas.name_at(peak, grid) for peak in peaks]
     if "p_fwe" in maps:
         table["p_fwe"] = [round(float(maps["p_fwe"][peak]), 6) for peak in peaks]
     return table

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.design.combine import z_map
 from bayesbold.design.contrast_data import ContrastData
+from bayesbold.design.time_courses import cluster_courses
 from bayesbold.inference import rules
 from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.clusters import cluster_table, numbered_clusters
@@ -22,7 +23,7 @@ from bayesbold.sampler import Posterior
 from bayesbold.space.output import OutputSpace
 
 CLEAR_Z = 3
-MOST_SUBJECT_COLUMNS = 20
+MOST_SUBJECT_COLUMNS, MOST_COURSES = 20, 6
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def _f_result(contrast: ContrastData, config: Config) -> FResult:
         Map("decision", decision.labels, f"1 where some row differs from 0. {decision.description}"),
     ]
     tables, warnings = (
-        _region_tables(maps, decision.p_values, contrast, output),
+        _region_tables(maps, decision.p_values, Target(contrast, output, slice(None)), config),
         [contrast.nulls.unfit_because],
     )
     return FResult(
@@ -103,7 +104,7 @@ def model_result(found: Thresholded, given: FitInput, config: Config) -> ModelRe
     tables = [_with_world(table, target.output) for table in fit.tables]
     tables += [
         *_traces(fit.posterior),
-        *_region_tables(maps, found.decision.p_values, target.contrast, target.output),
+        *_region_tables(maps, found.decision.p_values, target, config),
     ]
     maps += [*found.decision.maps, *own, *target.contrast.model_maps]
     warnings = _warnings(found, given, target, config)
@@ -143,8 +144,9 @@ def _traces(posterior: Posterior) -> list[Table]:
 
 
 def _region_tables(
-    maps: Sequence[Map], p_values: Floats | None, contrast: ContrastData, output: OutputSpace
+    maps: Sequence[Map], p_values: Floats | None, target: Target, config: Config
 ) -> list[Table]:
+    contrast, output = target.contrast, target.output
     volumes = {
         each.stat: output.volume(each.values) for each in maps if each.stat not in ("ppm", "rhat", "ess")
     }
@@ -153,21 +155,33 @@ def _region_tables(
     tables = [
         Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", clusters)
     ]
+    own_voxels = np.arange(contrast.estimate.lattice.size)[target.voxels]
+    largest = numbered_clusters(volumes)[:MOST_SUBJECT_COLUMNS]
+    members = [own_voxels[output.positions[tuple(each.T)]] for _, each in largest]
+    if contrast.runs and members:
+        description = (
+            "Each main cluster's mean signal less drift and confounds, and its fitted response, in percent."
+        )
+        tables.append(
+            Table("timecourses", description, cluster_courses(contrast.runs, members[:MOST_COURSES]))
+        )
     if contrast.subject_effects:
-        members = [
-            output.positions[tuple(each.T)] for _, each in numbered_clusters(volumes)[:MOST_SUBJECT_COLUMNS]
-        ]
         description = (
             "Each subject's mean effect in each cluster. Choosing clusters by their effect inflates it."
         )
         tables.append(Table("subjects", description, contrast.subject_effects(members)))
     if output.midline is None:
         return tables
+    counted = output.mask if output.laterality_mask is None else output.laterality_mask
     rightwards = (
-        apply_affine(output.grid.affine, np.argwhere(output.mask)) @ output.midline[:3] + output.midline[3]
+        apply_affine(output.grid.affine, np.argwhere(counted)) @ output.midline[:3] + output.midline[3]
     )
-    laterality = laterality_table(volumes["z"][output.mask], volumes["decision"][output.mask], rightwards)
-    return [*tables, Table("laterality", "(left − right) / (left + right), of voxel counts.", laterality)]
+    laterality = laterality_table(volumes["z"][counted], volumes["decision"][counted], rightwards)
+    where = ", ".join(config.laterality_regions) or "the whole brain"
+    return [
+        *tables,
+        Table("laterality", f"(left − right) / (left + right), of voxel counts in {where}.", laterality),
+    ]
 
 
 def _with_world(table: Table, output: OutputSpace) -> Table:
@@ -179,15 +193,21 @@ def _with_world(table: Table, output: OutputSpace) -> Table:
     )
 
 
-def _hidden_by_loss(found: Thresholded) -> int:
-    is_clear = np.abs(rules.marginals(found.fit, found.index).z) > CLEAR_Z
-    return int(np.count_nonzero(is_clear & (found.decision.labels == 0)))
+def _hidden_by_loss(found: Thresholded) -> Bools:
+    hidden: Bools = (np.abs(rules.marginals(found.fit, found.index).z) > CLEAR_Z) & (
+        found.decision.labels == 0
+    )
+    return hidden
 
 
 def _warnings(found: Thresholded, given: FitInput, target: Target, config: Config) -> list[str]:
     """The gravest first."""
     name, posterior, labels = found.chosen.name, found.fit.posterior, found.decision.labels
-    warnings = []
+    lattice, warnings = given.data.lattice, []
+
+    def place(voxels: Bools) -> str:
+        return target.output.place_of(lattice.to_volume(voxels))
+
     if not posterior.converged:
         warnings.append(
             f"The chains of {name} did not converge in {posterior.draws:,} draws each: "
@@ -198,17 +218,19 @@ def _warnings(found: Thresholded, given: FitInput, target: Target, config: Confi
             f"The map shows no evidence of any signal (family-wise p = {found.p_value:.2g}). The "
             f"{np.count_nonzero(labels):,} voxels that {name} marks may all be noise."
         )
-    if found.decision.rule == "loss" and (hidden := _hidden_by_loss(found)):
+    if found.decision.rule == "loss" and (hidden := _hidden_by_loss(found)).any():
         warnings.append(
-            f"The loss rule is relative to the map's peak, and so leaves {hidden:,} voxels with a |z| over "
-            f"{CLEAR_Z} unmarked. A strong area may hide a clear one: compare --decision cluster."
+            f"The loss rule is relative to the map's peak, and so leaves {hidden.sum():,} voxels with a |z| over "
+            f"{CLEAR_Z} unmarked, most of all {place(hidden)}. "
+            "A strong area may hide a clear one: compare --decision cluster."
         )
     warnings += [*filter(None, [target.contrast.nulls.unfit_because]), *found.fit.warnings]
     if not config.decision.threshold and (
-        sizes := missed_areas(given.data.lattice, target, labels, config.decision.error_rate)
+        areas := missed_areas(lattice, target, labels, config.decision.error_rate)
     ):
+        largest = place(np.isin(np.arange(lattice.size), areas[0]))
         warnings.append(
-            f"{name} marks nothing in {len(sizes)} area(s) that pass a calibrated threshold without smoothing, the "
-            f"largest of {sizes[0]} voxels. It may have smoothed them away: compare the classical map."
+            f"{name} marks nothing in {len(areas)} area(s) that pass a calibrated threshold without smoothing, the "
+            f"largest of {len(areas[0])} voxels {largest}. It may have smoothed them away: compare the classical map."
         )
     return warnings

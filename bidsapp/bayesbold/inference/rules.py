@@ -67,6 +67,7 @@ class Decision:
     """Of the voxels, how many the rule would mark in noise alone."""
     p_values: Floats | None = None
     """Family-wise, of the cluster that each marked voxel belongs to."""
+    ruled_out: Bools | None = None
 
 
 def by_posterior(rule: str, fit: Fit, null_fit: Fit | None, index: int, config: Config) -> Decision:

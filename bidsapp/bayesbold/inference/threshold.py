@@ -17,6 +17,7 @@ from bayesbold.inference.fitting import fit_model, make_sampler
 from bayesbold.inference.group import allowing_for_smoothness
 from bayesbold.inference.inputs import FitInput, fit_input
 from bayesbold.inference.results import ModelResult, Thresholded, model_result
+from bayesbold.inference.ruled_out import with_ruled_out
 from bayesbold.inference.transient import maps_over_time
 from bayesbold.notices import collect_warnings
 from bayesbold.plugin import Fit, Map, NeedsEstimate, ZMaps
@@ -69,8 +70,9 @@ def fit_and_threshold(
                 decision = _clustered(fit, given, index, test, config)
             else:
                 decision = rules.by_posterior(rule, fit, null_fit, index, config)
+        decision = with_ruled_out(decision, target, config)
         result = model_result(Thresholded(chosen, fit, index, decision, p_value), given, config)
-        maps, more = maps_over_time(fit, target.contrast, decision.labels, config)
+        maps, more = maps_over_time(fit, target, decision.labels, config)
         results.append(
             replace(result, maps=[*result.maps, *maps], warnings=[*result.warnings, *more, *warnings])
         )

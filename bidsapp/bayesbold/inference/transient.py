@@ -9,19 +9,18 @@ from scipy import special
 
 from bayesbold.arrays import Array
 from bayesbold.config.schema import Config
-from bayesbold.design.contrast_data import ContrastData
 from bayesbold.design.windows import stimulus_windows, windowed_contrasts
 from bayesbold.inference.cluster_test import joint_cluster_tests
+from bayesbold.inference.inputs import Target
 from bayesbold.inference.rules import piece_p_values
 from bayesbold.plugin import Fit, Map
 
 FWHM_MM = 4.0
 
 
-def maps_over_time(
-    fit: Fit, contrast: ContrastData, labels: Array, config: Config
-) -> tuple[list[Map], list[str]]:
+def maps_over_time(fit: Fit, target: Target, labels: Array, config: Config) -> tuple[list[Map], list[str]]:
     """The maps and their warnings; none unless the fit has curves. `labels` is the decision on the average."""
+    contrast = target.contrast
     curves = {each.stat: each for each in fit.maps if each.frame_times is not None}
     if (
         not {"effectseries", "sdseries"} <= set(curves)
@@ -53,9 +52,11 @@ def maps_over_time(
         ),
         Map("everactive", ever, "The commoner sign of the voxels that are marked at some time."),
     ]
-    beyond = int(np.count_nonzero((ever != 0) & (labels == 0)))
-    warning = (
-        f"{beyond:,} voxels respond during part of the run, and are not marked on average. "
-        "stat-everactive shows where, and stat-decisionseries when."
-    )
-    return maps, [warning] if beyond > np.count_nonzero(labels) else []
+    beyond = (ever != 0) & (labels == 0)
+    if beyond.sum() <= np.count_nonzero(labels):
+        return maps, []
+    place = target.output.place_of(contrast.estimate.lattice.to_volume(beyond))
+    return maps, [
+        f"{beyond.sum():,} voxels respond during part of the run, most of all {place}, and are not marked on "
+        "average. stat-everactive shows where, and stat-decisionseries when."
+    ]

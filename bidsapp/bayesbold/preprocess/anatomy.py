@@ -9,15 +9,23 @@ from bayesbold.arrays import Floats, Ints
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.dataset.runs import NATIVE, T1W
+from bayesbold.errors import UsageError
 from bayesbold.preprocess.midline import find_midline
 from bayesbold.preprocess.registrations import Registrations
-from bayesbold.preprocess.side_images import read_atlas, read_labels, read_lesion, read_prior_map
+from bayesbold.preprocess.side_images import (
+    read_atlas,
+    read_labels,
+    read_lesion,
+    read_prior_map,
+    template_atlas,
+)
 from bayesbold.sampler import Lattice
-from bayesbold.space.output import OutputSpace
+from bayesbold.space.hull import Hull
+from bayesbold.space.output import Atlas, OutputSpace
 from bayesbold.space.templates import BUNDLED, OUTPUT_MM, find_template
-from bayesbold.space.warp import Warp, box_around, coarsened, resample, values_at, world_points
+from bayesbold.space.warp import Warp, box_around, resample, values_at, world_points
 
-UNDERLAY_MM = 1.5
+FINEST_WARPED_MM = 1.0
 
 
 @dataclass(frozen=True)
@@ -51,36 +59,69 @@ class Anatomy:
 def place(lattice: Lattice, registrations: Registrations, config: Config, space: str = NATIVE) -> Anatomy:
     """`space` is the output's; native stands for the lattice's own grid."""
     head = registrations.reference
-    grid, to_fitted, underlay = _destination(registrations, space)
+    grid, to_fitted = _destination(registrations, space)
     positions = lattice.to_volume(np.arange(lattice.size, dtype=np.int32), -1)
     if space != NATIVE:
         points = to_fitted(world_points(grid))
         positions = values_at(positions, head.grid, points, order=0, outside=-1).reshape(grid.shape)
         head = resample(head, grid, to_fitted)
     midline = find_midline(head, positions >= 0)
-    output = OutputSpace(grid, positions, registrations.reference.grid.affine, to_fitted, underlay, midline)
-    atlas = read_atlas(config.atlas, registrations, output) if config.atlas else None
+    underlay, to_t1w = _underlay(registrations, space, to_fitted)
+    output = OutputSpace(
+        grid, positions, registrations.reference.grid.affine, to_fitted, underlay, midline, to_t1w=to_t1w
+    )
+    if config.atlas:
+        atlas: Atlas | None = read_atlas(config.atlas, registrations, output)
+    else:
+        atlas = template_atlas(registrations.own if space == NATIVE else space, output)
+    if config.laterality_regions and atlas is None:
+        raise UsageError(
+            "--laterality-regions needs named regions: give --atlas, or a --space that has an atlas"
+        )
+    regions = atlas.regions(config.laterality_regions) if atlas and config.laterality_regions else None
     lesion = read_lesion(config.lesion_mask, registrations, output) if config.lesion_mask else None
-    return Anatomy(lattice, registrations, replace(output, atlas=atlas, lesion=lesion))
+    return Anatomy(
+        lattice, registrations, replace(output, atlas=atlas, lesion=lesion, laterality_mask=regions)
+    )
 
 
-def _destination(registrations: Registrations, space: str) -> tuple[Grid, Warp, Volume]:
-    """The output grid, the warp from it to the fitted world, and the underlay."""
-    reference = registrations.reference
-    if space not in (NATIVE, T1W):
-        volume, _ = (template := find_template(space)).read()
-        grid = template.output_grid(volume)
-        return grid, registrations.from_space(space), coarsened(volume, grid)
-    if registrations.t1w is None and space == NATIVE:
-        return reference.grid, Warp(), reference
+def _destination(registrations: Registrations, space: str) -> tuple[Grid, Warp]:
+    """The output grid, and the warp from it to the fitted world."""
+    grid = registrations.reference.grid
+    if space == NATIVE:
+        return grid, Warp()
+    if space != T1W:
+        template = find_template(space)
+        return template.output_grid(template.read()[0]), registrations.from_space(space)
     from_t1w = registrations.from_t1w_image()
     assert registrations.t1w is not None
-    t1w = registrations.t1w.volume
-    brain = apply_affine(reference.grid.affine, np.argwhere(registrations.brain))
-    voxel_mm = max(UNDERLAY_MM, min(t1w.grid.voxel_size))
-    if space == NATIVE:
-        to_t1w = Warp(np.linalg.inv(from_t1w.matrix))
-        return reference.grid, Warp(), coarsened(t1w, box_around(brain, voxel_mm, 12.0), to_t1w)
-    brain = from_t1w.inverse(brain)
-    grid = box_around(brain, min(OUTPUT_MM, *reference.grid.voxel_size), 6.0, t1w.grid.code)
-    return grid, from_t1w, coarsened(t1w, box_around(brain, voxel_mm, 12.0))
+    brain = from_t1w.inverse(apply_affine(grid.affine, np.argwhere(registrations.brain)))
+    return box_around(
+        brain, min(OUTPUT_MM, *grid.voxel_size), 6.0, registrations.t1w.volume.grid.code
+    ), from_t1w
+
+
+def _underlay(registrations: Registrations, space: str, to_fitted: Warp) -> tuple[Volume, Floats | None]:
+    """The T1w image at its own resolution, without the face; and the rigid move to its world, if there is one."""
+    reference, t1w = registrations.reference, registrations.t1w
+    if space not in (NATIVE, T1W):
+        template, brain = find_template(space).read()
+        if t1w is None:
+            return template, None
+        points = apply_affine(template.grid.affine, np.argwhere(brain)[::7])
+        grid = box_around(
+            points, max(FINEST_WARPED_MM, min(t1w.volume.grid.voxel_size)), 6.0, template.grid.code
+        )
+        warped = resample(
+            t1w.volume, grid, to_fitted.then(np.linalg.inv(registrations.from_t1w_image().matrix))
+        )
+        return Hull.without_face(brain, template.grid).cut(warped), None
+    if t1w is None:
+        return reference, None
+    to_t1w = np.linalg.inv(registrations.from_t1w_image().matrix)
+    head = Hull.without_face(
+        registrations.brain, replace(reference.grid, affine=to_t1w @ reference.grid.affine)
+    )
+    cut, to_t1w = head.cut(t1w.volume), to_t1w @ to_fitted.matrix
+    underlay = Volume(cut.values, replace(cut.grid, affine=np.linalg.inv(to_t1w) @ cut.grid.affine))
+    return underlay, to_t1w if registrations.own in (NATIVE, T1W) else None

@@ -13,11 +13,11 @@ from scipy import fft, ndimage
 from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.preprocess.interpolation import sample_linear
-from bayesbold.preprocess.rigid import rigid_matrix
+from bayesbold.preprocess.rigid import rigid_matrix, rigid_parameters
 from bayesbold.space.warp import Warp, box_around, coarsened, corners, masked_mean, resample, values_at
 
 DETAIL_MM, CONTRAST_MM, SEARCH_MM = 6.0, 10.0, 4.0
-GOOD_MATCH = 0.3
+GOOD_MATCH, POOR_MATCH = 0.3, 0.2
 MOST_POINTS = 20_000
 _TURNS = np.radians(sorted(product((0, -8, 8, -16, 16), (0, -8, 8), (0, -8, 8)), key=np.linalg.norm))
 _STEP = np.repeat([1.0, 0.015], 3)
@@ -53,33 +53,41 @@ def similarity(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> float
     return _correlation(*(_detail(each, inner).values[inner] for each in (fixed, Volume(values, fixed.grid))))
 
 
-def register_rigidly(fixed: Volume, brain: Bools, moving: Volume) -> Floats:
-    """From the fixed image's world to the moving one's. Turns are tried only if shifts alone do not match."""
-    pair = _Pair(fixed, brain, moving)
-    best = max(
-        (pair.refine(start) for start in (np.zeros(6), pair.search(np.zeros(3))[1])), key=lambda each: each[0]
-    )
-    if best[0] < GOOD_MATCH:
-        starts = sorted(map(pair.search, _TURNS[1:]), key=lambda each: -each[0])[:3]
-        best = max([best, *(pair.refine(start) for _, start in starts)], key=lambda each: each[0])
-    return rigid_matrix(best[1], pair.centre)
+class Target:
+    """An image that EPIs are registered to."""
+
+    def __init__(self, volume: Volume) -> None:
+        even = coarsened(volume, box_around(corners(volume.grid), 2.0))
+        detail = _detail(Volume(ndimage.gaussian_filter(even.values, 0.6), even.grid), even.values > 0)
+        self.detail = Volume(np.asfortranarray(detail.values), detail.grid)
+        self.coarse = coarsened(detail, box_around(corners(volume.grid), SEARCH_MM))
+
+    def register(self, epi: Volume, brain: Bools, start: Floats | None = None) -> tuple[Floats, float]:
+        """From the EPI's world to this image's, and the correlation that it reaches.
+
+        Shifts are searched unless `start` leads to a match, and turns only if shifts alone do not.
+        """
+        pair = _Pair(epi, brain, self)
+        best = pair.refine(np.zeros(6) if start is None else rigid_parameters(start, pair.centre))
+        if start is None or best[0] < GOOD_MATCH:
+            best = max(best, pair.refine(pair.search(np.zeros(3))[1]), key=lambda each: each[0])
+        if start is None and best[0] < GOOD_MATCH:
+            starts = sorted(map(pair.search, _TURNS[1:]), key=lambda each: -each[0])[:3]
+            best = max([best, *(pair.refine(each) for _, each in starts)], key=lambda each: each[0])
+        return rigid_matrix(best[1], pair.centre), best[0]
 
 
 class _Pair:
     """Each method returns a score and the six parameters that reach it."""
 
-    def __init__(self, fixed: Volume, brain: Bools, moving: Volume) -> None:
+    def __init__(self, fixed: Volume, brain: Bools, target: Target) -> None:
         inner = _interior(brain, fixed.grid)
         self._fixed, voxels = _detail(fixed, inner), np.argwhere(inner)
         chosen = voxels[np.sort(np.random.default_rng(0).permutation(len(voxels))[:MOST_POINTS])]
         self._points = np.ascontiguousarray(apply_affine(fixed.grid.affine, chosen), np.float32)
         self._target = self._fixed.values[tuple(chosen.T)].astype(float)
         self.centre: Floats = self._points.mean(axis=0, dtype=float)
-
-        even = coarsened(moving, box_around(corners(moving.grid), 2.0))
-        detail = _detail(Volume(ndimage.gaussian_filter(even.values, 0.6), even.grid), even.values > 0)
-        self._moving = Volume(np.asfortranarray(detail.values), detail.grid)
-        self._coarse = coarsened(self._moving, box_around(corners(moving.grid), SEARCH_MM))
+        self._moving, self._coarse = target.detail, target.coarse
         self._box = box_around(self._points, SEARCH_MM, 12.0)
         self._padded = [
             fft.next_fast_len(a + b, True)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats
+from bayesbold.dataset.images import Grid, Volume
 from bayesbold.sampler import inline, kernel
 
 f32 = np.float32
@@ -41,8 +42,16 @@ def sample_spline(volume: Float32s, matrix: Floats, points: Float32s) -> Float32
     """Cubic B-spline values; NaN more than half a voxel outside the field of view."""
     coefficients = ndimage.spline_filter(volume.T, output=f32, mode="mirror")
     values = np.empty(len(points), f32)
-    _evaluate_spline(np.pad(coefficients, 2, mode="reflect"), matrix, points, values)
+    _evaluate_spline(np.ascontiguousarray(np.pad(coefficients, 2, mode="reflect")), matrix, points, values)
     return values
+
+
+def resample_spline(volume: Volume, grid: Grid, matrix: Floats) -> Float32s:
+    """`matrix` takes the grid's world to the volume's."""
+    points = np.ascontiguousarray(np.indices(grid.shape, f32).reshape(3, -1).T)
+    return sample_spline(
+        volume.values, np.linalg.inv(volume.grid.affine) @ matrix @ grid.affine, points
+    ).reshape(grid.shape)
 
 
 @inline

@@ -1,4 +1,4 @@
-"""Reads a run onto a common grid. Motion and the alignment of runs share one interpolation."""
+"""Reads a run onto a common grid. Motion, distortion and the alignment of runs share one interpolation."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +16,7 @@ from bayesbold.config.schema import Config
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.errors import DataError
+from bayesbold.preprocess.distortion import Distortion
 from bayesbold.preprocess.interpolation import sample_spline
 from bayesbold.preprocess.outliers import bridged, damaged_volumes
 from bayesbold.preprocess.reference import Reference, bold_volumes
@@ -46,22 +47,35 @@ def sample_run(
     voxels: Ints,
     to_run: Floats | None,
     config: Config,
+    distortion: Distortion | None = None,
 ) -> Sampled:
     """The run at `voxels` of `grid`. `to_run` takes that grid's world to the run's; None if they are the same."""
     run, own, volumes = acquisition.run, acquisition.grid, acquisition.timing.volumes
     correct_motion = "motion" not in config.ignore and not run.preprocessed and can_align(own)
     aligner = Aligner(reference.volume, reference.brain) if correct_motion else None
     to_voxels, to_world = np.linalg.inv(own.affine), grid.affine if to_run is None else to_run @ grid.affine
-    nearest = np.rint(apply_affine(to_voxels @ to_world, voxels)).astype(int).clip(0, np.array(own.shape) - 1)
+    shifts = np.zeros((len(voxels), 3), np.float32)
+    if distortion:
+        shifts[:, distortion.encoding.axis] = distortion.shifts(apply_affine(to_world, voxels))
+    nearest = (
+        np.rint(apply_affine(to_voxels @ to_world, voxels) + shifts)
+        .astype(int)
+        .clip(0, np.array(own.shape) - 1)
+    )
     points, at = np.ascontiguousarray(voxels, np.float32), tuple(nearest.T)
-    must_interpolate = correct_motion or to_run is not None or not own.matches(grid)
+    must_interpolate = correct_motion or to_run is not None or not own.matches(grid) or distortion
 
     def process(volume: Float32s) -> tuple[Float32s, Float32s, Floats]:
         if not must_interpolate:
             return volume[at], volume[at], np.eye(4)
         whole = _without_gaps(volume)
         moved = aligner.align(Volume(whole, own)) if aligner else np.eye(4)
-        return sample_spline(whole, to_voxels @ moved @ to_world, points), volume[at], moved
+        matrix = to_voxels @ moved @ to_world
+        # The shifts lie along the scanner's axis, so they are taken back through the head's turn.
+        shifted = (
+            points + shifts @ np.linalg.inv(matrix[:3, :3]).T.astype(np.float32) if distortion else points
+        )
+        return sample_spline(whole, matrix, shifted), volume[at], moved
 
     signal, matrices = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32), []
     changes, previous = np.zeros(len(voxels), np.int32), None

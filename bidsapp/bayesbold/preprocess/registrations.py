@@ -13,12 +13,12 @@ from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, Preprocessed, parse_
 from bayesbold.errors import DataError
 from bayesbold.notices import collect_warnings, warn
 from bayesbold.preprocess import normalisation
-from bayesbold.preprocess.coregistration import register_rigidly, similarity
+from bayesbold.preprocess.coregistration import POOR_MATCH, Target, similarity
 from bayesbold.preprocess.rigid import can_align
+from bayesbold.space.hull import Hull
 from bayesbold.space.templates import BUNDLED, MNI_CODE, Template, find_template
 from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
 
-POOR_SIMILARITY = 0.2
 MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
 
@@ -61,6 +61,7 @@ class Registrations:
     """False for a Z map's outline, which cannot be registered."""
     pictures: list[Registered] = field(default_factory=list)
     _warps: dict[str, tuple[Warp, list[str]]] = field(default_factory=dict)
+    _target: Target | None = None
 
     def from_space(self, space: str) -> Warp:
         """From that space's world to the reference's. The MNI152 templates differ too little to register."""
@@ -84,6 +85,12 @@ class Registrations:
     def from_t1w_image(self) -> Warp:
         """fMRIPrep's T1w image lies in the reference's space already."""
         return self.from_space(T1W if self.own == NATIVE else NATIVE)
+
+    def t1w_target(self) -> Target:
+        """The T1w image, prepared once for all registrations to it."""
+        assert self.t1w is not None
+        self._target = self._target or Target(self.t1w.volume)
+        return self._target
 
     def space_of(self, path: Path, grid: Grid) -> str:
         """The space of a user's image. One that cannot be brought to the reference's is refused."""
@@ -151,11 +158,11 @@ class Registrations:
     def _coregister(self) -> Warp:
         if self.t1w is None:
             raise DataError("T1w space needs a T1w image, and a BOLD image of five slices or more")
-        to_t1w = Warp(register_rigidly(self.reference, self.brain, self.t1w.volume))
+        to_t1w = Warp(self.t1w_target().register(self.reference, self.brain)[0])
         description = "The EPI, registered rigidly to the T1w image"
         self._check(description, self.reference, self.brain, self.t1w.volume, to_t1w)
         self.pictures.append(
-            Registered("t1w", description, *_pair(self.reference, self.brain, self.t1w.volume, to_t1w))
+            Registered("t1w", description, *picture_pair(self.reference, self.brain, self.t1w.volume, to_t1w))
         )
         return Warp(np.linalg.inv(to_t1w.matrix))
 
@@ -175,7 +182,7 @@ class Registrations:
             description = f"The EPI, registered affinely to {template.name}"
             moving = Volume(self.reference.values * self.brain, self.reference.grid)
             warp = Warp(normalisation.register_outlines(fixed.grid, brain, moving.grid, self.brain))
-        self.pictures.append(Registered("template", description, *_pair(fixed, brain, moving, warp)))
+        self.pictures.append(Registered("template", description, *picture_pair(fixed, brain, moving, warp)))
         warp = warp.then(self.from_t1w_image().matrix) if self.t1w else warp
         # A warp can match intensities well and still pull the skull in. The EPI's outline shows that.
         points = warp(apply_affine(fixed.grid.affine, np.argwhere(brain)[::7]))
@@ -189,7 +196,7 @@ class Registrations:
 
     @staticmethod
     def _check(description: str, fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> None:
-        if similarity(fixed, brain, moving, warp) < POOR_SIMILARITY:
+        if similarity(fixed, brain, moving, warp) < POOR_MATCH:
             warn(f"{description}, matches it poorly. Look at the registration before you trust any position.")
 
 
@@ -197,9 +204,11 @@ def _are_near(space: str, other: str) -> bool:
     return space.startswith("MNI152") and other.startswith("MNI152")
 
 
-def _pair(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> tuple[Volume, Volume]:
+def picture_pair(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> tuple[Volume, Volume]:
+    """The moved image and the fixed one, on one grid and without the face."""
     grid = box_around(apply_affine(fixed.grid.affine, np.argwhere(brain)), _PICTURE_MM, 8.0)
-    return coarsened(moving, grid, warp), coarsened(fixed, grid)
+    head = Hull.without_face(brain, fixed.grid)
+    return head.cut(coarsened(moving, grid, warp)), head.cut(coarsened(fixed, grid))
 
 
 @functools.lru_cache(maxsize=1)

@@ -10,9 +10,12 @@ from bayesbold.dataset.images import Volume, read_volume
 from bayesbold.dataset.tables import read_table
 from bayesbold.errors import DataError
 from bayesbold.preprocess.registrations import Registrations
+from bayesbold.space.atlases import find_atlas
 from bayesbold.space.output import Atlas, Lesion, OutputSpace
 from bayesbold.space.templates import bundled_template, find_template
-from bayesbold.space.warp import world_points
+from bayesbold.space.warp import values_at, world_points
+
+_SIDES = {"L": "Left ", "R": "Right "}
 
 
 def read_labels(path: Path, registrations: Registrations, points: Floats) -> Ints:
@@ -38,11 +41,33 @@ def read_atlas(path: Path, registrations: Registrations, output: OutputSpace) ->
     labels = np.zeros(output.grid.shape, np.int64)
     points = output.to_fitted(apply_affine(output.grid.affine, np.argwhere(output.mask)))
     labels[output.mask] = read_labels(path, registrations, points)
-    if (names := atlas_table(path)) is None:
-        return Atlas(labels, {})
-    table = read_table(names, required=("index", "name"))
-    rows = zip(table.numbers("index"), table.texts("name"), strict=True)
-    return Atlas(labels, {int(index): name for index, name in rows if np.isfinite(index)})
+    names = atlas_table(path)
+    return Atlas(labels, _region_names(names) if names else {}, path.name)
+
+
+def template_atlas(space: str, output: OutputSpace) -> Atlas | None:
+    """TemplateFlow's, for maps in that space."""
+    if (files := find_atlas(space)) is None:
+        return None
+    volume, labels = read_volume(files[0]), np.zeros(output.grid.shape, np.int64)
+    points = apply_affine(output.grid.affine, np.argwhere(output.mask))
+    labels[output.mask] = np.rint(values_at(np.nan_to_num(volume.values), volume.grid, points, order=0))
+    return Atlas(labels, _region_names(files[1]), files[0].name)
+
+
+def _region_names(path: Path) -> dict[int, str]:
+    """BIDS numbers regions under `index`. TemplateFlow's table of CerebrA has `label`, and the side apart."""
+    table = read_table(path, required=("name",))
+    if not (column := next(filter(table.find, ("index", "label")), None)):
+        raise DataError(f"{path}: it has no column 'index'")
+    names = table.texts("name")
+    sides = table.texts("hemi") if table.find("hemi") else [""] * len(names)
+    rows = zip(table.numbers(column), sides, names, strict=True)
+    return {
+        int(index): _SIDES.get(side[:1].upper(), "") + name
+        for index, side, name in rows
+        if np.isfinite(index)
+    }
 
 
 def read_lesion(path: Path, registrations: Registrations, output: OutputSpace) -> Lesion:

@@ -1,7 +1,7 @@
-"""Reads a task's runs onto one lattice, corrected for motion and in percent signal."""
+"""Reads a task's runs onto one lattice, corrected for motion and distortion, and in percent signal."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from bayesbold.dataset.runs import NATIVE, RUN_SPACES
 from bayesbold.errors import DataError, blaming
 from bayesbold.notices import warn
 from bayesbold.preprocess.anatomy import Anatomy, place
+from bayesbold.preprocess.distortion import estimate_distortion
+from bayesbold.preprocess.distortion_check import DistortionCheck, check_distortion
 from bayesbold.preprocess.motion import Sampled, sample_run
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
@@ -38,6 +40,7 @@ class PreprocessedRun:
     motion_corrected: bool
     censored: Sequence[int] = ()
     """The numbers of the damaged volumes, from 0."""
+    distortion: DistortionCheck | None = None
 
 
 @dataclass(frozen=True)
@@ -50,42 +53,50 @@ class PreprocessedTask:
 
 
 def preprocess_task(acquisitions: Sequence[Acquisition], config: Config) -> PreprocessedTask:
-    """Mask, correct motion, align the runs, scale them, and register them to the output space."""
+    """Mask, correct motion and distortion, align the runs, scale them, and register them to the output space."""
     first = acquisitions[0]
     references = []
     for each in acquisitions:
         with blaming(each.run.name):
-            references.append(make_reference(each.run, each.grid, each.dummy_scans))
-    registrations = _registrations(first, references[0])
+            raw = make_reference(each.run, each.grid, each.dummy_scans)
+            distortion = estimate_distortion(each.run, raw)
+        references.append((raw, distortion, distortion.undone(raw) if distortion else raw))
+    if len({distortion is None for _, distortion, _ in references}) > 1:
+        warn(
+            "Only some of the task's runs have a field map, so they are combined with different distortions."
+        )
+    registrations = _registrations(first, references[0][2])
     if "motion" not in config.ignore and not first.run.preprocessed and not can_align(first.grid):
         warn(
             f"With fewer than {FEWEST_SLICES} slices, head motion is not corrected and runs are not aligned."
         )
     mask = _analysis_mask(acquisitions, registrations, config)
-    whole, samples = Lattice(mask, first.grid.voxel_size, slice_axis=first.timing.slice_axis), []
-    for each, reference in zip(acquisitions, references, strict=True):
-        own = Registrations(reference.volume, reference.brain, registrations.own)
+    whole, samples, checks = Lattice(mask, first.grid.voxel_size, slice_axis=first.timing.slice_axis), [], []
+    for each, (raw, distortion, corrected) in zip(acquisitions, references, strict=True):
+        own = Registrations(corrected.volume, corrected.brain, registrations.own)
         to_run = None if each is first else alignment(registrations, own, each.run.name, config)
         with blaming(each.run.name):
-            samples.append(sample_run(each, reference, first.grid, whole.coordinates, to_run, config))
+            samples.append(sample_run(each, raw, first.grid, whole.coordinates, to_run, config, distortion))
+        checks.append(check_distortion(each.run, distortion, raw, corrected, registrations) if distortion else None)
     usable = np.all([_is_usable(sample.signal) for sample in samples], axis=0)
     excluded = int((~usable).sum())
     if not usable.any():
         raise DataError(
             f"{first.run.path}: no voxel of the mask has a varying signal well above 0 in every run"
         )
-    if excluded > 0.05 * whole.size:
-        warn(
-            f"{excluded:,} of {whole.size:,} voxels have no usable data (missing, constant, or outside the field of "
-            "view at some time). They are left out, and shown as no data."
-        )
     # Dropping voxels keeps the order of the rest.
     lattice = Lattice(whole.to_volume(usable), whole.voxel_size, slice_axis=whole.slice_axis)
     runs = [
-        _scaled(each, samples.pop(0), reference.dummy_scans, usable)
-        for each, reference in zip(acquisitions, references, strict=True)
+        replace(_scaled(each, samples.pop(0), raw.dummy_scans, usable), distortion=check)
+        for each, (raw, _, _), check in zip(acquisitions, references, checks, strict=True)
     ]
     anatomy = place(lattice, registrations, config, NATIVE if first.run.preprocessed else config.space)
+    if excluded > 0.05 * whole.size:
+        warn(
+            f"{excluded:,} of {whole.size:,} voxels have no usable data (missing, constant, or outside the field of "
+            f"view at some time), most of all {anatomy.output.place_of(whole.to_volume(~usable))}. They are left out, "
+            "and shown as no data."
+        )
     return PreprocessedTask(anatomy, runs, excluded)
 
 

@@ -1,93 +1,115 @@
-"""The design, head motion, traces and effects over time."""
+"""Line charts, as SVG paths in percent of their frame."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayesbold.arrays import Floats
-from bayesbold.report.drawing import LINE_COLOURS, data_uri, literal, new_figure
 
 MOST_TRACES = 6
 
 
-def _panels(count: int, height: float = 1.9) -> tuple[Any, list[Any]]:
-    """Up to three in a row."""
-    rows = -(-count // 3)
-    figure = new_figure(height * rows)
-    margins = {"left": 0.06, "right": 0.985, "top": 1 - 0.14 / rows, "bottom": 0.22 / rows}
-    grid = figure.add_gridspec(rows, min(max(count, 2), 3), wspace=0.24, hspace=0.6, **margins)
-    panels = [figure.add_subplot(grid[index]) for index in range(count)]
-    for panel in panels:
-        panel.tick_params(labelsize=8)
-        panel.locator_params(nbins=4)
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.set_prop_cycle(color=LINE_COLOURS)
-    return figure, panels
+@dataclass(frozen=True)
+class Axis:
+    """A range of values."""
 
+    low: float
+    high: float
 
-def _name(panel: Any, title: str, horizontal: str) -> None:
-    panel.set_title(literal(title), size=9, loc="left", y=1)
-    panel.set_xlabel(horizontal, size=8, labelpad=1)
+    @classmethod
+    def over(cls, *arrays: Floats | Sequence[float], margin: float = 0.06) -> "Axis":
+        values = np.concatenate([np.ravel(each) for each in arrays])
+        values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        room = margin * np.ptp(values) if np.ptp(values) else 1.0
+        return cls(float(values.min() - room), float(values.max() + room))
 
+    def percent(self, values: Floats | float) -> Floats:
+        return np.asarray(100 * (values - self.low) / (self.high - self.low))
 
-def design_figure(columns: Mapping[str, Floats], times: Floats) -> str:
-    """Each column is scaled to its own peak."""
-    matrix = np.array(list(columns.values()))
-    height = 0.55 + 0.15 * len(matrix)
-    figure = new_figure(height)
-    panel = figure.add_axes((0.18, 0.45 / height, 0.8, 1 - 0.5 / height))
-    extent = (times[0], times[-1], len(matrix) - 0.5, -0.5)
-    scaled = matrix / np.abs(matrix).max(axis=1, keepdims=True)
-    panel.imshow(
-        scaled, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest", extent=extent
-    )
-    panel.set_yticks([])
-    for row, name in enumerate(columns):
-        panel.text(
-            -0.006, row, literal(name), size=8, ha="right", va="center", transform=panel.get_yaxis_transform()
+    def ticks(self) -> list[tuple[float, str]]:
+        """Two to five round values, each with its place."""
+        span = self.high - self.low
+        step = next(
+            each for each in 10 ** np.floor(np.log10(span / 5)) * np.array([1, 2, 5, 10]) if span / each <= 5
         )
-    panel.tick_params(labelsize=8)
-    panel.set_xlabel("seconds", size=8, labelpad=1)
-    return data_uri(figure)
+        values = step * np.arange(np.ceil(self.low / step), self.high / step + 1e-9) + 0.0
+        return [(round(float(self.percent(each)), 1), f"{each:.6g}") for each in values]
 
 
-def motion_figure(columns: Mapping[str, Floats], spike_mm: float | None, censored: Sequence[int]) -> str:
-    """Translation, rotation and framewise displacement."""
-    figure, (shifts, turns, steps) = _panels(3)
-    for axis in "xyz":
-        shifts.plot(columns[f"trans_{axis}"], lw=1, label=axis)
-        turns.plot(np.degrees(columns[f"rot_{axis}"]), lw=1)
-    compact = {"fontsize": 8, "ncols": 3, "frameon": False, "handlelength": 1, "columnspacing": 0.8}
-    shifts.legend(loc="lower right", bbox_to_anchor=(1, 0.93), **compact)
-    steps.plot(columns["framewise_displacement"], lw=1, color="#333")
-    for volume in censored:
-        steps.axvline(volume, color="#999", lw=1, zorder=0)
-    if spike_mm:
-        steps.axhline(spike_mm, color=LINE_COLOURS[1], lw=1, ls="--")
-    _name(shifts, "translation, mm", "volume")
-    _name(turns, "rotation, degrees", "volume")
-    _name(steps, "framewise displacement, mm", "volume")
-    return data_uri(figure)
+@dataclass(frozen=True)
+class Chart:
+    """Each mark has a class of the style sheet, a path, and a text to show under the pointer."""
+
+    title: str
+    x_label: str
+    x: Axis
+    y: Axis
+    marks: list[tuple[str, str, str]] = field(default_factory=list)
+    picture: str = ""
+    """It fills the frame, in place of a vertical axis."""
+
+    def line(self, kind: str, x: Floats, y: Floats, title: str = "") -> "Chart":
+        """NaN breaks it, and a lone point becomes a dot."""
+        known = np.isfinite(y)
+        starts = ~np.append(False, known[:-1])
+        points = zip(starts[known], self.x.percent(x)[known], 100 - self.y.percent(y)[known], strict=True)
+        path = "".join(
+            f"M{a:.2f} {b:.1f}h0" if is_start else f"L{a:.2f} {b:.1f}" for is_start, a, b in points
+        )
+        self.marks.append((kind, path, title))
+        return self
+
+    def level(self, value: float, kind: str = "rule") -> "Chart":
+        return self.line(kind, np.array([self.x.low, self.x.high]), np.full(2, value))
+
+    def columns(self, kind: str, places: Floats) -> "Chart":
+        self.marks.append((kind, "".join(f"M{each:.2f} 0V100" for each in self.x.percent(places)), ""))
+        return self
 
 
-def trace_figure(columns: Mapping[str, Floats]) -> str:
-    """One panel for each scalar parameter, and one line for each chain."""
+def lines_chart(title: str, x_label: str, lines: Sequence[Floats]) -> Chart:
+    """Against their index, each in its own colour."""
+    chart = Chart(title, x_label, Axis(0, max(1, len(lines[0]) - 1)), Axis.over(*lines))
+    for number, each in enumerate(lines):
+        chart.line(f"colour{number % 6}", np.arange(len(each), dtype=float), each)
+    return chart
+
+
+def trace_charts(columns: Mapping[str, Floats]) -> list[Chart]:
+    """One for each scalar parameter, with a line for each chain."""
+    chains = [columns["chain"] == each for each in np.unique(columns["chain"])]
     names = [name for name in columns if name != "chain"][:MOST_TRACES]
-    figure, panels = _panels(len(names))
-    for name, panel in zip(names, panels, strict=True):
-        for chain in np.unique(columns["chain"]):
-            panel.plot(columns[name][columns["chain"] == chain], lw=0.6)
-        _name(panel, name, "thinned draw")
-    return data_uri(figure)
+    return [lines_chart(name, "thinned draw", [columns[name][each] for each in chains]) for name in names]
 
 
-def series_figure(times: Floats, curves: Sequence[tuple[str, Floats, Floats]]) -> str:
-    """Each curve is a title, a mean and an sd."""
-    figure, panels = _panels(len(curves))
-    for (title, mean, sd), panel in zip(curves, panels, strict=True):
-        panel.axhline(0, color="#888", lw=0.6)
-        panel.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.25, lw=0)
-        panel.plot(times, mean, color=LINE_COLOURS[0])
-        _name(panel, title, "seconds")
-    return data_uri(figure)
+def band_chart(title: str, times: Floats, mean: Floats, sd: Floats) -> Chart:
+    """A curve with its 95% band."""
+    outline = np.append(mean - 1.96 * sd, (mean + 1.96 * sd)[::-1])
+    chart = Chart(title, "seconds", Axis.over(times, margin=0), Axis.over(outline, [0]))
+    return chart.line("band", np.append(times, times[::-1]), outline).level(0).line("colour0", times, mean)
+
+
+def course_chart(title: str, runs: Sequence[str], seconds: Floats, signal: Floats, fitted: Floats) -> Chart:
+    """The runs follow each other."""
+    starts = 1 + np.flatnonzero(np.array(runs[1:]) != np.array(runs[:-1]))
+    times = seconds + np.cumsum(np.isin(np.arange(len(runs)), starts) * np.roll(seconds, 1))
+    chart = Chart(title, "seconds", Axis.over(times, margin=0), Axis.over(signal, fitted))
+    return (
+        chart.level(0)
+        .columns("rule", times[starts])
+        .line("signal", times, signal)
+        .line("fitted", times, fitted)
+    )
+
+
+def subjects_chart(title: str, names: Sequence[str], regressor: Floats, effects: Floats) -> Chart:
+    """A dot for each subject: against the tested regressor, or in their order if that is constant."""
+    is_constant = np.ptp(regressor) < 1e-9
+    x = 1.0 + np.arange(len(names)) if is_constant else regressor
+    chart = Chart(
+        title, "subject" if is_constant else "the tested regressor", Axis.over(x), Axis.over(effects, [0])
+    ).level(0)
+    for number, name in enumerate(names):
+        chart.line("dot", x[[number]], effects[[number]], name)
+    return chart

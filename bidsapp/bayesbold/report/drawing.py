@@ -1,31 +1,51 @@
-"""What every figure shares."""
+"""Pictures and their colours. Their labels are the page's own text, which stays legible at any width."""
 
 import base64
 import io
-import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-# matplotlib complains at length when it has no writable home, and then works.
-logging.getLogger("matplotlib").setLevel(logging.ERROR)
+import numpy as np
+from PIL import Image
 
-from matplotlib.figure import Figure  # noqa: E402
+from bayesbold.arrays import Array
 
-WIDTH_INCHES = 10.0
-DPI = 110
-LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+Stops = Sequence[tuple[float, str]]
+SIGNED: Stops = (
+    (0, "#9ff5ff"),
+    (0.25, "#2f8cff"),
+    (0.499, "#2438b8"),
+    (0.501, "#b81d1d"),
+    (0.75, "#ff7a1a"),
+    (1, "#fff27a"),
+)
+RISING: Stops = ((0, "#440154"), (0.25, "#3b528b"), (0.5, "#21918c"), (0.75, "#5ec962"), (1, "#fde725"))
+ON_WHITE: Stops = ((0, "#2166ac"), (0.5, "#f7f7f7"), (1, "#b2182b"))
 
 
-def new_figure(height: float, background: str = "white") -> Figure:
-    """As wide as the page; `height` is in inches."""
-    return Figure((WIDTH_INCHES, height), dpi=DPI, facecolor=background)
+@dataclass(frozen=True)
+class Scale:
+    """Colours for the values from `low` to `high`."""
+
+    low: float
+    high: float
+    stops: Stops
+
+    @classmethod
+    def spanning(cls, low: float, high: float) -> "Scale":
+        """With 0 in the middle if there are both signs."""
+        return cls(-(top := max(-low, high)), top, SIGNED) if low < 0 < high else cls(low, high, RISING)
+
+    def colours(self, values: Array) -> Array:
+        """Red, green and blue from 0 to 255, along a new last axis."""
+        shares = (np.nan_to_num(values) - self.low) / (self.high - self.low or 1)
+        channels = np.array([list(bytes.fromhex(colour[1:])) for _, colour in self.stops]).T
+        return np.stack(
+            [np.interp(shares, [share for share, _ in self.stops], each) for each in channels], axis=-1
+        )
 
 
-def data_uri(figure: Figure) -> str:
-    """A PNG that can stand in the page itself."""
-    png = io.BytesIO()
-    figure.savefig(png, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+def data_uri(picture: Array) -> str:
+    """A PNG that can stand in the page itself, from grey or coloured pixels of 0 to 255."""
+    Image.fromarray(picture.astype(np.uint8)).save(png := io.BytesIO(), "png", compress_level=1)
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-
-
-def literal(text: str) -> str:
-    """matplotlib would read text between dollar signs as mathematics."""
-    return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")

@@ -7,7 +7,7 @@ from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
 from bayesbold.sampler.posterior import STANDARD
 
 _HRFS = {
-    "spm": "SPM's canonical haemodynamic response",
+    "spm": "SPM's canonical haemodynamic response function",
     "glover": "Glover's (1999) haemodynamic response",
     "gamma": "a gamma response",
     "poisson": "a Poisson response",
@@ -24,6 +24,14 @@ _WORSLEY = "Worsley KJ et al. (2002). A general statistical analysis for fMRI da
 _FMRIPREP = (
     "Esteban O et al. (2019). fMRIPrep: a robust preprocessing pipeline for functional MRI. Nature "
     "Methods 16, 111–116."
+)
+_JEZZARD = (
+    "Jezzard P, Balaban RS (1995). Correction for geometric distortion in echo planar images from B0 field "
+    "variations. Magnetic Resonance in Medicine 34, 65–73."
+)
+_ANDERSSON = (
+    "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in spin-echo echo-planar "
+    "images: application to diffusion tensor imaging. NeuroImage 20, 870–888."
 )
 Sentences = Iterator[tuple[str, str]]
 """Each with the reference that it cites, or an empty string."""
@@ -43,9 +51,11 @@ def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences
         yield from _design(runs)
     if count := len(facts.subjects):
         yield (
-            f"The unsmoothed estimates and variances of {count} subjects entered a random-effects model.",
+            f"The first-level estimates of {count} subjects entered a random-effects model.",
             "",
         )
+    if facts.atlas:
+        yield f"Regions were named from {facts.atlas}.", ""
     for each in facts.registrations:
         yield f"{each.description.replace(', registered', ' was registered')}.", ""
     if facts.resampled:
@@ -70,6 +80,12 @@ def _preprocessing(runs: list[DesignSidecar]) -> Sentences:
         yield f"The {first.echoes} echoes were combined, weighted by echo time and signal.", ""
     if any(dummies):
         yield f"The first {_values(dummies)} volumes of a run were left out as dummy scans.", ""
+    for method in dict.fromkeys(run.distortion.method for run in runs if run.distortion):
+        source = _ANDERSSON if "opposite" in method else _JEZZARD
+        yield (
+            f"Susceptibility distortion was corrected from {method}, in one interpolation with any motion.",
+            source,
+        )
     if first.motion_corrected:
         aligned = " and the runs were aligned" if len(runs) > 1 else ""
         yield f"Rigid head motion was corrected{aligned}, with one cubic-spline interpolation.", ""
@@ -96,31 +112,40 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
         "a constant": True,
     }
     yield (
-        f"The design also held {'; '.join(term for term in terms if terms[term])}.",
+        f"The general linear model also held {'; '.join(term for term in terms if terms[term])}.",
         _POWER if spikes else "",
     )
     if any(orders := [run.ar_order for run in runs]):
         how = (
             "from residual autocorrelations that were smoothed over space and corrected for the design's bias"
         )
-        yield f"Noise was modelled as AR({_values(orders)}), {how} (Worsley et al. 2002).", _WORSLEY
+        yield (
+            f"The data were prewhitened for AR({_values(orders)}) noise, {how} (Worsley et al. 2002).",
+            _WORSLEY,
+        )
     else:
         yield "Noise was taken as white in time.", ""
     if len(runs) > 1:
         yield (
-            f"The {len(runs)} runs' classical estimates were averaged, weighted by their median precisions.",
+            f"The {len(runs)} runs' classical estimates were averaged as fixed effects, weighted by their median precisions.",
             "",
         )
 
 
 def _model(sidecar: StatmapSidecar, is_one_of_several: bool) -> Sentences:
     model, chains, decision = sidecar.model, sidecar.diagnostics, sidecar.decision
-    assert chains and decision  # noqa: PT018
+    assert decision is not None
+    if chains is None:
+        yield (
+            f"The F contrast {sidecar.contrast.name} was tested in the GLM. {decision.description}",
+            "",
+        )
+        return
     name = sidecar.contrast.name + (f" under {model.name}" if is_one_of_several else "")
     options = ", ".join(f"{key} = {value}" for key, value in sidecar.model_options.items()) or "no options"
     summary = model.summary[0].lower() + model.summary[1:]
     yield (
-        f"The model {model.name} ({summary}; {options}) was fitted by Markov chain Monte Carlo.",
+        f"The model {model.name} ({summary}; {options}) was fitted by Markov chain Monte Carlo (MCMC).",
         model.citation,
     )
     length = f"{chains.chains} chains of {chains.draws:,} draws after {chains.warmup:,} of warm-up"

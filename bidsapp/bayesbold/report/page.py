@@ -2,7 +2,9 @@
 
 import base64
 import hashlib
+import re
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +12,16 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from bayesbold.dataset.confounds import MOTION
 from bayesbold.derivatives.files import nifti_bytes
-from bayesbold.derivatives.reading import Preparation, Result, Section, as_arrays, as_numbers, read_columns
-from bayesbold.report import charts
+from bayesbold.derivatives.reading import Result, Section
+from bayesbold.design.quality import UNUSABLE
 from bayesbold.report.methods import methods
-from bayesbold.report.mosaic import registration_figure
 from bayesbold.report.panels import MOST_ROWS, Panel, panels_of
+from bayesbold.report.quality import registration_figures, run_figures
 from bayesbold.sampler.posterior import STANDARD
 
 _HERE = Path(__file__).parent
+_PLACE = re.compile(r"\((-?\d+, -?\d+, -?\d+)\) mm")
 
 
 def render(title: str, sections: list[Section]) -> str:
@@ -50,6 +52,7 @@ def render(title: str, sections: list[Section]) -> str:
         licence=(_HERE / "third_party/niivue/LICENSE").read_text(encoding="utf-8"),
         most_rows=MOST_ROWS,
         standard=STANDARD,
+        unusable=UNUSABLE,
     )
 
 
@@ -62,63 +65,44 @@ def _number(value: Any, digits: int = 3) -> str:
     return f"{number:,.0f}" if abs(number) >= 10**digits else f"{number:.{digits}g}"
 
 
-def _warnings(sections: list[Section]) -> list[tuple[str, str]]:
-    """Each once, with the contrasts that it concerns unless it concerns all."""
-    concerned: dict[str, list[str]] = defaultdict(list)
-    for section in sections:
+def _warnings(sections: list[Section]) -> list[tuple[str, int, list[str]]]:
+    """Each once: the contrasts that it concerns unless it concerns all, the first of them, and its text.
+
+    Every second part of the text is a place.
+    """
+    concerned: dict[str, list[int]] = defaultdict(list)
+    for number, section in enumerate(sections):
         for warning in dict.fromkeys(each for result in section.results for each in result.warnings):
-            concerned[warning].append(f"{section.contrast.name} ({section.where})")
+            concerned[warning].append(number)
+    names = [f"{section.contrast.name} ({section.where})" for section in sections]
     return [
-        ("" if len(names) == len(sections) else ", ".join(names), text) for text, names in concerned.items()
+        (
+            ", ".join(names[each] for each in numbers if len(numbers) < len(sections)),
+            numbers[0],
+            _PLACE.split(text),
+        )
+        for text, numbers in concerned.items()
     ]
 
 
 def _preparation(results: list[Result]) -> dict[str, Any]:
     preparation = results[0].preparation
     paragraph, references = methods(preparation, results)
-    registrations = [
-        (
-            each.description,
-            registration_figure(preparation.volume(each.moved), preparation.volume(each.fixed), normal),
-        )
-        for each in preparation.sidecar.registrations
-        for normal in (2, 0)  # a shift upwards hardly shows in axial slices
-    ]
     return {
         "name": preparation.name,
         "sidecar": preparation.sidecar,
-        "runs": _runs(preparation),
-        "registrations": registrations,
+        "runs": [run_figures(preparation, *each) for each in preparation.designs().items()],
+        "registrations": registration_figures(preparation),
         "methods": paragraph,
         "references": references,
     }
-
-
-def _runs(preparation: Preparation) -> list[dict[str, Any]]:
-    runs = []
-    for path, sidecar in preparation.designs().items():
-        design = as_arrays(read_columns(path))
-        table = read_columns(path.with_name(path.name.replace("_design.", "_desc-confounds_timeseries.")))
-        wanted = (*MOTION, "framewise_displacement")
-        motion = {name: as_numbers(table[name]) for name in wanted} if set(wanted) <= set(table) else None
-        times = sidecar.start_time + sidecar.repetition_time * np.arange(
-            sidecar.volumes - sidecar.dummy_scans
-        )
-        figures = {"design": charts.design_figure(design, times)}
-        figures["motion"] = (
-            charts.motion_figure(motion, sidecar.options["spike_mm"], sidecar.censored_volumes)
-            if motion
-            else ""
-        )
-        displacement = motion and float(np.nanmean(motion["framewise_displacement"]))
-        runs.append({"sidecar": sidecar, "displacement": displacement, **figures})
-    return runs
 
 
 def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
     """The derivative files themselves go into the page, so that the viewer cannot differ from them."""
     files: dict[str, str] = {}
 
+    @cache
     def embed(source: Path | bytes | None) -> str | None:
         if source is None:
             return None
@@ -135,6 +119,7 @@ def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
             "lesion": embed(preparation.folder / name if (name := preparation.sidecar.lesion_mask) else None),
             "z": embed(result.path("z")),
             "decision": embed(result.path("decision") if result.has("decision") else None),
+            "ruledOut": embed(result.path("ruledout") if result.has("ruledout") else None),
             "mask": embed(nifti_bytes(panel.has_data.values.astype(np.uint8), panel.has_data.grid)),
             "limit": panel.limit,
             "sidesKnown": preparation.sidecar.sides_known,

@@ -1,14 +1,19 @@
 """The grid on which a lattice's maps are written, and what lies there."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine
+from scipy import ndimage
 
 from bayesbold.arrays import Array, Bools, Floats, Ints
 from bayesbold.dataset.images import Grid, Volume
+from bayesbold.errors import UsageError
 from bayesbold.space.warp import Warp
+from bayesbold.text import listed
+
+NEAR_MM = 6.0
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,37 @@ class Atlas:
 
     labels: Ints
     names: Mapping[int, str]
+    source: str = ""
+
+    def name_at(self, voxel: tuple[int, ...], grid: Grid) -> str:
+        """White matter and sulci often have no label, so the nearest one within reach stands in."""
+        reach = np.ceil(NEAR_MM / np.array(grid.voxel_size)).astype(int)
+        low = np.maximum(voxel - reach, 0)
+        around = low + np.argwhere(self.labels[tuple(map(slice, low, voxel + reach + 1))])
+        distances = np.linalg.norm((around - voxel) * grid.voxel_size, axis=1)
+        if not (distances <= NEAR_MM).any():
+            return "n/a"
+        label = int(self.labels[tuple(around[distances.argmin()])])
+        return "near " * bool(distances.min()) + self.names.get(label, str(label))
+
+    def regions(self, wanted: Sequence[str]) -> Bools:
+        """The voxels whose label is one of these numbers, or whose name holds one of these texts, in any case."""
+        chosen, present = [], np.unique(self.labels[self.labels > 0]).tolist()
+        for text in wanted:
+            found = [
+                label
+                for label in present
+                if (
+                    text == str(label)
+                    if text.isdecimal()
+                    else text.casefold() in self.names.get(label, "").casefold()
+                )
+            ]
+            if not found:
+                names = listed(sorted({self.names.get(label, str(label)) for label in present}), 110)
+                raise UsageError(f"{self.source}: no region with data is named '{text}'; there are {names}")
+            chosen += found
+        return np.isin(self.labels, chosen)
 
 
 @dataclass(frozen=True)
@@ -56,6 +92,9 @@ class OutputSpace:
     midline: Floats | None
     lesion: Lesion | None = None
     atlas: Atlas | None = None
+    to_t1w: Floats | None = None
+    """From the world of the maps to the T1w image's, where that is a rigid move."""
+    laterality_mask: Bools | None = None
 
     @property
     def mask(self) -> Bools:
@@ -70,6 +109,14 @@ class OutputSpace:
     def world(self, voxels: Floats) -> Floats:
         """From indices of the fitted grid."""
         return self.to_fitted.inverse(apply_affine(self.fitted_affine, voxels))
+
+    def place_of(self, region: Bools) -> str:
+        """Words for a warning: where the largest piece of a region of the fitted grid lies. The report links them."""
+        pieces = ndimage.label(region)[0]
+        voxels = np.argwhere(pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())
+        middle = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
+        x, y, z = map(round, self.world(middle[None].astype(float))[0])
+        return f"at ({x}, {y}, {z}) mm"
 
     def through(self, positions: Ints) -> "OutputSpace":
         """For values on another lattice, given the place in it of each voxel of this one."""

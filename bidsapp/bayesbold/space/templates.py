@@ -86,8 +86,13 @@ def _look_up(space: str) -> tuple[Template, list[str]]:
         return bundled_template(), [warning]
 
 
+def templateflow_home() -> Path:
+    """Where TemplateFlow keeps its files. It may not exist."""
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
+
+
 def _from_templateflow(name: str, query: dict[str, Any]) -> Template:
-    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser()
+    home = templateflow_home()
     annex.install(home, [home / f"tpl-{name}"])  # before TemplateFlow indexes its folder
     from templateflow import api
 

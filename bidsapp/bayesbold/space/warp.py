@@ -59,18 +59,28 @@ def corners(grid: Grid) -> Floats:
     return points
 
 
-def values_at(values: Array, grid: Grid, points: Floats, *, order: int, outside: float = 0) -> Array:
-    """Nearest (order 0) or trilinear (order 1) values at world points, up to half a voxel past the edge."""
+def values_at(values: Array, grid: Grid, points: Floats, *, order: int, outside: float | None = 0) -> Array:
+    """Nearest (order 0) or trilinear (order 1) values at world points.
+
+    From half a voxel past the edge they are `outside`; None continues the edge.
+    """
     voxels = apply_affine(np.linalg.inv(grid.affine), points)
     found: Array = ndimage.map_coordinates(values, voxels.T, order=order, mode="nearest")
-    found[((voxels < -0.5) | (voxels > np.array(grid.shape) - 0.5)).any(axis=1)] = outside
+    if outside is not None:
+        found[((voxels < -0.5) | (voxels > np.array(grid.shape) - 0.5)).any(axis=1)] = outside
     return found
 
 
-def resample(volume: Volume, grid: Grid, warp: Warp | None = None) -> Volume:
-    """Trilinear; for pictures and registration, never for data. `warp` takes the grid's world to the volume's."""
-    points = (warp or Warp())(world_points(grid))
-    return Volume(values_at(volume.values, volume.grid, points, order=1).reshape(grid.shape), grid)
+def resample(volume: Volume, grid: Grid, warp: Warp | None = None, order: int = 1) -> Volume:
+    """Trilinear, or nearest at order 0. `warp` takes the grid's world to the volume's."""
+    values, warp = np.empty(grid.shape, volume.values.dtype), warp or Warp()
+    # Plane by plane, the points stay in the cache, and a fine grid takes no more memory than its values.
+    plane = world_points(Grid((1, *grid.shape[1:]), grid.affine))
+    for index, own in enumerate(values):
+        own.flat[:] = values_at(
+            volume.values, volume.grid, warp(plane + index * grid.affine[:3, 0]), order=order
+        )
+    return Volume(values, grid)
 
 
 def box_around(points: Floats, voxel_mm: float, margin_mm: float = 0.0, code: int = 1) -> Grid:

@@ -1,12 +1,12 @@
 // The interactive viewer. It shows the marked voxels until the slider sets a threshold on |z|.
 (async () => {
   const data = JSON.parse(document.getElementById("viewer-data").textContent);
-  const [box, contrast, model, slider, status, cursor] = [
-    "viewer", "contrast", "model", "threshold", "status", "cursor",
+  const [box, contrast, model, slider, status, cursor, state] = [
+    "viewer", "contrast", "model", "threshold", "status", "cursor", "state",
   ].map((id) => document.getElementById(id));
 
   if (!document.createElement("canvas").getContext("webgl2")) {
-    box.replaceChildren("The viewer needs WebGL 2, which this browser lacks. The figures below show the same maps.");
+    box.replaceChildren("The viewer needs WebGL 2, which this browser lacks. The figures above show the same maps.");
     return;
   }
 
@@ -34,12 +34,15 @@
 
   function describeCursor(mm) {
     if (!shown) return;
-    const { overlay, z, mask } = shown;
+    const { overlay, z, mask, decision, ruledOut } = shown;
     const [i, j, k] = overlay.mm2vox(mm);
     const inside = [i, j, k].every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
     const hasData = inside && mask.getValue(i, j, k);
     const place = [0, 1, 2].map((axis) => mm[axis].toFixed(0)).join(", ");
     cursor.textContent = `${place} mm: ${hasData ? `z = ${z.getValue(i, j, k).toFixed(2)}` : "no data"}`;
+    const sign = hasData && decision ? decision.getValue(i, j, k) : 0;
+    const unmarked = hasData && ruledOut ? (ruledOut.getValue(i, j, k) ? "(ruled out)" : "(undecided)") : "";
+    state.textContent = sign > 0 ? "(active)" : sign < 0 ? "(deactivated)" : unmarked;
   }
 
   function moveTo(mm) {
@@ -71,12 +74,13 @@
   async function show(place) {
     const entry = data.sections[contrast.value][model.value];
     const signed = { colormap: "warm", colormapNegative: "winter" };
-    const [underlay, overlay, z, mask, decision, lesion] = await Promise.all([
+    const [underlay, overlay, z, mask, decision, ruledOut, lesion] = await Promise.all([
       load(entry.underlay, { colormap: "gray", cal_min: 0, cal_max: 300 }),
       load(entry.z, signed),
       load(entry.z),
       load(entry.mask),
       entry.decision && load(entry.decision),
+      entry.ruledOut && load(entry.ruledOut),
       entry.lesion && load(entry.lesion, { colormap: "violet", opacity: 0.4 }),
     ]);
     const sameGround = shown?.entry.underlay === entry.underlay;
@@ -87,7 +91,7 @@
     if (lesion) Object.assign(lesion, { cal_min: 0.5, cal_max: 1, colormapType: 1 });
     [underlay, lesion, overlay].filter(Boolean).forEach((volume) => viewer.addVolume(volume));
     viewer.opts.isOrientationTextVisible = entry.sidesKnown;
-    shown = { entry, overlay, z, mask, decision };
+    shown = { entry, overlay, z, mask, decision, ruledOut };
     slider.max = Math.ceil(z.img.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
     paint(null);
     moveTo(place || before || entry.start || worldOf([0.5, 0.5, 0.5]));
@@ -115,7 +119,7 @@
   model.addEventListener("change", () => update());
   slider.addEventListener("input", () => shown && paint(Number(slider.value)));
   document.getElementById("reset").addEventListener("click", () => shown && paint(null));
-  for (const row of document.querySelectorAll("tr[data-place]")) {
+  for (const row of document.querySelectorAll("[data-place]")) {
     row.addEventListener("click", () => {
       contrast.value = row.dataset.section;
       listModels(row.dataset.model);

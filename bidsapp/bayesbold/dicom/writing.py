@@ -1,0 +1,162 @@
+"""A decision as a DICOM Segmentation, and as a T1w series with the active voxels burned in."""
+
+import copy
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import highdicom as hd
+import numpy as np
+from pydicom.sr.codedict import codes
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
+from pydicom.valuerep import format_number_as_ds
+
+from bayesbold import __version__
+from bayesbold.arrays import Array
+from bayesbold.dicom.reference import ReferenceSeries
+
+NOTICE = "RESEARCH ONLY"
+DISCLAIMER = (
+    "Made by BayesBOLD, which is research software and not a medical device. Not for clinical decisions."
+)
+_SEGMENTS = {1: ("active", (255, 90, 0)), -1: ("deactivated", (40, 120, 255))}
+_BURN_FACTOR = 1.25
+_MAY_BE_EMPTY = (
+    *(
+        "PatientID",
+        "PatientName",
+        "PatientBirthDate",
+        "PatientSex",
+        "AccessionNumber",
+        "StudyID",
+        "StudyDate",
+    ),
+    *("StudyTime", "ReferringPhysicianName"),
+)
+_MR_DEFAULTS = {
+    **{"ScanningSequence": "RM", "SequenceVariant": "NONE", "ScanOptions": None, "MRAcquisitionType": None},
+    **dict.fromkeys(
+        ("RepetitionTime", "EchoTime", "EchoTrainLength", "PatientPosition", "PositionReferenceIndicator")
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Export:
+    """One result on the reference's voxels."""
+
+    labels: Array
+    title: str
+    comments: str
+    series_number: int
+    """The Segmentation's; the burned-in series takes the next."""
+
+
+def segmentation(reference: ReferenceSeries, export: Export) -> bytes:
+    """A segment for each sign that occurs."""
+    signs = [sign for sign in _SEGMENTS if (export.labels == sign).any()]
+    algorithm = hd.AlgorithmIdentificationSequence("BayesBOLD", codes.cid7162.ClusterAnalysis, __version__)
+    segments = [
+        hd.seg.SegmentDescription(
+            number,
+            _short(f"{NOTICE} {_SEGMENTS[sign][0]} {export.title}"),
+            codes.cid7150.Function,
+            codes.SCT.BrainStructure,
+            hd.seg.SegmentAlgorithmTypeValues.AUTOMATIC,
+            algorithm,
+            display_color=hd.color.CIELabColor.from_rgb(*_SEGMENTS[sign][1]),
+        )
+        for number, sign in enumerate(signs, 1)
+    ]
+    numbers = sum((number * (export.labels == sign).view(np.uint8) for number, sign in enumerate(signs, 1)))
+    dataset = hd.seg.Segmentation(
+        [_completed(each) for each in reference.datasets],
+        reference.geometry.with_array(numbers),
+        hd.seg.SegmentationTypeValues.BINARY,
+        segments,
+        omit_empty_frames=False,
+        content_label="RESEARCH_ONLY",
+        content_description=_short(f"{NOTICE} fMRI {export.title}"),
+        device_serial_number="0",
+        sop_instance_uid=hd.UID(),
+        instance_number=1,
+        **_series(export.series_number, f"fMRI {export.title}"),
+    )
+    return _encoded(dataset, export)
+
+
+def burned_in(reference: ReferenceSeries, export: Export) -> Iterator[bytes]:
+    """Slices of a grey MR series. Active voxels are brighter than any tissue, so a threshold finds them."""
+    source, geometry, anatomy = (
+        _completed(reference.datasets[0]),
+        reference.geometry,
+        reference.volume.values.clip(0),
+    )
+    if not 100 < anatomy.max() * _BURN_FACTOR < 2**15:
+        anatomy = anatomy * (3000 / anatomy.max())
+    mark, white = np.ceil(anatomy.max() * _BURN_FACTOR), 1.5 * np.quantile(anatomy[anatomy > 0], 0.99)
+    pixels = np.where(export.labels > 0, mark, np.rint(anatomy)).astype("<u2")
+    series = _series(export.series_number + 1, f"T1w with fMRI {export.title}")
+    for number, plane in enumerate(pixels):
+        dataset = hd.SOPClass(
+            source.StudyInstanceUID,
+            sop_instance_uid=hd.UID(),
+            sop_class_uid=MRImageStorage,
+            instance_number=number + 1,
+            modality="MR",
+            **series,
+        )
+        dataset.copy_patient_and_study_information(source)
+        for keyword, default in _MR_DEFAULTS.items():
+            setattr(dataset, keyword, source.get(keyword, default))
+        dataset.FrameOfReferenceUID = source.FrameOfReferenceUID
+        dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
+        dataset.DerivationDescription = (
+            f"Active voxels are set to {mark:g}; deactivated ones are not shown. {DISCLAIMER}"
+        )
+        dataset.ImagePositionPatient = _decimals(geometry.affine[:3] @ (number, 0, 0, 1))
+        dataset.ImageOrientationPatient = _decimals(geometry.direction_cosines)
+        dataset.PixelSpacing = _decimals(geometry.pixel_spacing)
+        dataset.SliceThickness = dataset.SpacingBetweenSlices = _decimals([geometry.spacing_between_slices])
+        dataset.WindowCenter, dataset.WindowWidth = _decimals([min(white, mark) / 2, min(white, mark)])
+        dataset.set_pixel_data(plane, "MONOCHROME2", 16, generate_instance_uid=False)
+        yield _encoded(dataset, export)
+
+
+def _series(number: int, description: str) -> dict[str, Any]:
+    return {
+        "series_instance_uid": hd.UID(),
+        "series_number": number,
+        "series_description": _short(f"{NOTICE} {description}"),
+        "manufacturer": "BayesBOLD",
+        "manufacturer_model_name": "BayesBOLD",
+        "software_versions": __version__,
+        "transfer_syntax_uid": ExplicitVRLittleEndian,
+        "content_qualification": "RESEARCH",
+        "specific_character_set": "ISO_IR 192",
+    }
+
+
+def _completed(source: Any) -> Any:
+    """Anonymisers drop attributes that may be empty but must be there."""
+    source = copy.copy(source)
+    for keyword in _MAY_BE_EMPTY:
+        source.setdefault(keyword, "")
+    return source
+
+
+def _encoded(dataset: Any, export: Export) -> bytes:
+    dataset.ImageComments = f"{DISCLAIMER} {export.comments}"[:10_000]
+    dataset.save_as(content := io.BytesIO(), enforce_file_format=True)
+    return content.getvalue()
+
+
+def _short(text: str) -> str:
+    """DICOM's long string holds 64 characters, and a backslash would split it."""
+    printable = "".join(each if each.isprintable() and each != "\\" else " " for each in text)
+    return printable.encode()[:64].decode(errors="ignore")
+
+
+def _decimals(values: Any) -> list[str]:
+    return [format_number_as_ds(float(each)) for each in values]

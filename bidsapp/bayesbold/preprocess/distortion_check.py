@@ -1,0 +1,71 @@
+"""Whether distortion correction has brought a run closer to the anatomy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbold.dataset.images import Volume
+from bayesbold.dataset.runs import Run
+from bayesbold.notices import warn
+from bayesbold.preprocess.coregistration import Target
+from bayesbold.preprocess.distortion import METHODS, Distortion
+from bayesbold.preprocess.reference import Reference
+from bayesbold.preprocess.registrations import Registrations, picture_pair
+from bayesbold.space.warp import Warp, coarsened
+
+WORSE = 0.01
+"""A smaller loss of correlation can come from interpolation alone."""
+
+
+@dataclass(frozen=True)
+class DistortionCheck:
+    """The figures and pictures of one run's correction."""
+
+    method: str
+    against: str
+    largest_shift_mm: float
+    """The 99th percentile within the brain."""
+    fit_before: float
+    fit_after: float
+    field: Volume
+    before: Volume
+    after: Volume
+    anatomy: Volume
+
+
+def check_distortion(
+    run: Run, distortion: Distortion, raw: Reference, corrected: Reference, registrations: Registrations
+) -> DistortionCheck:
+    """Against the T1w image, or else against the field map's own picture of the head."""
+    assert run.fieldmap is not None
+    t1w = registrations.t1w
+    target = registrations.t1w_target() if t1w else Target(distortion.magnitude)
+    anatomy, against = (
+        (t1w.volume, "the T1w image") if t1w else (distortion.magnitude, "the field map's own image")
+    )
+    is_first = t1w is not None and corrected.volume is registrations.reference
+    start = np.linalg.inv(registrations.from_t1w_image().matrix) if is_first else None
+    to_anatomy, after = target.register(corrected.volume, corrected.brain, start)
+    raw_to_anatomy, before = target.register(raw.volume, raw.brain, to_anatomy)
+    if after < before - WORSE:
+        warn(
+            f"{run.name}: distortion correction worsens the fit to {against}, from a correlation of {before:.2f} to "
+            f"{after:.2f}. Check PhaseEncodingDirection and the field map's sign, or use --ignore fieldmaps."
+        )
+    encoding, grid = distortion.encoding, distortion.field.grid
+    shifts_mm = (
+        np.abs(distortion.field.values[corrected.brain] * encoding.seconds) * grid.voxel_size[encoding.axis]
+    )
+    moved_anatomy, picture = picture_pair(corrected.volume, corrected.brain, anatomy, Warp(to_anatomy))
+    uncorrected = coarsened(raw.volume, picture.grid, Warp(np.linalg.inv(raw_to_anatomy) @ to_anatomy))
+    return DistortionCheck(
+        method=METHODS[run.fieldmap.kind],
+        against=against,
+        largest_shift_mm=float(np.quantile(shifts_mm, 0.99)),
+        fit_before=before,
+        fit_after=after,
+        field=distortion.field,
+        before=uncorrected,
+        after=picture,
+        anatomy=moved_anatomy,
+    )
