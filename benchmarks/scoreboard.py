@@ -1,8 +1,9 @@
-"""Judges maps beside smoothing, on real data: python -m benchmarks.scoreboard [patches] [null] [replication] [models]
+"""Judges maps beside smoothing, on real data: python -m benchmarks.scoreboard [TEST ...]
 
 patches      Known patches in real noise: the Dice of the marks, and the share of them that is false.
 null         Designs that never ran: how many get any mark.
 replication  Real activation: one run is fitted, and judged by the unsmoothed estimates of the others.
+ruled_out    On the patches: the share of the relevant voxels that are ruled out, and of the quiet ones.
 models       The first two for every model, on slabs and with short chains.
 """
 
@@ -21,6 +22,7 @@ from bayesbold.demo.smoothing import FWHMS_MM, THRESHOLDS, smoothed_analysis
 from bayesbold.design.combine import z_map
 from bayesbold.design.first_level import fit_first_level
 from bayesbold.inference.cluster_test import cluster_test
+from bayesbold.inference.ruled_out import excludes
 from bayesbold.inference.threshold import fit_and_threshold, rule_of
 from bayesbold.plugin.registry import installed
 from benchmarks import made_up
@@ -88,16 +90,42 @@ def where(results, *wanted):
     ]
 
 
-def patch_case(case):
-    dataset, scene, number = case
+def patch_scene(dataset, scene, number):
     rng = np.random.default_rng([1, DATASETS.index(dataset), list(SCENES).index(scene), number])
     task = made_up.with_made_up_condition(made_up.preprocessed(dataset), KINDS[number % 2], [0], rng)
-    task, truth = made_up.with_patches(task, SCENES[scene], rng)
+    return made_up.with_patches(task, SCENES[scene], rng)
+
+
+def patch_case(case):
+    task, truth = patch_scene(*case)
     contrast = task.contrast()
     found = {f"`{name}`": labels_of(task, name, contrast) for name in OURS} | peers(contrast)
     positive, negative = cluster_test(contrast, task.config).p_values <= task.config.decision.error_rate
     found["our cluster test alone"] = 1 * positive - negative
     return {method: score(labels, truth) for method, labels in found.items()}
+
+
+def ruled_out_case(case):
+    """Counts of the relevant voxels and of the quiet ones, each ruled out and in all. No mark takes any away."""
+    task, truth = patch_scene(*case)
+    contrast, sizes = (
+        task.contrast(),
+        {"1%, the default": 1.0, "the patches' median": np.median(np.abs(truth[truth != 0]))},
+    )
+    counts = {}
+    for name, size in sizes.items():
+        ruled_out = excludes(contrast, size)
+        kinds = (np.abs(truth) >= size, truth == 0)
+        counts[name] = [count for each in kinds for count in (ruled_out[each].sum(), each.sum())]
+    return counts
+
+
+def ruled_out(pool, _):
+    cases, rows = list(product(DATASETS, SCENES, range(2))), []
+    for size, own in run_all(pool, ruled_out_case, cases).items():
+        sums = np.array([np.sum(where(own, dataset), axis=0) for dataset in DATASETS])
+        rows.append([size, *(f"{a / b:.1%} of {b:,}; {c / d:.0%}" for a, b, c, d in sums)])
+    print_table(["Ruled out: relevant voxels; quiet ones", *(name.split("_")[0] for name in DATASETS)], rows)
 
 
 def patches(pool, arguments):
@@ -265,7 +293,7 @@ def models(pool, arguments):
     print_table(["Model", "Runs", "Dice", "False share", "Null designs with a mark"], rows)
 
 
-TESTS = {test.__name__: test for test in (patches, null, replication, models)}
+TESTS = {test.__name__: test for test in (patches, null, replication, ruled_out, models)}
 
 
 def main():

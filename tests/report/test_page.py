@@ -6,7 +6,8 @@ import shutil
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
+from nibabel.affines import apply_affine
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from bayesbold.dataset.events import Stimulus
@@ -15,6 +16,11 @@ from tests.support.datasets import BLOCKS, GRID, Study, events_text, save, stand
 from tests.support.tools import need
 
 MARKUP = '</script><img src=x onerror="window.hacked=1">$\\x$'
+AFFINE = (
+    rigid_matrix(np.array([0, 10.0, -20, 0.3, 0, 0]), np.zeros(3)) @ np.diag([-1.0, 1, 1, 1]) @ GRID.affine
+)
+DEAD = np.zeros(GRID.shape, bool)
+DEAD[3:15, 14:18, 5:9] = True
 BROWSER_FLAGS = [
     "--enable-unsafe-swiftshader",
     "--disable-background-networking",
@@ -24,12 +30,14 @@ BROWSER_FLAGS = [
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    """Oblique, stored from right to left, with a lesion, an empty contrast and markup in a name."""
-    study, flip = Study(tmp_path_factory.mktemp("report")), np.diag([-1.0, 1, 1, 1])
-    flip[0, 3] = GRID.shape[0] - 1
-    affine = rigid_matrix(np.array([0, 10.0, -20, 0.3, 0, 0]), np.zeros(3)) @ GRID.affine @ flip
+    """Oblique, stored from right to left, with a lesion, dead voxels, an empty contrast and markup in a name."""
+    study, affine = Study(tmp_path_factory.mktemp("report")), AFFINE
     nothing = Stimulus(np.arange(5, 150, 17.0), np.full(9, 2.0), np.ones(9))
-    study.add(bold=standard_bold()[::-1], events=events_text({**BLOCKS, MARKUP: nothing}), affine=affine)
+    study.add(
+        bold=np.where(DEAD[..., None], 900, standard_bold()[::-1]),
+        events=events_text({**BLOCKS, MARKUP: nothing}),
+        affine=affine,
+    )
     lesion = save(study.folder / "lesion.nii", np.roll(truth()[::-1] > 1.5, 5, axis=1), affine)
     study.analyse(
         "--model",
@@ -79,7 +87,7 @@ def show(page, contrast, model):
 
 
 def pixels(png):
-    return imread(io.BytesIO(png))[..., :3]
+    return np.array(Image.open(io.BytesIO(png)).convert("RGB")) / 255
 
 
 def is_warm(picture):
@@ -90,7 +98,9 @@ def test_viewer_figure_table_and_map_agree(study, page):
     marked = int((study.map("decision", "voxelwise") != 0).sum())
     assert show(page, "left", "voxelwise").inner_text("#status").startswith(f"{marked} voxels are marked")
     assert (
-        sum(map(int, page.locator("tr[data-section='0'][data-model='1'] td:nth-child(3)").all_inner_texts()))
+        sum(
+            map(int, page.locator("tr[data-section='0'][data-model='1'] td:nth-child(3)").all_text_contents())
+        )
         == marked
     )
     assert page.locator(f"img[alt*='Model voxelwise'][alt*='the {marked} marked voxels']").count()
@@ -109,6 +119,7 @@ def test_the_slider_sets_a_threshold(study, page):
 
 def test_a_click_on_a_cluster_moves_the_cursor(study, page):
     clusters = study.table("contrast-right_desc-voxelwise_clusters.tsv")
+    page.locator("#result-1 summary", has_text="voxelwise").click()
     page.locator("tr[data-section='1'][data-model='1']").nth(1).click()
     place, z = ready(page).inner_text("#cursor").split(" mm: z = ")
     assert [float(each) for each in place.split(",")] == pytest.approx(
@@ -118,11 +129,28 @@ def test_a_click_on_a_cluster_moves_the_cursor(study, page):
 
 
 def test_the_subjects_right_is_on_the_right_and_the_lesion_is_outlined(page):
-    source = page.locator("img[alt*='Model voxelwise']").first.get_attribute("src")
-    picture = pixels(base64.b64decode(source.split(",")[1]))[:, :990]
+    source = page.locator("#result-0 .planes img").nth(2).get_attribute("src")
+    picture = pixels(base64.b64decode(source.split(",")[1]))
     columns = np.nonzero(is_warm(picture))[1]
-    assert np.median(columns % (1001 / 7)) > 0.6 * 1001 / 7  # the left hand's area is in the right hemisphere
-    assert ((picture[..., 1] > 0.9) & (picture[..., 0] < 0.3)).any()
+    assert np.median(columns) > 0.6 * picture.shape[1]  # the left hand's area is in the right hemisphere
+    assert ((picture[..., 1] < 0.3) & (picture[..., [0, 2]].min(axis=2) > 0.9)).any()
+
+
+def test_the_primary_result_is_open_and_the_others_are_folded(page):
+    assert page.locator("#result-0 img[alt*='Model spatial']").first.is_visible()
+    assert page.locator("#result-0 .cluster path.fitted").first.is_visible()
+    assert not page.locator("#result-0 img[alt*='Model voxelwise']").first.is_visible()
+    assert "good quality" in page.inner_text(".verdicts")
+    assert page.locator(".carpet img").is_visible()
+
+
+def test_a_warning_leads_to_its_place(page):
+    page.locator(".warnings li", has_text="no usable data").locator("button").click()
+    assert ready(page).inner_text("#cursor").endswith("no data")
+    voxel = apply_affine(
+        np.linalg.inv(AFFINE), [float(each) for each in page.inner_text("#cursor").split(" mm")[0].split(",")]
+    )
+    assert DEAD[tuple(np.rint(voxel).astype(int))]
 
 
 def test_an_empty_result_says_so_and_markup_stays_text(page):

@@ -11,7 +11,7 @@ import nibabel as nib
 import numpy as np
 
 from bayesbold.cli.main import group_main, main, map_main
-from bayesbold.demo.simulation import SimulatedRun, alternating_blocks, centred_grid, true_effect
+from bayesbold.demo.simulation import SimulatedRun, alternating_blocks, centred_grid, head, true_effect
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.space.warp import world_points
 
@@ -24,6 +24,16 @@ STEM = "sub-01_task-hands"
 
 def truth(condition="left", grid=GRID):
     return true_effect(condition, world_points(grid)).reshape(grid.shape)
+
+
+def texture(points):
+    """The folds of the demo's head repeat, so alone they match in more than one place."""
+    waves = np.random.default_rng(0).normal(0, 0.2, (3, 24))
+    return 1 + 0.04 * np.cos(points @ waves + np.arange(24)).sum(axis=1)
+
+
+def textured_head(points):
+    return head(points) * texture(points)
 
 
 def simulate(seed=0, grid=GRID, stimuli=BLOCKS, volumes=VOLUMES, motion=None, slice_times=None, noise=0.3):

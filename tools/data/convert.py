@@ -23,15 +23,18 @@ ACQUISITION_KEYS = (
 )
 
 
-def from_dicom(folder):
+def from_dicom(folder, ending=""):
     """The stored values, their affine, and the acquisition's parameters. Nothing about the person is kept."""
     with tempfile.TemporaryDirectory() as scratch:
         dcm2niix = Path(sys.executable).with_name("dcm2niix")
         run(dcm2niix, "-g", "i", "-z", "n", "-f", "image", "-o", scratch, folder)
-        image = nib.load(Path(scratch, "image.nii"), mmap=False)
-        sidecar = json.loads(Path(scratch, "image.json").read_text())
+        image = nib.load(Path(scratch, f"image{ending}.nii"), mmap=False)
+        sidecar = json.loads(Path(scratch, f"image{ending}.json").read_text())
         kept = {key: sidecar[key] for key in ACQUISITION_KEYS if key in sidecar}
-        return image.dataobj.get_unscaled(), image.affine, kept
+        values = (
+            np.asarray(image.dataobj, np.int16) if ending.endswith("ph") else image.dataobj.get_unscaled()
+        )
+        return values, image.affine, kept
 
 
 def from_nifti(path):
@@ -71,6 +74,24 @@ def forrest_localizer(source, out):
     write_run(out, "task-oneback", values, affine, sidecar, read_events(source / "events.tsv"))
 
 
+def without_face(folder, values, affine):
+    """The T1w series at 2 mm, cut 12 mm from the EPI's brain. That keeps the brain that the EPI's slab misses."""
+    epi = Grid(values.shape[:3], affine)
+    brain = Volume(1.0 * brain_mask(Volume(values.mean(axis=3), epi)), epi)
+    t1w, t1w_affine, _ = from_dicom(folder)
+    fine = Volume(t1w.astype(np.float32), Grid(t1w.shape, t1w_affine))
+    grid = box_around(corners(fine.grid), 2.0)
+    distance = ndimage.distance_transform_edt(resample(brain, grid).values < 0.5, sampling=grid.voxel_size)
+    return np.rint(coarsened(fine, grid).values * (distance <= 12)).astype(np.int16), grid.affine
+
+
+def write_image(stem, values, affine, sidecar=None, code=1):
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    nifti_image(values, Grid(values.shape, affine, code)).to_filename(f"{stem}.nii.gz")
+    if sidecar:
+        Path(f"{stem}.json").write_text(json.dumps(sidecar, indent=2))
+
+
 def decnef_perception(source, out):
     raw = source / "1.model_construction/sub-1/data/raw"
     for number in (2, 1):
@@ -80,16 +101,62 @@ def decnef_perception(source, out):
             onset, end = float(row["trial_onset"]), float(row["start_wait_4_hrf"])
             events.add((onset / 1000, (end - onset) / 1000, row["concept"]))
         write_run(out, f"task-perception_run-{number:02}", values, affine, sidecar, events)
-    epi = Grid(values.shape[:3], affine)
-    brain = Volume(1.0 * brain_mask(Volume(values.mean(axis=3), epi)), epi)
-    t1w, t1w_affine, _ = from_dicom(raw / "anat")
-    fine = Volume(t1w.astype(np.float32), Grid(t1w.shape, t1w_affine))
-    grid = box_around(corners(fine.grid), 2.0)
-    # Cut 12 mm from the EPI's brain. That removes the face, and keeps the brain that the EPI's slab misses.
-    distance = ndimage.distance_transform_edt(resample(brain, grid).values < 0.5, sampling=grid.voxel_size)
-    kept = coarsened(fine, grid).values * (distance <= 12)
-    (out / "sub-01/anat").mkdir()
-    nifti_image(np.rint(kept).astype(np.int16), grid).to_filename(out / "sub-01/anat/sub-01_T1w.nii.gz")
+    write_image(out / "sub-01/anat/sub-01_T1w", *without_face(raw / "anat", values, affine))
+
+
+def fieldmap_xa30(source, out):
+    values, affine, sidecar = from_dicom(source / "In/7_func-bold_task-fa_run-1")
+    write_run(out, "task-fa", values, affine, sidecar)
+    write_image(
+        out / "sub-01/anat/sub-01_T1w", *without_face(source / "In/5_anat-T1w_acq-tfl", values, affine)
+    )
+    folder, link = out / "sub-01/fmap", {"IntendedFor": ["func/sub-01_task-fa_bold.nii.gz"]}
+    magnitudes = [from_dicom(source / "In/8_gre_field_mapping", f"_e{number}") for number in (1, 2)]
+    for number, magnitude in enumerate(magnitudes, 1):
+        write_image(folder / f"sub-01_magnitude{number}", *magnitude)
+    times = {f"EchoTime{number}": each[2]["EchoTime"] for number, each in enumerate(magnitudes, 1)}
+    write_image(
+        folder / "sub-01_phasediff",
+        *from_dicom(source / "In/9_gre_field_mapping", "_e2_ph")[:2],
+        times | link,
+    )
+    for series, direction in ((17, "AP"), (10, "PA")):
+        values, affine, sidecar = from_dicom(source / f"In/{series}_DWI_dir80_{direction}")
+        write_image(folder / f"sub-01_dir-{direction}_epi", values[..., 0], affine, sidecar | link)
+
+
+def group_wager(source, out):
+    """Analyze files state no orientation. The affine is that of the source's own .mat object."""
+    (table,) = source.rglob("X_Y_data.txt")
+    affine = nib.affines.from_matvec(np.diag([-3.4375, 3.4375, 4.5]), (79.0625, -113.4375, -49.5))
+    rows = read_rows(table)
+    names = [f"sub-{number:02}" for number in range(1, len(rows) + 1)]
+    for name, path in zip(names, sorted(table.parent.glob("older/con_*.img")), strict=True):
+        values = nib.squeeze_image(nib.load(path)).get_fdata()
+        write_image(out / f"{name}_contrast-reappraiseVsLook_stat-effect_statmap", values, affine, code=4)
+    columns = {key: [float(row[key]) for row in rows] for key in rows[0]}
+    (out / "participants.tsv").write_bytes(tsv_bytes({"participant_id": names, **columns}))
+
+
+def atlas_cerebra(source, out):
+    """The source's copy lies half a millimetre off the template's grid."""
+    folder = source / "cerebra_atlas_python/data/cerebra_data"
+    image = nib.as_closest_canonical(nib.load(folder / "CerebrA_in_t1.mgz"))
+    image = image.slicer[ndimage.find_objects(1 * (image.get_fdata() > 0))[0]]
+    affine = nib.affines.from_matvec(np.eye(3), image.affine[:3, 3] + 0.5)
+    write_image(
+        out / "atlas-CerebrA_space-MNI152NLin2009cSym_dseg",
+        image.get_fdata().astype(np.uint8),
+        affine,
+        code=4,
+    )
+    rows = read_rows(folder / "label_details.csv", ",")
+    names = {
+        int(row["CerebrA ID"]): f"{row['hemisphere']} {row['Label Name']}"
+        for row in rows
+        if row["hemisphere"]
+    }
+    (out / "atlas-CerebrA_dseg.tsv").write_bytes(tsv_bytes({"index": [*names], "name": [*names.values()]}))
 
 
 def opennft_feedback(source, out):

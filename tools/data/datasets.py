@@ -23,6 +23,8 @@ class Dataset:
 
 _DECNEF = "1.model_construction/sub-1/data/raw"
 _HAXBY = "mvpa2/data/haxby2001/sub001/BOLD/*"
+_WAGER = "CanlabCore/Sample_datasets/Wager_et_al_2008_Neuron_EmotionReg"
+_CEREBRA = "cerebra_atlas_python/data/cerebra_data"
 DATASETS = {
     "forrest_localizer": Dataset(
         "One run of the studyforrest visual category localizer",
@@ -116,6 +118,44 @@ DATASETS = {
         ),
         "eeab6473f97c87ba901e69c471481340d761bace3d28ba7ed2c8b8d472232512",
         convert.multiecho_tedana,
+    ),
+    "fieldmap_xa30": Dataset(
+        "Twenty BOLD volumes with a phase-difference field map, a reversed pair and a T1w image",
+        "Hu Cheng, Isaiah Innis and Daniel Levitas (Indiana University); Chris Rorden.",
+        "BSD-2-Clause",
+        Repository(
+            "neurolabusc/dcm_qa_xa30",
+            "54a9f42222e2ebef6f24e01f9c618fe85ff63b2b",
+            (*(f"In/{series}_*" for series in (5, 7, 8, 9, 10, 17)), "LICENSE*"),
+        ),
+        "79ec82e0fe37f550905c4ba1f463df734deca7f72d857da25e7cc792298c3dc9",
+        convert.fieldmap_xa30,
+        "The pair is the b = 0 volumes of two diffusion series. The T1w image is at 2 mm, and has no face.",
+    ),
+    "group_wager": Dataset(
+        "Thirty subjects' SPM contrast maps of emotion regulation",
+        "Wager TD, Davidson ML, Hughes BL, Lindquist MA, Ochsner KN (2008). Neuron 59:1037.",
+        f"GPL-2.0-or-later, {NONE_FOR_DATA}",
+        Repository(
+            "canlab/CanlabCore",
+            "d53ea34c34c4331830614c1938e01eaca89828f2",
+            (f"{_WAGER}/older/con_*", f"{_WAGER}/X_Y_data.txt", "LICENSE*"),
+        ),
+        "a55093cfd7fde31219c5490f9e90eaa7f29efd0bc4a84563153339c7cb424aa4",
+        convert.group_wager,
+        "The maps are smoothed. Left and right are uncertain.",
+    ),
+    "atlas_cerebra": Dataset(
+        "The CerebrA atlas of 102 regions",
+        "Manera AL, Dadar M, Fonov V, Collins DL (2020). Scientific Data 7:237; Carlos Gómez.",
+        "CC0 by other projects' notices; the source is under the MIT licence",
+        Repository(
+            "kdotdot/cerebra_atlas_python",
+            "d6cf15175941e073669b755d3f7470fd5ab65619",
+            (f"{_CEREBRA}/CerebrA_in_t1.mgz", f"{_CEREBRA}/label_details.csv", "LICENSE*"),
+        ),
+        "bcc79c12c52996ea814ab538569ccddcac79d4df04690f4d96a5e247bf85e1ac",
+        convert.atlas_cerebra,
     ),
     "fmriprep_confounds": Dataset(
         "fMRIPrep's tables of confounds, from nilearn's tests",

@@ -102,7 +102,7 @@ def _matching(results: Sequence[Result], reference: ReferenceSeries, name: Path)
     if not (found := [each for each in results if likeness[each.preparation.name] >= SAME_IMAGE]):
         best = max(likeness, key=likeness.__getitem__)
         raise DataError(
-            f"{name}: it is not the T1w image that was used; its fine detail correlates at {likeness[best]:.2f} with "
+            f"{name}: it is not the T1w image that was used; its fine detail correlates at {likeness[best]:.3f} with "
             f"that of {best}, and {SAME_IMAGE} is needed"
         )
     if len(subjects := {_facts(each)["subject"] for each in found}) > 1:

@@ -20,7 +20,7 @@ from bayesbold.errors import DataError, MissingInputError
 from bayesbold.space.warp import masked_mean, values_at
 from bayesbold.text import listed
 
-SAME_IMAGE = 0.95
+SAME_IMAGE = 0.99
 """The least correlation of fine detail. Another scan of the same head has other noise, and lies elsewhere."""
 LPS = np.diag([-1.0, -1, 1, 1])
 _POSITION_TOLERANCE_MM = 0.02
@@ -45,7 +45,11 @@ class ReferenceSeries:
             np.zeros_like(underlay.values),
         )
         own[inside] = values_at(self.volume.values, self.volume.grid, points, order=1)
-        ours, theirs = ((each - masked_mean(each, inside, 1.5))[inside] for each in (underlay.values, own))
+        # Dividing by the local brightness lets an image pass whose shading fMRIPrep has removed.
+        ours, theirs = (
+            (each - masked_mean(each, inside, 1.5))[inside] / (masked_mean(each, inside, 6.0)[inside] + 1e-6)
+            for each in (underlay.values, own)
+        )
         return float(ours @ theirs / (np.linalg.norm(ours) * np.linalg.norm(theirs) + 1e-9))
 
 

@@ -27,10 +27,10 @@ def _local_mean(values: Floats, inside: Bools, grid: Grid, sd_mm: float) -> Floa
     return masked_mean(values, inside, sd_mm / np.array(grid.voxel_size), truncate=3)
 
 
-def _detail(volume: Volume, inside: Bools) -> Volume:
+def fine_detail(volume: Volume, inside: Bools, sd_mm: float = DETAIL_MM) -> Volume:
     """High-passed, and levelled so that no region outweighs another."""
-    detail = (volume.values - _local_mean(volume.values, inside, volume.grid, DETAIL_MM)) * inside
-    power = _local_mean(detail**2, inside, volume.grid, CONTRAST_MM)
+    detail = (volume.values - _local_mean(volume.values, inside, volume.grid, sd_mm)) * inside
+    power = _local_mean(detail**2, inside, volume.grid, sd_mm * CONTRAST_MM / DETAIL_MM)
     return Volume((detail / np.sqrt(power + 1e-3 * power.max() + 1e-12)).astype(np.float32), volume.grid)
 
 
@@ -50,7 +50,9 @@ def similarity(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> float
     values[inner] = values_at(
         moving.values, moving.grid, warp(apply_affine(fixed.grid.affine, np.argwhere(inner))), order=1
     )
-    return _correlation(*(_detail(each, inner).values[inner] for each in (fixed, Volume(values, fixed.grid))))
+    return _correlation(
+        *(fine_detail(each, inner).values[inner] for each in (fixed, Volume(values, fixed.grid)))
+    )
 
 
 class Target:
@@ -58,23 +60,27 @@ class Target:
 
     def __init__(self, volume: Volume) -> None:
         even = coarsened(volume, box_around(corners(volume.grid), 2.0))
-        detail = _detail(Volume(ndimage.gaussian_filter(even.values, 0.6), even.grid), even.values > 0)
+        detail = fine_detail(Volume(ndimage.gaussian_filter(even.values, 0.6), even.grid), even.values > 0)
         self.detail = Volume(np.asfortranarray(detail.values), detail.grid)
         self.coarse = coarsened(detail, box_around(corners(volume.grid), SEARCH_MM))
 
-    def register(self, epi: Volume, brain: Bools, start: Floats | None = None) -> tuple[Floats, float]:
+    def register(self, epi: Volume, brain: Bools) -> tuple[Floats, float]:
         """From the EPI's world to this image's, and the correlation that it reaches.
 
-        Shifts are searched unless `start` leads to a match, and turns only if shifts alone do not.
+        Turns are searched only if shifts alone do not match.
         """
         pair = _Pair(epi, brain, self)
-        best = pair.refine(np.zeros(6) if start is None else rigid_parameters(start, pair.centre))
-        if start is None or best[0] < GOOD_MATCH:
-            best = max(best, pair.refine(pair.search(np.zeros(3))[1]), key=lambda each: each[0])
-        if start is None and best[0] < GOOD_MATCH:
+        best = max(map(pair.refine, (np.zeros(6), pair.search(np.zeros(3))[1])), key=lambda each: each[0])
+        if best[0] < GOOD_MATCH:
             starts = sorted(map(pair.search, _TURNS[1:]), key=lambda each: -each[0])[:3]
             best = max([best, *(pair.refine(each) for _, each in starts)], key=lambda each: each[0])
         return rigid_matrix(best[1], pair.centre), best[0]
+
+    def refine(self, epi: Volume, brain: Bools, start: Floats) -> tuple[Floats, float]:
+        """As `register`, from a start that is known to be close."""
+        pair = _Pair(epi, brain, self)
+        match, parameters = pair.refine(rigid_parameters(start, pair.centre))
+        return rigid_matrix(parameters, pair.centre), match
 
 
 class _Pair:
@@ -82,7 +88,7 @@ class _Pair:
 
     def __init__(self, fixed: Volume, brain: Bools, target: Target) -> None:
         inner = _interior(brain, fixed.grid)
-        self._fixed, voxels = _detail(fixed, inner), np.argwhere(inner)
+        self._fixed, voxels = fine_detail(fixed, inner), np.argwhere(inner)
         chosen = voxels[np.sort(np.random.default_rng(0).permutation(len(voxels))[:MOST_POINTS])]
         self._points = np.ascontiguousarray(apply_affine(fixed.grid.affine, chosen), np.float32)
         self._target = self._fixed.values[tuple(chosen.T)].astype(float)

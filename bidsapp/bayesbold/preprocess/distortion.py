@@ -5,18 +5,17 @@ from itertools import islice
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.fieldmaps import Encoding, read_encoding, refusal
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, read_volume, stream_volumes
 from bayesbold.dataset.runs import Fieldmap, ImageFile, Run
-from bayesbold.notices import warn
 from bayesbold.preprocess.coregistration import POOR_MATCH, Target
 from bayesbold.preprocess.interpolation import sample_spline
 from bayesbold.preprocess.mask import brain_mask
 from bayesbold.preprocess.phase import measured_field
 from bayesbold.preprocess.reference import REFERENCE_VOLUMES, Reference
 from bayesbold.preprocess.reversed_pair import field_of_pair
-from bayesbold.preprocess.rigid import can_align
+from bayesbold.preprocess.rigid import align_acquisitions, can_align
 from bayesbold.space.warp import Warp, values_at, world_points
 
 METHODS = {
@@ -74,18 +73,17 @@ def estimate_distortion(run: Run, reference: Reference) -> Distortion | None:
         values = values_at(field.values, field.grid, Warp(matrix)(world_points(grid)), order=1, outside=None)
         return Distortion(Volume(values.reshape(grid.shape), grid), encoding, magnitude)
 
-    # The head may have moved since the field map. Only a corrected EPI matches it, so the two steps take turns.
-    target, matrix = Target(magnitude), None
-    for _ in range(2):
-        corrected = placed(np.eye(4) if matrix is None else matrix).undone(reference)
-        if not corrected.brain.any():
+    def corrected(matrix: Floats) -> tuple[Volume, Bools]:
+        if not (undone := placed(matrix).undone(reference)).brain.any():
             raise refusal(fieldmap.images[0].path, "its field moves the whole brain out of view")
-        matrix, match = target.register(corrected.volume, corrected.brain, matrix)
-    if match < POOR_MATCH or matrix is None:
-        warn(
-            f"{run.name}: its field map cannot be registered to it, so the head is taken not to have moved."
-        )
-        matrix = np.eye(4)
+        return undone.volume, undone.brain
+
+    # The head may have moved since the field map. Only a corrected EPI matches it, so the two steps take turns:
+    # first by the outline, and then by fine detail, which differences of contrast do not mislead.
+    matrix, target = align_acquisitions(*corrected(np.eye(4)), magnitude)[0], Target(magnitude)
+    for _ in range(2):
+        refined, match = target.refine(*corrected(matrix), matrix)
+        matrix = refined if match > POOR_MATCH else matrix
     return placed(matrix)
 
 

@@ -43,10 +43,13 @@ def check_distortion(
     anatomy, against = (
         (t1w.volume, "the T1w image") if t1w else (distortion.magnitude, "the field map's own image")
     )
-    is_first = t1w is not None and corrected.volume is registrations.reference
-    start = np.linalg.inv(registrations.from_t1w_image().matrix) if is_first else None
-    to_anatomy, after = target.register(corrected.volume, corrected.brain, start)
-    raw_to_anatomy, before = target.register(raw.volume, raw.brain, to_anatomy)
+    if t1w and corrected.volume is registrations.reference:
+        to_anatomy, after = target.refine(
+            corrected.volume, corrected.brain, np.linalg.inv(registrations.from_t1w_image().matrix)
+        )
+    else:
+        to_anatomy, after = target.register(corrected.volume, corrected.brain)
+    raw_to_anatomy, before = target.refine(raw.volume, raw.brain, to_anatomy)
     if after < before - WORSE:
         warn(
             f"{run.name}: distortion correction worsens the fit to {against}, from a correlation of {before:.2f} to "

@@ -1,49 +1,70 @@
-"""Registration to a template. Each result takes the fixed image's world to the moving one's.
+"""Registration to a template. Each result takes the fixed image's world to the moving one's."""
 
-Images go to ITK with their RAS coordinates as they are. It never reads a file, so its LPS never comes in.
-"""
-
-from typing import Any
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.errors import DataError
+from bayesbold.preprocess.coregistration import fine_detail
+from bayesbold.preprocess.interpolation import sample_linear
 from bayesbold.preprocess.mask import tissue_level
-from bayesbold.space.warp import Warp, box_around, coarsened, corners, resample, world_points
+from bayesbold.preprocess.rigid import rigid_matrix
+from bayesbold.space.warp import Warp, box_around, coarsened, resample, world_points
 
 WARP_MM = 3.0
 WARP_ITERATIONS = [40, 20, 10]
-_SAMPLES = 30_000
+LEVELS = ((3.0, 12.0, 7, 5000), (2.0, 10.0, 12, 10_000), (1.0, 6.0, 12, 30_000))
+"""The sds of the blur and of the high-pass filter in mm, and the numbers of free parameters and of points."""
+RIM_MM, OUTLINE_RIM_MM = 4.0, 15.0
+_STEP = np.repeat([1.0, 0.015], [3, 9])
 _BELOW_CROWN_MM = 75.0
 
 
-def register_affinely(template: Volume, brain: Bools, moving: Volume, *, has_skull: bool = True) -> Floats:
-    """With a skull, within the brain alone: the template's outline would be matched to the scalp."""
-    import SimpleITK as sitk
+def register_affinely(template: Volume, brain: Bools, moving: Volume, *, is_outline: bool = False) -> Floats:
+    """By the correlation of detail within the brain, from coarse to fine.
 
-    pair = _Pair(template, brain, moving, margin_mm=0 if has_skull else 15)
-    centre = _centre(template.grid, brain)
-    shift = _shift(template, brain, moving)
+    Mutual information is led by the coil's shading, and drew a real scalp onto the template's cortex.
+    """
+    if not (moving.values > 0).any():
+        raise DataError("an image to be registered is empty")
+    fixed, moving = _thinned(template), _thinned(moving)
+    inside = resample(Volume(brain.view(np.int8), template.grid), fixed.grid, order=0).values > 0
+    region = ndimage.distance_transform_edt(~inside, fixed.grid.voxel_size) <= (
+        OUTLINE_RIM_MM if is_outline else RIM_MM
+    )
+    centre, shift = (
+        apply_affine(fixed.grid.affine, np.argwhere(inside).mean(axis=0)),
+        _shift(fixed, inside, moving),
+    )
     # Heads lie nodded by up to 20° from the template's.
-    starts = [sitk.Similarity3DTransform(0.88, (1, 0, 0), pitch, shift, centre) for pitch in (-0.3, 0.0, 0.3)]
-    best = min(starts, key=lambda transform: pair.optimise(transform, [4, 2]))
-    affine = sitk.AffineTransform(best.GetMatrix(), best.GetTranslation(), best.GetCenter())
-    pair.optimise(affine, [2, 1])
-    return _matrix(affine)
+    found = [
+        np.array([*shift, pitch, 0, 0, size, *np.zeros(5)])
+        for pitch in (-0.3, 0, 0.3)
+        for size in (-0.2, -0.05)
+    ]
+    for blur_mm, detail_mm, count, points in LEVELS:
+        if is_outline:
+            pair = _Pair(fixed, region, moving, centre, points)
+        else:
+            own = fine_detail(_blurred(moving, blur_mm), moving.values > 0, detail_mm)
+            pair = _Pair(
+                fine_detail(_blurred(fixed, blur_mm), region, detail_mm), region, own, centre, points
+            )
+        ranked = sorted((pair.refine(each, count) for each in found), key=lambda each: each[0])
+        found = [parameters for _, parameters in ranked[: max(1, len(ranked) // 3)]]
+    return _matrix(found[0], centre)
 
 
 def register_outlines(template: Grid, brain: Bools, grid: Grid, own_brain: Bools) -> Floats:
     """An affine between two brains' shapes. An EPI has too little contrast within for more to be safe."""
-
-    def soft(inside: Bools, where: Grid) -> Volume:
-        sds = 4 / np.array(where.voxel_size)
-        return Volume(ndimage.gaussian_filter(inside.astype(np.float32), sds, mode="nearest"), where)
-
-    return register_affinely(soft(brain, template), brain, soft(own_brain, grid), has_skull=False)
+    fixed, moving = (
+        _blurred(Volume(each.astype(np.float32), where), 4.0)
+        for each, where in ((brain, template), (own_brain, grid))
+    )
+    return register_affinely(fixed, brain, moving, is_outline=True)
 
 
 def register_nonlinearly(template: Volume, brain: Bools, moving: Volume) -> Warp:
@@ -68,71 +89,61 @@ def register_nonlinearly(template: Volume, brain: Bools, moving: Volume) -> Warp
     return Warp(affine, tuple(Volume(axis.reshape(grid.shape), grid) for axis in shifts.T))
 
 
+def _matrix(parameters: Floats, centre: Floats) -> Floats:
+    """Six rigid parameters, the log of the size, two stretches and three shears."""
+    size, wide, long, xy, xz, yz = parameters[6:]
+    linear = np.exp(size) * np.array([[1 + wide, xy, xz], [0, 1 + long, yz], [0, 0, 1 - wide - long]])
+    return np.asarray(rigid_matrix(parameters, centre) @ from_matvec(linear, centre - linear @ centre))
+
+
 class _Pair:
-    def __init__(self, fixed: Volume, brain: Bools, moving: Volume, margin_mm: float) -> None:
-        steps = round(margin_mm / min(fixed.grid.voxel_size))
-        around = ndimage.binary_dilation(brain, iterations=steps) if steps else brain
-        grid = box_around(
-            apply_affine(fixed.grid.affine, np.argwhere(around)), max(2.5, min(fixed.grid.voxel_size))
+    def __init__(self, fixed: Volume, region: Bools, moving: Volume, centre: Floats, points: int) -> None:
+        voxels = np.argwhere(region)
+        chosen = voxels[np.sort(np.random.default_rng(0).permutation(len(voxels))[:points])]
+        self._points = np.ascontiguousarray(apply_affine(fixed.grid.affine, chosen), np.float32)
+        self._target, self._centre = fixed.values[tuple(chosen.T)].astype(float), centre
+        self._moving, self._to_voxels = (
+            np.asfortranarray(moving.values, np.float32),
+            np.linalg.inv(moving.grid.affine),
         )
-        mask = resample(Volume(around.astype(np.float32), fixed.grid), grid).values > 0.5
-        self._fixed = _to_itk(coarsened(fixed, grid))
-        box = box_around(corners(moving.grid), 2.0)
-        self._moving = _to_itk(coarsened(moving, box))
-        # Beyond a slab there is no knowing, which is not the same as no tissue.
-        self._in_view = _to_itk(resample(Volume(np.ones_like(moving.values), moving.grid), box))
-        self._mask, self._count = _to_itk(Volume(mask.astype(np.float32), grid)), int(mask.sum())
 
-    def optimise(self, transform: Any, shrink_factors: list[int]) -> float:
-        """Improve the transform in place, and return the metric; lower is better."""
-        import SimpleITK as sitk
+    def refine(self, start: Floats, count: int) -> tuple[float, Floats]:
+        """The mismatch and the parameters, of which the first `count` are free."""
+        from scipy.optimize import minimize
 
-        method = sitk.ImageRegistrationMethod()
-        # Its sums depend on how they are split among threads.
-        method.SetNumberOfThreads(1)
-        method.SetNumberOfWorkUnits(1)
-        method.SetMetricAsMattesMutualInformation(32)
-        method.SetMetricFixedMask(self._mask)
-        method.SetMetricMovingMask(self._in_view)
-        method.SetMetricSamplingStrategy(method.RANDOM)
-        method.SetMetricSamplingPercentagePerLevel(
-            [min(1, _SAMPLES * f**3 / self._count) for f in shrink_factors], 1
+        values, weights = np.empty((2, len(self._target)))
+
+        def parameters(steps: Floats) -> Floats:
+            return np.asarray(start + _STEP * np.pad(steps, (0, len(start) - count)))
+
+        def mismatch(steps: Floats) -> float:
+            # Beyond a slab there is no knowing, which is not the same as no tissue: those points have no weight.
+            matrix = self._to_voxels @ _matrix(parameters(steps), self._centre)
+            sample_linear(self._moving, matrix, self._points, values, weights)
+            ours, theirs = (each - weights @ each / (weights.sum() + 1e-9) for each in (self._target, values))
+            weighted = weights * ours
+            return float(-weighted @ theirs / np.sqrt((weighted @ ours) * (weights @ theirs**2) + 1e-12))
+
+        found = minimize(
+            mismatch, np.zeros(count), method="BFGS", options={"eps": 0.01, "gtol": 2e-4, "maxiter": 60}
         )
-        method.SetMetricUseFixedImageGradientFilter(False)
-        method.SetMetricUseMovingImageGradientFilter(False)
-        method.SetInterpolator(sitk.sitkLinear)
-        method.SetOptimizerAsRegularStepGradientDescent(
-            1.0, 0.02, 100, 0.6, 1e-10, method.Once, shrink_factors[0]
-        )
-        method.SetOptimizerScalesFromPhysicalShift()
-        method.SetShrinkFactorsPerLevel(shrink_factors)
-        method.SetSmoothingSigmasPerLevel([1.5 * (factor - 1) for factor in shrink_factors])
-        method.SetInitialTransform(transform, inPlace=True)
-        sitk.ProcessObject.SetGlobalWarningDisplay(False)
-        try:
-            method.Execute(self._fixed, self._moving)
-        except RuntimeError:  # this start has left the images with no overlap
-            return np.inf
-        return float(method.GetMetricValue())
+        return float(found.fun), parameters(found.x)
 
 
-def _to_itk(volume: Volume) -> Any:
-    """For a grid along the world's axes. The brightest voxels would crowd the others into a few bins."""
-    import SimpleITK as sitk
-
-    values = np.nan_to_num(volume.values)
-    if not (values > 0).any():
-        raise DataError("an image to be registered is empty")
-    image = sitk.GetImageFromArray(
-        np.clip(values, 0, np.quantile(values[values > 0], 0.995)).T.astype(np.float32)
+def _blurred(volume: Volume, sd_mm: float | Floats) -> Volume:
+    return Volume(
+        ndimage.gaussian_filter(volume.values, sd_mm / np.array(volume.grid.voxel_size), mode="nearest"),
+        volume.grid,
     )
-    image.SetSpacing(volume.grid.voxel_size)
-    image.SetOrigin(volume.grid.affine[:3, 3].tolist())
-    return image
 
 
-def _centre(grid: Grid, inside: Bools) -> list[float]:
-    return [float(each) for each in apply_affine(grid.affine, np.argwhere(inside).mean(axis=0))]
+def _thinned(volume: Volume) -> Volume:
+    """To voxels of about 2 mm, with its own field of view."""
+    steps = np.maximum(np.rint(2 / np.array(volume.grid.voxel_size)), 1).astype(int)
+    values = _blurred(volume, (steps - 1) / 2 * volume.grid.voxel_size).values[
+        :: steps[0], :: steps[1], :: steps[2]
+    ]
+    return Volume(values, Grid(values.shape, volume.grid.affine * np.append(steps, 1)))
 
 
 def _shift(fixed: Volume, brain: Bools, moving: Volume) -> list[float]:
@@ -147,10 +158,3 @@ def _shift(fixed: Volume, brain: Bools, moving: Volume) -> list[float]:
 
     head = moving.values > tissue_level(moving.values)
     return [float(each) for each in upper_centre(moving.grid, head) - upper_centre(fixed.grid, brain)]
-
-
-def _matrix(transform: Any) -> Floats:
-    matrix = np.eye(4)
-    matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
-    matrix[:3, 3] = transform.TransformPoint((0, 0, 0))
-    return matrix

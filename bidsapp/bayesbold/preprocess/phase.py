@@ -91,4 +91,7 @@ def _continued(field: Floats, brain: Bools) -> Floats:
     """The median takes out the spikes that the brain's edge and its vessels leave."""
     nearest = tuple(ndimage.distance_transform_edt(~brain, return_distances=False, return_indices=True))
     filled = ndimage.median_filter(field[nearest], 3, mode="nearest")[nearest]
-    return np.where(brain, ndimage.gaussian_filter(filled, 0.5), ndimage.gaussian_filter(filled, 1.0))
+    smooth: Floats = np.where(
+        brain, ndimage.gaussian_filter(filled, 0.5), ndimage.gaussian_filter(filled, 1.0)
+    )
+    return smooth

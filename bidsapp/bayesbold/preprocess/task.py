@@ -77,7 +77,9 @@ def preprocess_task(acquisitions: Sequence[Acquisition], config: Config) -> Prep
         to_run = None if each is first else alignment(registrations, own, each.run.name, config)
         with blaming(each.run.name):
             samples.append(sample_run(each, raw, first.grid, whole.coordinates, to_run, config, distortion))
-        checks.append(check_distortion(each.run, distortion, raw, corrected, registrations) if distortion else None)
+        checks.append(
+            check_distortion(each.run, distortion, raw, corrected, registrations) if distortion else None
+        )
     usable = np.all([_is_usable(sample.signal) for sample in samples], axis=0)
     excluded = int((~usable).sum())
     if not usable.any():

@@ -7,7 +7,7 @@ from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
 from bayesbold.sampler.posterior import STANDARD
 
 _HRFS = {
-    "spm": "SPM's canonical haemodynamic response function",
+    "spm": "SPM's canonical haemodynamic response",
     "glover": "Glover's (1999) haemodynamic response",
     "gamma": "a gamma response",
     "poisson": "a Poisson response",
@@ -127,7 +127,7 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
         yield "Noise was taken as white in time.", ""
     if len(runs) > 1:
         yield (
-            f"The {len(runs)} runs' classical estimates were averaged as fixed effects, weighted by their median precisions.",
+            f"The {len(runs)} runs' classical estimates were averaged as fixed effects, by their median precisions.",
             "",
         )
 

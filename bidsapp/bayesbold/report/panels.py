@@ -109,7 +109,11 @@ def _panel(
 
     three_planes, main = None, []
     if cutter:
-        where = "through the largest cluster's peak" if clusters else "through the middle of the brain"
+        where = (
+            "through the largest cluster's peak, which is ringed"
+            if clusters
+            else "through the middle of the brain"
+        )
         planes = cutter.three_planes(_position(clusters[0]) if clusters else None, LARGE_PIXELS)
         three_planes = figure(f"{caption} The planes pass {where}.", planes)
         main = [
@@ -143,8 +147,10 @@ def _caption(result: Result, marked: int, limit: float) -> str:
         return f"The F statistic, unsmoothed, in the {marked:,} significant voxels."
     if result.has("decision"):
         return f"Model {result.model}: posterior mean in {units}, in the {marked:,} marked voxels."
-    return (f"Classical GLM, unsmoothed: the estimate in {units}, in the {marked:,} voxels with |z| above "
- f"{limit:.2f} (Bonferroni, 5%).")
+    return (
+        f"Classical GLM, unsmoothed: the estimate in {units}, in the {marked:,} voxels with |z| above "
+        f"{limit:.2f} (Bonferroni, 5%)."
+    )
 
 
 def _cluster_charts(result: Result) -> list[charts.Chart | None]:

@@ -112,7 +112,7 @@ def _distortion(preparation: Preparation, sidecar: DesignSidecar) -> list[Figure
     return [
         contour_figure(
             f"{when} distortion correction: {entry.against} under the EPI's contours. "
- f"Their fine detail correlates at {fit:.2f}.",
+            f"Their fine detail correlates at {fit:.2f}.",
             anatomy,
             epi,
             cuts,

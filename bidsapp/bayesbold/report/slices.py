@@ -1,7 +1,7 @@
 """Slices through the brain, with the subject's left on the left whatever the file's storage order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
@@ -18,6 +18,7 @@ SLICES = 7
 LARGE_PIXELS, SMALL_PIXELS = 340, 170
 _LESION, _NO_DATA, _EDGE = (255, 60, 255), (110, 75, 150), (255, 64, 50)
 _RULED_OUT_GAIN, _RULED_OUT_TINT = np.array([0.5, 0.85, 0.7]), np.array([0, 28, 16])
+_BRAIN_GREY = 160
 _MARGIN_MM, _INSIDE_HULL_MM = 16, -3.0
 
 
@@ -29,6 +30,13 @@ class Cut:
     """(height, width, 3)."""
     label: str
     sides: tuple[str, str]
+    peak: tuple[float, float] | None = None
+    """Where to draw a ring, in percent from the left and from the top."""
+
+    def ringed(self, point: Floats) -> "Cut":
+        distances = np.abs(self.points - point).sum(axis=2)
+        top, left = 100 * np.array(np.unravel_index(distances.argmin(), distances.shape)) / distances.shape
+        return replace(self, peak=(round(left, 1), round(top, 1)))
 
     def sample(self, volume: Volume, order: int = 0) -> Array:
         found = values_at(volume.values, volume.grid, self.points.reshape(-1, 3), order=order)
@@ -64,7 +72,8 @@ class Cutter:
         voxel = (self._low + self._high) // 2 if point is None else self._voxel(point)
         normals = range(3) if self._only_normal is None else [self._only_normal]
         extent = self._extent.max(), self._extent[1:].max()
-        return [self._cut(normal, voxel, extent, pixels) for normal in normals]
+        cuts = [self._cut(normal, voxel, extent, pixels) for normal in normals]
+        return cuts if point is None else [each.ringed(point) for each in cuts]
 
     def row(self, peaks: Sequence[Floats] = (), normal: int = 2) -> list[Cut]:
         """Through the peaks, and spread over the rest."""
@@ -113,7 +122,12 @@ class Ground:
     """What maps are drawn on: the underlay, striped where there is brain but no data, and a lesion's outline."""
 
     def __init__(self, underlay: Volume, has_data: Volume, lesion: Volume | None) -> None:
-        self._underlay, self.has_data, self._lesion = underlay, has_data, lesion
+        # The scalp's fat is far brighter than the brain.
+        typical = np.median(values_at(underlay.values, underlay.grid, _some_points(has_data), order=0))
+        self._underlay = Volume(
+            np.minimum(underlay.values * np.float32(_BRAIN_GREY / max(typical, 40)), 310), underlay.grid
+        )
+        self.has_data, self._lesion = has_data, lesion
         brain = Hull.around(has_data.values > 0, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
 
@@ -136,6 +150,11 @@ class Ground:
         if self._lesion is not None:
             picture[_outline(cut.sample(self._lesion) > 0, 2)] = _LESION
         return data_uri(picture)
+
+
+def _some_points(mask: Volume) -> Floats:
+    points: Floats = apply_affine(mask.grid.affine, np.argwhere(mask.values)[::11])
+    return points
 
 
 def _grey(cut: Cut, underlay: Volume) -> Floats:

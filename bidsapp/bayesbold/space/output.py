@@ -26,11 +26,12 @@ class Atlas:
 
     def name_at(self, voxel: tuple[int, ...], grid: Grid) -> str:
         """White matter and sulci often have no label, so the nearest one within reach stands in."""
-        reach = np.ceil(NEAR_MM / np.array(grid.voxel_size)).astype(int)
+        near_mm = max(NEAR_MM, *grid.voxel_size)
+        reach = np.ceil(near_mm / np.array(grid.voxel_size)).astype(int)
         low = np.maximum(voxel - reach, 0)
         around = low + np.argwhere(self.labels[tuple(map(slice, low, voxel + reach + 1))])
         distances = np.linalg.norm((around - voxel) * grid.voxel_size, axis=1)
-        if not (distances <= NEAR_MM).any():
+        if not (distances <= near_mm).any():
             return "n/a"
         label = int(self.labels[tuple(around[distances.argmin()])])
         return "near " * bool(distances.min()) + self.names.get(label, str(label))

@@ -1,7 +1,6 @@
-"""Templates from TemplateFlow, or nilearn's bundled ICBM152 under its true name when they cannot be had."""
+"""Templates from TemplateFlow, or the bundled ICBM152 under its true name when they cannot be had."""
 
 import functools
-import importlib.util
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -49,12 +48,8 @@ class Template:
 
 def bundled_template() -> Template:
     """The one that needs no network."""
-    # Found without importing nilearn, which takes seconds.
-    spec = importlib.util.find_spec("nilearn")
-    assert spec is not None and spec.origin is not None  # noqa: PT018
-    folder = Path(spec.origin).parent / "datasets" / "data"
-    t1w, grey = (folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz" for kind in ("t1", "gm"))
-    return Template(BUNDLED, t1w, None, grey)
+    folder = Path(__file__).with_name("icbm152")
+    return Template(BUNDLED, folder / "T1w.nii.gz", None, folder / "label-GM_probseg.nii.gz")
 
 
 def find_template(space: str) -> Template:

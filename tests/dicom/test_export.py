@@ -1,0 +1,134 @@
+"""From a made-up T1w series, through the command, to DICOM that other programs read back."""
+
+import functools
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+from nibabel.affines import apply_affine
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+
+from bayesbold.cli.main import dicom_main
+from bayesbold.demo.simulation import centred_grid
+from bayesbold.derivatives.sidecars import MaskSidecar
+from bayesbold.preprocess.rigid import rigid_matrix
+from bayesbold.space.warp import world_points
+from tests.support.datasets import Study, command, simulate, texture, textured_head
+from tests.support.tools import need, run
+
+export = functools.partial(command, entry=dicom_main)
+EPI, LPS = centred_grid((28, 34, 22), 5.0), np.diag([-1.0, -1, 1, 1])
+POSE = rigid_matrix(np.array([4.0, -7, 5, 0.06, 0, 0.04]), np.zeros(3))
+"""Of the head during the T1w scan."""
+COSINES = {
+    "axial": np.eye(3)[:2],
+    "sagittal": np.array([[0.0, 1, 0], [0, 0, -1]]),
+    "oblique": rigid_matrix(np.array([0, 0, 0, 0.35, -0.2, 0.15]), np.zeros(3))[:2, :3],
+}
+FAST = ("--model", "voxelwise", "--contrast", "left=left")
+
+
+def write_series(folder, cosines, pose=POSE, seed=0):
+    folder.mkdir()
+    (across, down), shape, spacing = cosines, np.array([66, 84, 76]), np.array([2.5, 2.0, 2.2])
+    steps = np.array([np.cross(across, down), down, across]) * spacing[:, None]
+    points = (np.indices(shape).reshape(3, -1).T - (shape - 1) / 2) @ steps
+    values = textured_head(apply_affine(np.linalg.inv(pose) @ LPS, points)) + np.random.default_rng(
+        seed
+    ).gamma(4, 15, len(points))
+    shared = dict.fromkeys(("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"))
+    shared = {key: generate_uid() for key in shared} | {
+        **{"PatientName": "Prüfling^Phantom", "PatientID": "ID-73519", "SpecificCharacterSet": "ISO_IR 100"},
+        **{"SOPClassUID": MRImageStorage, "Modality": "MR", "SeriesNumber": 2, "SliceThickness": 2.5},
+        **{
+            "PixelSpacing": [2.0, 2.2],
+            "ImageOrientationPatient": [f"{each:.8f}" for each in cosines.ravel()],
+        },
+    }
+    for number, plane in enumerate(values.reshape(shape).astype(np.uint16)):
+        dataset = pydicom.Dataset()
+        dataset.update(shared | {"InstanceNumber": number + 1})
+        dataset.ImagePositionPatient = [f"{each:.4f}" for each in points[number * plane.size]]
+        dataset.set_pixel_data(plane, "MONOCHROME2", 16)
+        dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        dataset.save_as(folder / f"IM{number * 37 % shape[0]}", enforce_file_format=True)
+    return folder
+
+
+def converted(series, path):
+    need("dcm2niix")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    run("dcm2niix", "-g", "i", "-b", "n", "-z", "n", "-f", path.stem, "-o", path.parent, series)
+    return nib.load(path)
+
+
+def analysed(folder, orientation, *flags):
+    study = Study(folder).add(
+        bold=simulate(grid=EPI) * texture(world_points(EPI)).reshape(*EPI.shape, 1), affine=EPI.affine
+    )
+    converted(write_series(folder / "series", COSINES[orientation]), study.raw / "sub-01/anat/sub-01_T1w.nii")
+    study.analyse(*FAST, *flags, quick=["--skip-bids-validation"])
+    return study
+
+
+@pytest.mark.parametrize(
+    ("orientation", "space"), [("axial", "native"), ("sagittal", "T1w"), ("oblique", "native")]
+)
+def test_other_readers_find_the_mark_in_its_place(tmp_path, orientation, space):
+    study = analysed(tmp_path, orientation, "--space", space)
+    outcome = export(study.out, "--reference", tmp_path / "series", "--out", tmp_path / "export")
+    assert outcome.code == 0, outcome.err
+    (folder,), t1w = (tmp_path / "export").iterdir(), nib.load(study.raw / "sub-01/anat/sub-01_T1w.nii")
+
+    decision = nib.load(next(study.out.rglob("*stat-decision*.nii.gz")))
+    to_t1w = np.array(MaskSidecar.read(next(study.out.rglob("*desc-brain_mask.json"))).to_t1w)
+    points = apply_affine(t1w.affine, np.indices(t1w.shape).reshape(3, -1).T)
+    voxels = np.rint(apply_affine(np.linalg.inv(to_t1w @ decision.affine), points)).astype(int)
+    expected = points[decision.get_fdata()[tuple(voxels.clip(0, np.array(decision.shape) - 1).T)] > 0]
+    right = expected[expected[:, 0] > 10].mean(axis=0)
+    assert np.linalg.norm(right - apply_affine(POSE, (30, -8, 14))) < 1.5  # the left hand's area
+
+    burned = converted(folder / "burned-in", tmp_path / "burned.nii")
+    is_mark = burned.get_fdata() > t1w.get_fdata().max()
+    np.testing.assert_array_equal(burned.get_fdata()[~is_mark], t1w.get_fdata()[~is_mark])
+    segments = sitk.ReadImage(str(folder / "segmentation.dcm"))
+    marked = np.argwhere(sitk.GetArrayFromImage(segments).T[..., :66]).tolist()
+    in_segment = apply_affine(LPS, [segments.TransformIndexToPhysicalPoint(each) for each in marked])
+    for found in (apply_affine(burned.affine, np.argwhere(is_mark)), in_segment):
+        assert len(found) == len(expected)
+        assert np.linalg.norm(found.mean(axis=0) - expected.mean(axis=0)) < 0.1
+
+    source = pydicom.dcmread(tmp_path / "series/IM0")
+    for dataset in map(pydicom.dcmread, folder.rglob("*.dcm")):
+        for keyword in ("PatientName", "PatientID", "StudyInstanceUID", "FrameOfReferenceUID"):
+            assert dataset[keyword].value == source[keyword].value
+        assert dataset.SeriesDescription.startswith("RESEARCH ONLY")
+    assert not any(b"ID-73519" in content for content in [*study.files().values(), outcome.err.encode()])
+
+
+def test_what_could_mislead_is_refused(tmp_path):
+    study, out = analysed(tmp_path, "axial"), tmp_path / "export"
+
+    def refusal(reference, *flags, folder=out):
+        return export(study.out, "--reference", reference, "--out", folder, *flags).error
+
+    moved = rigid_matrix(np.array([0, 2.0, 0, 0, 0, 0]), np.zeros(3)) @ POSE
+    for name, changes in {"moved": {"pose": moved}, "rescanned": {"seed": 1}}.items():
+        assert "not the T1w image that was used" in refusal(
+            write_series(tmp_path / name, COSINES["axial"], **changes)
+        )
+    series = tmp_path / "series"
+    assert "patient details" in refusal(series, folder=study.out / "dicom")
+    assert "no contrast feet, only left" in refusal(series, "--contrast", "feet")
+    assert "no DICOM image" in refusal(study.raw)
+    shutil.copytree(series, tmp_path / "moved/second")
+    assert "with the T1w series alone" in refusal(tmp_path / "moved")
+    (tmp_path / "moved/second/IM37").unlink()
+    assert "do not make one whole volume" in refusal(tmp_path / "moved/second")
+    assert not out.exists()
+    assert export(study.out, "--reference", series, "--out", out).code == 0
+    assert "--overwrite" in refusal(series)
+    assert export(study.out, "--reference", series, "--out", out, "--overwrite").code == 0
