@@ -12,24 +12,31 @@ FROM runtime AS build
 ARG PIP_CERT
 # Fetched from TemplateFlow where there is a network. The offline template is always there.
 ARG TEMPLATES="MNI152NLin2009cAsym MNI152NLin6Asym"
-COPY requirements.txt pyproject.toml README.md LICENSE /source/
+# Compiled for each of these that the building CPU can run. A job takes the highest that its own CPU can.
+ARG LEVELS="x86-64-v2 x86-64-v3 x86-64-v4"
+COPY requirements.txt pyproject.toml README.md LICENSE tools/ship_kernels.py /source/
 COPY bidsapp /source/bidsapp
 COPY plugins /source/plugins
 # hadolint ignore=DL3008,SC2086
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends python3-venv \
+    && apt-get install --yes --no-install-recommends binutils python3-venv \
     && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/bayesbold \
-    && /opt/bayesbold/bin/pip install --no-cache-dir --constraint /source/requirements.txt "/source[datalad,cluster]" \
+    && /opt/bayesbold/bin/pip install --no-cache-dir --no-compile --constraint /source/requirements.txt "/source[datalad,cluster,dicom]" \
+    && for name in bids dask dipy distributed matplotlib networkx nibabel numba pandas scipy skimage; do \
+        find /opt/bayesbold/lib/python3*/site-packages/"$name" -type d -name tests -prune -exec rm -r {} +; done \
+    && strip --strip-unneeded /opt/bayesbold/lib/python3*/site-packages/llvmlite/binding/libllvmlite.so \
+    && /opt/bayesbold/bin/python -m compileall -qq -j 0 /opt/bayesbold/lib \
+    && /opt/bayesbold/bin/python /source/ship_kernels.py /opt/bayesbold/kernels ${LEVELS} \
     && TEMPLATEFLOW_HOME=/opt/bayesbold/templateflow /opt/bayesbold/bin/python -c \
-        "import sys, templateflow; from bayesbold.space.templates import find_template; [print(find_template(name)) for name in sys.argv[1:]]" \
+        "import sys, templateflow; from bayesbold.space import atlases, templates; [print(templates.find_template(name), atlases.find_atlas(name)) for name in sys.argv[1:]]" \
         ${TEMPLATES} \
     && chmod -R a+rX /opt/bayesbold
 
 FROM runtime
 COPY --from=build /opt/bayesbold /opt/bayesbold
-# No compiled kernel ships in the image: each is built for the CPU that runs it, and cached under that CPU's name.
 ENV PATH=/opt/bayesbold/bin:/usr/local/bin:/usr/bin:/bin \
+    BAYESBOLD_KERNELS=/opt/bayesbold/kernels \
     LANG=C.UTF-8 \
     PYTHONNOUSERSITE=1 \
     TEMPLATEFLOW_HOME=/opt/bayesbold/templateflow \

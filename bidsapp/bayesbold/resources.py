@@ -1,5 +1,7 @@
 """How many cores and how much memory this job may use, which on a cluster is less than the node has."""
 
+import atexit
+import gc
 import math
 import os
 import tempfile
@@ -34,6 +36,12 @@ def cap_library_threads(threads: int) -> None:
     """BLAS sizes its pool by the node's cores when it loads, so call this before importing numpy."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = str(threads)
+
+
+def collect_garbage_seldom() -> None:
+    """Imports and compilation make millions of objects that live on, and Python would scan them again and again."""
+    gc.set_threshold(200_000, 30, 100)
+    atexit.register(gc.freeze)
 
 
 def ensure_temporary_folder(*fallbacks: Path | None) -> None:

@@ -10,8 +10,8 @@ from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.errors import UsageError
 from bayesbold.notices import collect_warnings
-from bayesbold.preprocess.coregistration import Target
-from bayesbold.preprocess.normalisation import register_nonlinearly
+from bayesbold.preprocess.coregistration import Target, similarity
+from bayesbold.preprocess.normalisation import register_affinely, register_nonlinearly
 from bayesbold.preprocess.reference import make_reference
 from bayesbold.preprocess.rigid import rigid_matrix
 from bayesbold.space.templates import BUNDLED, bundled_template, find_template
@@ -75,6 +75,17 @@ def test_a_known_nonlinear_misalignment_is_recovered_through_a_scalp(template):
     affine_errors = np.linalg.norm(to_template(Warp(warp.matrix)(points)) - points, axis=1)
     assert np.sqrt(np.mean(errors**2)) < 2 < np.sqrt(np.mean(affine_errors**2))
     np.testing.assert_allclose(warp.inverse(warp(points)), points, atol=0.1)
+
+
+@pytest.mark.parametrize("dataset", ["decnef_perception", "fieldmap_xa30"])
+def test_a_real_scalp_stays_outside_the_template_whatever_the_shading(real_data, template, dataset):
+    """fieldmap_xa30 is several times as bright near its coils."""
+    volume, brain, _ = template
+    anatomy = read_volume(real_data / dataset / "sub-01/anat/sub-01_T1w.nii.gz")
+    matrix = register_affinely(volume, brain, anatomy)
+    assert np.linalg.det(matrix) < 0.85  # the template is larger than a real brain
+    coarse = coarsened(volume, box_around(template[2], 2.0))
+    assert similarity(coarse, coarse.values > 0.2 * coarse.values.max(), anatomy, Warp(matrix)) > 0.3
 
 
 def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow, monkeypatch):

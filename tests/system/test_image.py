@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import ssl
+from pathlib import Path
 
 import pytest
 
@@ -21,7 +22,7 @@ exec chroot --userspec=1234:1234 "$root" /usr/bin/env --ignore-environment "$@"
 """
 
 
-def build_image(folder):
+def build_image(folder, levels="x86-64-v2"):
     """Returns the image's unpacked root and its configuration."""
     buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run", "--storage-driver", "vfs"]
     run("debootstrap", "--variant=minbase", "bookworm", folder / "base")
@@ -29,7 +30,10 @@ def build_image(folder):
     run(*buildah, "add", "--quiet", base, folder / "base", "/")
     run(*buildah, "commit", "--quiet", "--rm", base, "localhost/base")
     bundle = os.environ.get("PIP_CERT") or ssl.get_default_verify_paths().cafile
-    arguments = [f"--build-arg={each}" for each in ("BASE=localhost/base", "PIP_CERT=/ca.crt", "TEMPLATES=")]
+    arguments = [
+        f"--build-arg={each}"
+        for each in ("BASE=localhost/base", "PIP_CERT=/ca.crt", "TEMPLATES=", f"LEVELS={levels}")
+    ]
     run(
         *buildah,
         "bud",
@@ -70,6 +74,7 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
         result = confined(
             *inside,
             *config["Env"],
+            "NUMBA_CACHE_DIR=/srv/.cache",
             *config["Entrypoint"],
             "/mnt",
             "/srv",
@@ -86,7 +91,12 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
         assert json.loads(sidecar.read_text())["Converged"]
         assert (tmp_path / "out/sub-01.html").stat().st_uid == 1234
         assert "git-annex version" in confined(*inside, *config["Env"], "git", "annex", "version").stdout
-        assert not run("find", root, "-name", "*.nbc").stdout
+        shipped, used = (
+            sorted(path.name for path in folder.rglob("*.nbc"))
+            for folder in (Path(root, "opt/bayesbold/kernels"), tmp_path / "out/.cache")
+        )
+        assert used == shipped != []  # nothing was compiled
+        assert int(run("du", "--summarize", "--block-size=1MB", root).stdout.split("MB")[0].split()[0]) < 1300
 
         script = "".join(
             re.findall(

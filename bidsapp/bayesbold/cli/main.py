@@ -12,7 +12,12 @@ from typing import TYPE_CHECKING, Any
 from bayesbold.cli.flags import LEVELS, bids_parser, config_flags, dicom_parser, group_parser, map_parser
 from bayesbold.cli.terminal import one_line, terminal
 from bayesbold.errors import BayesBoldError, Failures, InputOutputError, UnknownLevelError, UsageError
-from bayesbold.resources import cap_library_threads, ensure_home, ensure_temporary_folder
+from bayesbold.resources import (
+    cap_library_threads,
+    collect_garbage_seldom,
+    ensure_home,
+    ensure_temporary_folder,
+)
 
 if TYPE_CHECKING:
     from bayesbold.config.schema import Config
@@ -44,6 +49,7 @@ def guarded(command: Callable[[], Failures]) -> int:
     """Each failure is one line. The exit code is the first one's."""
     # The work runs on our own threads, each of which must keep BLAS to itself.
     cap_library_threads(1)
+    collect_garbage_seldom()
     ensure_home()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -53,13 +53,12 @@ def labels(given: list[str], entity: str) -> list[str]:
 
 def find_runs(root: Path, subject: str, config: Config) -> list[Run]:
     """A subject's selected BOLD runs, each with its echoes, events and T1w image."""
-    folder, filters = root / f"sub-{subject}", _filters(config)
+    folder = root / f"sub-{subject}"
     if not any(folder.iterdir()):
         raise MissingInputError(f"{folder}: it is empty; if it is a DataLad subdataset, `datalad get -n` it")
-    layout = _layout(folder)
     bolds, anatomies = (
-        _query(layout, folder, {"suffix": suffix, **filters.get(suffix.lower(), {})}, config)
-        for suffix in ("bold", "T1w")
+        [path for path in visible(paths) if parse_entities(path).get("part", "mag") == "mag"]
+        for paths in _images(folder, config)
     )
     echoes = defaultdict(list)
     for path in bolds:
@@ -100,6 +99,25 @@ def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
     )
 
 
+def _images(folder: Path, config: Config) -> list[list[Path]]:
+    """BOLD and T1w. pybids takes half a second to import, so it serves only for a file of its filters."""
+    if config.bids_filter_file is None:
+        return [
+            [
+                path
+                for within in ("", "ses-*/")
+                for ending in _NIFTI
+                for path in folder.glob(within + name + ending)
+            ]
+            for name in ("func/*_bold", "anat/*_T1w")
+        ]
+    filters, layout = _filters(config.bids_filter_file), _layout(folder)
+    return [
+        _query(layout, folder, {"suffix": suffix, **filters.get(suffix.lower(), {})}, config)
+        for suffix in ("bold", "T1w")
+    ]
+
+
 def _layout(folder: Path) -> Any:
     """Sidecars are not indexed: pybids stops at a byte-order mark, or at a file that is not fetched yet."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
@@ -119,24 +137,19 @@ def _query(layout: Any, folder: Path, query: dict[str, Any], config: Config) -> 
         found = layout.get(**{"extension": _NIFTI, **query}, return_type="filename", invalid_filters="allow")
     except (ValueError, TypeError) as error:
         raise UsageError(f"{config.bids_filter_file}: {error}") from None
-    paths = (folder / Path(each).relative_to(folder.resolve()) for each in found)
-    return [path for path in visible(paths) if parse_entities(path).get("part", "mag") == "mag"]
+    return [folder / Path(each).relative_to(folder.resolve()) for each in found]
 
 
-def _filters(config: Config) -> dict[str, dict[str, Any]]:
+def _filters(path: Path) -> dict[str, dict[str, Any]]:
     """As in fMRIPrep: null asks that an entity be absent, and "*" that it be present."""
     from bids.layout import Query
 
-    if config.bids_filter_file is None:
-        return {}
-    filters = {key.lower(): value for key, value in read_json(config.bids_filter_file).items()}
+    filters = {key.lower(): value for key, value in read_json(path).items()}
     if not {"bold", "t1w"} & set(filters) or not all(isinstance(each, dict) for each in filters.values()):
-        raise UsageError(f'{config.bids_filter_file}: a filter file looks like {{"bold": {{"run": 1}}}}')
+        raise UsageError(f'{path}: a filter file looks like {{"bold": {{"run": 1}}}}')
 
     if others := sorted(set(filters) - {"bold", "t1w"}):
-        log.warning(
-            "%s: its filters for %s have no use, and are ignored.", config.bids_filter_file, listed(others)
-        )
+        log.warning("%s: its filters for %s have no use, and are ignored.", path, listed(others))
 
     def convert(value: Any) -> Any:
         if isinstance(value, list):

@@ -83,9 +83,24 @@ def lagged_pairs(left: Floats, right: Floats, order: int, exact: bool = True) ->
 
 def times_precision(values: Floats, autoregression: Floats, exact: bool = True) -> Floats:
     """W'W·values for (time, voxels)."""
-    out = np.zeros_like(values)
-    products = filter_products(autoregression).T.astype(values.dtype, order="C")
-    pairs = lagged_pairs(out, values, len(autoregression), exact)
-    for product, (target, source) in zip(products, pairs, strict=True):
-        target += product * source
+    order, end = len(autoregression), len(values)
+    coefficients, innovations = autoregression.astype(values.dtype), values[order:].copy()
+    for lag, own in enumerate(coefficients, 1):
+        innovations -= own * values[order - lag : end - lag]
+    out = np.concatenate([np.zeros_like(values[:order]), innovations])
+    for lag, own in enumerate(coefficients, 1):
+        out[order - lag : end - lag] -= own * innovations
+    if exact:
+        out[:order] += _first_frames_times_precision(values[:order], coefficients)
+    return out
+
+
+def _first_frames_times_precision(values: Floats, autoregression: Floats) -> Floats:
+    """Their precision is AA' − BB', with A and B triangular Toeplitz matrices of the filter and of its reverse."""
+    order, out = len(values), np.zeros_like(values)
+    taps = np.vstack([np.ones_like(autoregression[:1]), -autoregression])
+    for sign, own in ((1, taps[:order]), (-1, taps[:0:-1])):
+        for start in range(order):
+            column = own[: order - start]
+            out[start:] += sign * column * (column * values[start:]).sum(axis=0)
     return out

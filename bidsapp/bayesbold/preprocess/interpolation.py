@@ -1,5 +1,8 @@
 """Samples a volume at points moved by a matrix. Volumes are in Fortran order, as NIfTI stores them."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -38,11 +41,29 @@ def sample_linear(
         values[i], weights[i] = (1 - z) * lower + z * upper, min(margin, 1.0)
 
 
+def along_axes(matrices: Sequence[Float32s], values: Float32s) -> Float32s:
+    """Each axis times its matrix. For a volume, that is several times as fast as scipy's filters."""
+    result: Float32s = np.tensordot(matrices[0], matrices[1] @ (values @ matrices[2].T), 1)
+    return result
+
+
+@functools.lru_cache(maxsize=32)
+def _prefilter(length: int) -> Float32s:
+    """From a line's values to its spline coefficients, padded by two at each end."""
+    matrix = np.pad(
+        ndimage.spline_filter1d(np.eye(length), axis=0, mode="mirror"), ((2, 2), (0, 0)), "reflect"
+    )
+    # Subnormal numbers are slow.
+    return np.where(np.abs(matrix) > 1e-9, matrix, 0).astype(f32)
+
+
 def sample_spline(volume: Float32s, matrix: Floats, points: Float32s) -> Float32s:
     """Cubic B-spline values; NaN more than half a voxel outside the field of view."""
-    coefficients = ndimage.spline_filter(volume.T, output=f32, mode="mirror")
+    coefficients = along_axes(
+        [_prefilter(length) for length in volume.shape[::-1]], volume.T.astype(f32, copy=False)
+    )
     values = np.empty(len(points), f32)
-    _evaluate_spline(np.ascontiguousarray(np.pad(coefficients, 2, mode="reflect")), matrix, points, values)
+    _evaluate_spline(coefficients, matrix, points, values)
     return values
 
 

@@ -1,6 +1,5 @@
 """Registration to a template. Each result takes the fixed image's world to the moving one's."""
 
-
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage

@@ -12,7 +12,7 @@ from scipy import ndimage, optimize
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.dataset.fieldmaps import Encoding
 from bayesbold.dataset.images import Volume
-from bayesbold.preprocess.interpolation import resample_spline
+from bayesbold.preprocess.interpolation import along_axes, resample_spline
 from bayesbold.preprocess.mask import brain_mask
 from bayesbold.preprocess.rigid import Aligner, can_align
 
@@ -87,11 +87,6 @@ def _basis(length: int, spacing: float) -> Float32s:
     return basis
 
 
-def _along_axes(matrices: Sequence[Float32s], values: Float32s) -> Float32s:
-    result: Float32s = np.tensordot(matrices[0], matrices[1] @ values @ matrices[2].T, 1)
-    return result
-
-
 def _improvement(
     pair: Sequence[Float32s],
     scales: Sequence[float],
@@ -107,7 +102,7 @@ def _improvement(
     stiffness = STIFFNESS * (sizes[2] / (sizes * (step, step, 1))) ** 2
 
     def cost(coefficients: Floats) -> tuple[float, Floats]:
-        shifts = start[::step, ::step] + _along_axes(bases, coefficients.reshape(shape).astype(np.float32))
+        shifts = start[::step, ::step] + along_axes(bases, coefficients.reshape(shape).astype(np.float32))
         (one, one_edges), (other, other_edges) = (
             first.corrected(scales[0] * shifts),
             second.corrected(scales[1] * shifts),
@@ -122,9 +117,9 @@ def _improvement(
             change = np.diff(shifts, axis=axis)
             total += weight * float(np.vdot(change, change))
             slope -= weight * np.diff(change, axis=axis, prepend=zero, append=zero)
-        return total / 2, _along_axes([each.T for each in bases], slope).ravel().astype(float)
+        return total / 2, along_axes([each.T for each in bases], slope).ravel().astype(float)
 
     found = optimize.minimize(
         cost, np.zeros(np.prod(shape)), jac=True, method="L-BFGS-B", options={"maxiter": iterations}
     )
-    return _along_axes(whole, found.x.reshape(shape).astype(np.float32))
+    return along_axes(whole, found.x.reshape(shape).astype(np.float32))

@@ -1,12 +1,14 @@
 """Rigid alignment of volumes with the same contrast, by inverse-compositional Gauss-Newton."""
 
+import functools
+
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bayesbold.arrays import Bools, Float32s, Floats
 from bayesbold.dataset.images import Grid, Volume
-from bayesbold.preprocess.interpolation import sample_linear
+from bayesbold.preprocess.interpolation import along_axes, sample_linear
 from bayesbold.sampler import kernel
 
 FEWEST_SLICES = 5
@@ -43,12 +45,19 @@ def can_align(grid: Grid) -> bool:
     return min(grid.shape) >= FEWEST_SLICES
 
 
-def _blurred(values: Float32s, grid: Grid, sd_mm: float) -> Float32s:
-    sds = sd_mm / np.array(grid.voxel_size)
-    blurred: Float32s = ndimage.gaussian_filter(
-        np.asfortranarray(values).T, sds[::-1], truncate=2.5, mode="nearest"
+@functools.lru_cache(maxsize=32)
+def _blur_matrix(length: int, sd: float) -> Float32s:
+    matrix: Float32s = ndimage.gaussian_filter1d(
+        np.eye(length, dtype=np.float32), sd, 0, truncate=2.5, mode="nearest"
     )
-    return blurred.T
+    return matrix
+
+
+def _blurred(values: Float32s, grid: Grid, sd_mm: float) -> Float32s:
+    matrices = [
+        _blur_matrix(length, sd_mm / size) for length, size in zip(grid.shape, grid.voxel_size, strict=True)
+    ]
+    return along_axes(matrices[::-1], np.asfortranarray(values, np.float32).T).T
 
 
 class Aligner:

@@ -1,7 +1,7 @@
 """Slices through the brain, with the subject's left on the left whatever the file's storage order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import nibabel as nib
 import numpy as np
@@ -32,15 +32,26 @@ class Cut:
     sides: tuple[str, str]
     peak: tuple[float, float] | None = None
     """Where to draw a ring, in percent from the left and from the top."""
+    _indices: dict[object, Array] = field(default_factory=dict)
 
     def ringed(self, point: Floats) -> "Cut":
         distances = np.abs(self.points - point).sum(axis=2)
         top, left = 100 * np.array(np.unravel_index(distances.argmin(), distances.shape)) / distances.shape
         return replace(self, peak=(round(left, 1), round(top, 1)))
 
-    def sample(self, volume: Volume, order: int = 0) -> Array:
-        found = values_at(volume.values, volume.grid, self.points.reshape(-1, 3), order=order)
+    def sample(self, volume: Volume) -> Array:
+        """The nearest voxels' values, and 0 outside. A result's maps share their grid, and so their indices."""
+        grid = volume.grid
+        if (key := (grid.shape, grid.affine.tobytes())) not in self._indices:
+            numbers = np.arange(1, volume.values.size + 1, dtype=np.int32).reshape(grid.shape, order="F")
+            self._indices[key] = values_at(numbers, grid, self.points.reshape(-1, 3), order=0)
+        found: Array = np.append(np.float32(0), volume.values.ravel("F"))[self._indices[key]]
         return found.reshape(self.points.shape[:2])
+
+    def interpolate(self, volume: Volume) -> Array:
+        return values_at(volume.values, volume.grid, self.points.reshape(-1, 3), order=1).reshape(
+            self.points.shape[:2]
+        )
 
 
 @dataclass(frozen=True)
@@ -158,7 +169,7 @@ def _some_points(mask: Volume) -> Floats:
 
 
 def _grey(cut: Cut, underlay: Volume) -> Floats:
-    return np.repeat(0.8 * cut.sample(underlay, order=1)[..., None], 3, axis=2)
+    return np.repeat(0.8 * cut.interpolate(underlay)[..., None], 3, axis=2)
 
 
 def _outline(region: Bools, width: int) -> Bools:
@@ -170,7 +181,7 @@ def contour_figure(caption: str, shown: Volume, outlined: Volume, cuts: Sequence
     """One image under the contours of another."""
     slices = []
     for cut in cuts:
-        picture, smooth = _grey(cut, shown), ndimage.gaussian_filter(cut.sample(outlined, order=1), 1.5)
+        picture, smooth = _grey(cut, shown), ndimage.gaussian_filter(cut.interpolate(outlined), 1.5)
         for level in (50, 170):
             picture[_outline(smooth > level, 1)] = _EDGE
         slices.append((cut, data_uri(picture)))

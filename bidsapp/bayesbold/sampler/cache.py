@@ -50,9 +50,13 @@ def cache_folder(package: Path) -> Path | None:
     return folder
 
 
-def target_name() -> str:
-    """What the kernels are compiled for, and by."""
-    return f"{numba.config.CPU_NAME or binding.get_host_cpu_name()}-{numba.__version__}"
+def compiled_marker(package: Path, model: str) -> Path | None:
+    """A file that says that a model's kernels are in the cache, for this CPU and this numba."""
+    folder = cache_folder(package)
+    return (
+        folder
+        and folder / f"{model}-{numba.config.CPU_NAME or binding.get_host_cpu_name()}-{numba.__version__}"
+    )
 
 
 @functools.cache
@@ -64,11 +68,6 @@ def _shipped() -> Path | None:
         return None
     numba.config.CPU_NAME, numba.config.CPU_FEATURES = levels[-1], ""
     return Path(folder, levels[-1])
-
-
-def has_shipped_kernels() -> bool:
-    """Whether this process starts from an image's kernels."""
-    return _shipped() is not None
 
 
 @functools.cache

@@ -64,10 +64,11 @@ def values_at(values: Array, grid: Grid, points: Floats, *, order: int, outside:
 
     From half a voxel past the edge they are `outside`; None continues the edge.
     """
-    voxels = apply_affine(np.linalg.inv(grid.affine), points)
-    found: Array = ndimage.map_coordinates(values, voxels.T, order=order, mode="nearest")
+    to_voxels = np.linalg.inv(grid.affine)
+    voxels = to_voxels[:3, :3] @ points.T + to_voxels[:3, 3:]
+    found: Array = ndimage.map_coordinates(values, voxels, order=order, mode="nearest")
     if outside is not None:
-        found[((voxels < -0.5) | (voxels > np.array(grid.shape) - 0.5)).any(axis=1)] = outside
+        found[((voxels < -0.5) | (voxels > np.array(grid.shape)[:, None] - 0.5)).any(axis=0)] = outside
     return found
 
 

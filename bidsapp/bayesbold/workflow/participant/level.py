@@ -1,5 +1,6 @@
 """Select, fetch, validate and plan; then run each work item and write each report."""
 
+import gc
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from bayesbold.dataset.validation import Validation
 from bayesbold.derivatives.description import Output
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, combined, left_out, plan_run, plan_tasks
 from bayesbold.errors import AbortedRunError, BayesBoldError, Failures, NothingSelectedError, keep_going
+from bayesbold.inference.precompile import compile_in_background
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.loop import report_on
@@ -39,6 +41,8 @@ def run_participants(
     config = with_leading_model(config)
     models = check_config(config)
     output.check()
+    if config.execution.threads > 1 and not (config.execution.dry_run or config.execution.scheduler):
+        compile_in_background(models)
     stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
     config = stats_model.select_space(config) if stats_model else config
     failures: Failures = []
@@ -69,7 +73,9 @@ def run_participants(
     elif config.execution.scheduler:
         failures += run_on_scheduler(items, config)
     else:
-        for own in grouped(items, lambda item: item.subject):
+        for number, own in enumerate(grouped(items, lambda item: item.subject)):
+            if number:  # the last subject's arrays may hang in cycles, and collections are rare
+                gc.collect()
             failures += [failure for item in own for failure in run_work_item(item, on_progress)]
             failures += report_on(out_dir / f"sub-{own[0].subject}", config)
     return failures
