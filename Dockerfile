@@ -5,7 +5,8 @@ FROM ${BASE} AS runtime
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates git netbase python3 \
-    && rm -rf /var/lib/apt/lists/*
+    && apt-get clean \
+    && rm -rf /var/lib/apt/lists/* /usr/share/locale /usr/share/man
 
 FROM runtime AS build
 # A certificate bundle, for a network that inspects TLS.
@@ -14,7 +15,7 @@ ARG PIP_CERT
 ARG TEMPLATES="MNI152NLin2009cAsym MNI152NLin6Asym"
 # Compiled for each of these that the building CPU can run. A job takes the highest that its own CPU can.
 ARG LEVELS="x86-64-v2 x86-64-v3 x86-64-v4"
-COPY requirements.txt pyproject.toml README.md LICENSE tools/ship_kernels.py /source/
+COPY requirements.txt pyproject.toml README.md LICENSE tools/ship_kernels.py tools/slim_venv.sh /source/
 COPY bidsapp /source/bidsapp
 COPY plugins /source/plugins
 # hadolint ignore=DL3008,SC2086
@@ -23,9 +24,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/bayesbold \
     && /opt/bayesbold/bin/pip install --no-cache-dir --no-compile --constraint /source/requirements.txt "/source[datalad,cluster,dicom]" \
-    && for name in bids dask dipy distributed matplotlib networkx nibabel numba pandas scipy skimage; do \
-        find /opt/bayesbold/lib/python3*/site-packages/"$name" -type d -name tests -prune -exec rm -r {} +; done \
-    && strip --strip-unneeded /opt/bayesbold/lib/python3*/site-packages/llvmlite/binding/libllvmlite.so \
+    && /source/slim_venv.sh /opt/bayesbold \
     && /opt/bayesbold/bin/python -m compileall -qq -j 0 /opt/bayesbold/lib \
     && /opt/bayesbold/bin/python /source/ship_kernels.py /opt/bayesbold/kernels ${LEVELS} \
     && TEMPLATEFLOW_HOME=/opt/bayesbold/templateflow /opt/bayesbold/bin/python -c \

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo data test lint schemas pins
+.PHONY: demo data docs test lint schemas pins
 
 demo: .venv/installed
 	$(BIN)/bayesbold --demo demo --overwrite
@@ -9,7 +9,10 @@ demo: .venv/installed
 data: .venv/installed-for-tests
 	$(BIN)/python -m tools.data $(DATA_ARGS)
 
-test: .venv/installed-for-tests lint
+docs: .venv/installed-for-tests
+	$(BIN)/mkdocs build --strict
+
+test: .venv/installed-for-tests lint docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
 
 lint: .venv/installed-for-tests

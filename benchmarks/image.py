@@ -4,6 +4,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from bayesbold.sampler.cache import LEVELS
 from benchmarks.real_data import CONTRASTS, DATA
 from benchmarks.timing import print_table
 from tests.support.tools import run
@@ -11,8 +12,8 @@ from tests.system.test_image import build_image, confined
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        root, config = build_image(Path(scratch))
-        row = [run("du", "--summarize", "--block-size=1M", root).stdout.split()[0]]
+        root, config = build_image(Path(scratch), " ".join(LEVELS))
+        row = [run("du", "--summarize", "--block-size=1000000", root).stdout.split()[0]]
         for name in ("first", "second"):
             command = [
                 *config["Env"],
@@ -31,7 +32,5 @@ if __name__ == "__main__":
                 "--contrast",
                 f"main={CONTRASTS['forrest_localizer']}",
             )
-            row.append(f"{time.perf_counter() - start:.0f}")
-    print_table(
-        ["Unpacked size, MB", "First run on forrest_localizer, s", "With the kernels cached, s"], [row]
-    )
+            row.append(f"{time.perf_counter() - start:.1f}")
+    print_table(["Unpacked size, MB", "First run on forrest_localizer, s", "Its second run, s"], [row])

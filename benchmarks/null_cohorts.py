@@ -91,8 +91,10 @@ def false_alarms(name, seed, shape=(22, 26, 10)):
     estimate, _ = cohort.estimate(term)
     fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, warmup=0, draws=4))
     nulls = sign_flip_nulls(cohort, term, estimate, config)
-    test = cluster_test(ContrastData(name, estimate, "", nulls, None), config)
-    return calibrated(chosen, fit, nulls, config)[0].labels.any(), test.p_value <= 0.05
+    contrast = ContrastData(name, estimate, "", nulls, None)
+    return calibrated(chosen, fit, contrast, config)[0].labels.any(), cluster_test(
+        contrast, config
+    ).p_value <= 0.05
 
 
 if __name__ == "__main__":

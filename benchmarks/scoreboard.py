@@ -2,6 +2,7 @@
 
 patches      Known patches in real noise: the Dice of the marks, and the share of them that is false.
 null         Designs that never ran: how many get any mark.
+other_nulls  The same for F contrasts, and for the maps over time.
 replication  Real activation: one run is fitted, and judged by the unsmoothed estimates of the others.
 ruled_out    On the patches: the share of the relevant voxels that are ruled out, and of the quiet ones.
 models       The first two for every model, on slabs and with short chains.
@@ -20,10 +21,14 @@ from threadpoolctl import threadpool_limits
 from bayesbold.config.models import choose_model
 from bayesbold.demo.smoothing import FWHMS_MM, THRESHOLDS, smoothed_analysis
 from bayesbold.design.combine import z_map
+from bayesbold.design.f_contrast import first_level_data
 from bayesbold.design.first_level import fit_first_level
-from bayesbold.inference.cluster_test import cluster_test
+from bayesbold.design.plan import Contrast
+from bayesbold.design.windows import stimulus_windows, windowed_contrasts
+from bayesbold.inference.cluster_test import cluster_test, joint_cluster_tests
 from bayesbold.inference.ruled_out import excludes
 from bayesbold.inference.threshold import fit_and_threshold, rule_of
+from bayesbold.inference.transient import FWHM_MM
 from bayesbold.plugin.registry import installed
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS, SCENES
@@ -191,6 +196,37 @@ def null(pool, arguments):
     )
 
 
+def other_null_case(case):
+    """An F contrast of blocks and events, and the test behind the maps over time."""
+    dataset, number = case
+    rng = np.random.default_rng([4, DATASETS.index(dataset), number])
+    task = made_up.with_made_up_condition(made_up.preprocessed(dataset), KINDS[number % 2], [0], rng)
+    contrast, config = task.contrast(), task.config
+    windows = joint_cluster_tests(
+        windowed_contrasts(contrast, stimulus_windows(contrast), config), config, [FWHM_MM]
+    )
+    (run,) = task.plan.runs
+    other = made_up.made_up_stimulus("events", run.timing.volumes * run.timing.repetition_time, rng)
+    plan = replace(task.plan, runs=[replace(run, stimuli={**run.stimuli, "other": other})])
+    either = Contrast("any", "any", {"made_up": 1, "other": 1}, [{"made_up": 1}, {"other": 1}])
+    f = first_level_data(
+        "", either, fit_first_level(plan, task.preprocessed), task.preprocessed.anatomy, config
+    )
+    return {
+        "an F contrast": cluster_test(f, config).p_value <= 0.05,
+        "the maps over time": min(each.p_value for each in windows) <= 0.05,
+    }
+
+
+def other_nulls(pool, arguments):
+    results = run_all(pool, other_null_case, list(product(DATASETS, range(arguments.designs))))
+    rows = [
+        [test, *(sum(where(own, each)) for each in DATASETS), f"{sum(own.values())} of {len(own)}"]
+        for test, own in results.items()
+    ]
+    print_table(["Designs with a mark", *(name.split("_")[0] for name in DATASETS), "All"], rows)
+
+
 def _on_time(task):
     plans = [
         replace(
@@ -293,7 +329,7 @@ def models(pool, arguments):
     print_table(["Model", "Runs", "Dice", "False share", "Null designs with a mark"], rows)
 
 
-TESTS = {test.__name__: test for test in (patches, null, replication, ruled_out, models)}
+TESTS = {test.__name__: test for test in (patches, null, other_nulls, replication, ruled_out, models)}
 
 
 def main():

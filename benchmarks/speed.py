@@ -4,19 +4,15 @@ PYTHON belongs to a venv of its own, with the packages of the `peers` extra.
 """
 
 import argparse
-import json
-import shutil
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from arviz_stats.base import array_stats
 
-from bayesbold.plugin import Estimate, NeedsSeries, NeedsZMaps
-from bayesbold.plugin.registry import installed
+from bayesbold.plugin import Estimate
 from bayesbold.sampler import Lattice, Sampler, new_stream
 from bayesbold_spatiotemporal.spatial import Spatial, SpatialChain, SpatialOptions
 from benchmarks.processes import BIN, bayesbold, fastest, measure
@@ -24,7 +20,7 @@ from benchmarks.real_data import CONTRASTS, DATA, real_estimate
 from benchmarks.timing import best_seconds, hardware, print_table
 
 PEERS = Path(__file__).parent / "peers"
-FORREST, DECNEF = "forrest_localizer", "decnef_perception"
+FORREST = "forrest_localizer"
 PEER_DRAWS = 300
 
 
@@ -35,21 +31,27 @@ def analyse(dataset, scratch, *flags, env=None, root=None):
     ), out
 
 
+def nilearn_cost(scratch):
+    return measure(sys.executable, PEERS / "nilearn_fit.py", DATA / FORREST, CONTRASTS[FORREST], scratch)
+
+
 def commands(scratch, repeats):
-    """Returns nilearn's cost, which the models are set beside."""
     analyse(FORREST, scratch)
-    peer = [sys.executable, PEERS / "nilearn_fit.py", DATA / FORREST, CONTRASTS[FORREST], scratch]
     rounds = [
-        (measure(*peer), analyse(FORREST, scratch)[0], analyse(FORREST, scratch, "--nprocs", "1")[0])
+        (
+            nilearn_cost(scratch),
+            analyse(FORREST, scratch)[0],
+            analyse(FORREST, scratch, "--nprocs", "1")[0],
+            analyse(FORREST, scratch, env={"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)})[0],
+        )
         for _ in range(repeats)
     ]
-    nilearn, warm, single = (fastest(each) for each in zip(*rounds, strict=True))
-    empty = {name: tempfile.mkdtemp(dir=scratch) for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR")}
+    nilearn, warm, single, cold = (fastest(each) for each in zip(*rounds, strict=True))
     rows = {
         "nilearn's fit and report": nilearn,
         "the default command": warm,
         "with `--nprocs 1`": single,
-        "its first run, with empty caches": analyse(FORREST, scratch, env=empty)[0],
+        "its first run, with empty caches": cold,
         "`--help`": fastest(measure(BIN / "bayesbold", "--help") for _ in range(repeats)),
     }
     print_table(
@@ -64,7 +66,6 @@ def commands(scratch, repeats):
             for name, each in rows.items()
         ],
     )
-    return nilearn
 
 
 def threads():
@@ -160,63 +161,15 @@ def samplers(scratch, python):
     )
 
 
-def two_resolutions(scratch):
-    """decnef_perception with its second run averaged over pairs of voxels within a slice."""
-    root = scratch / "two_resolutions"
-    shutil.copytree(DATA / DECNEF, root, copy_function=shutil.copyfile)
-    (path,) = root.rglob("*run-02_bold.nii.gz")
-    image = nib.load(path)
-    values = image.get_fdata(dtype=np.float32).reshape(32, 2, 32, 2, *image.shape[2:]).mean(axis=(1, 3))
-    halve = np.array([[2, 0, 0, 0.5], [0, 2, 0, 0.5], [0, 0, 1, 0], [0, 0, 0, 1]])
-    nib.Nifti1Image(values, image.affine @ halve, image.header).to_filename(path)
-    return root
-
-
-def models(scratch, names, nilearn):
-    rows = []
-    for name in names:
-        model = installed().get(name)
-        needs = model.needs(model.options())
-        dataset = DECNEF if isinstance(needs, NeedsZMaps) and needs.most != 1 else FORREST
-        root = two_resolutions(scratch) if getattr(needs, "two_resolutions", False) else None
-        flags = ["--model", name, "--ignore", "t1w"]
-        if isinstance(needs, NeedsSeries) and needs.per_run:
-            (scratch / "filter.json").write_text('{"bold": {"run": 1}}')
-            dataset, flags = DECNEF, [*flags, "--bids-filter-file", scratch / "filter.json"]
-        cost, out = analyse(dataset, scratch, *flags, root=root)
-        sidecar = json.loads(next(out.rglob(f"*stat-z_desc-{name}_statmap.json")).read_text())
-        chains = sidecar["Diagnostics"]
-        verdict = "yes" if sidecar["Converged"] else f"no ({chains['ConvergedShare']:.0%} of voxels did)"
-        rows.append(
-            [
-                f"`{name}`",
-                dataset,
-                f"{cost.seconds:.0f}",
-                f"{cost.seconds / nilearn.seconds:.1f}",
-                round(cost.megabytes),
-                chains["Draws"],
-                verdict,
-            ]
-        )
-        print(*rows[-1], file=sys.stderr)
-    print_table(
-        ["The whole command", "Data", "Seconds", "Times nilearn's", "Peak MB", "Draws a chain", "Converged"],
-        rows,
-    )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", type=Path, help="without it, NumPyro and nutpie are left out")
-    parser.add_argument("--models", nargs="*", default=list(installed().models))
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     print(hardware(), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch:
         # First, while this process is small: a child's peak memory starts from its parent's.
-        nilearn = commands(Path(scratch), arguments.repeats)
-        if arguments.models:
-            models(Path(scratch), arguments.models, nilearn)
+        commands(Path(scratch), arguments.repeats)
         threads()
         if arguments.peers:
             samplers(Path(scratch), arguments.peers)

@@ -23,7 +23,7 @@ def rates(name, data, active, sampler):
 
 def main():
     settings, rng = parse(__doc__, repeats=2), np.random.default_rng(0)
-    sampler = Sampler(2, *((2, 4) if settings.quick else (200, 150)), threads=settings.threads)
+    sampler = Sampler(2, *((2, 4) if settings.quick else (None, 150)), threads=settings.threads)
     studies = {snr: [study_2_4(snr, 2, rng) for _ in range(settings.repeats)] for snr in SNRS}
     rows = []
     for name in NAMES:

@@ -82,10 +82,15 @@ def _inflation(grid: Grid, noise: Noise, fields: Floats, width: float) -> float:
         grid, np.sqrt(noise.variance) * (np.sqrt(1 - share) * fields + np.sqrt(share) * misfit)
     )
     powers = [
-        np.mean([grid.from_box(ndimage.gaussian_filter(grid.to_box(each), sds)) ** 2 for each in kind])
+        np.mean(
+            [grid.from_box(ndimage.gaussian_filter(grid.to_box(each), sds)) ** 2 for each in kind], axis=1
+        )
         for kind in (real, white)
     ]
-    return max(1.0, float(powers[0] / powers[1]))
+    means = np.mean(powers, axis=1)
+    # In a small mask the ratio is uncertain, and only what chance cannot explain counts.
+    error = np.linalg.norm(np.std(powers, axis=1) / means) / len(fields) ** 0.5
+    return max(1.0, float(means[0] / means[1] * (1 - 2 * error)))
 
 
 def smooth_peak(grid: Grid, data: Estimate, noise: Noise) -> float:

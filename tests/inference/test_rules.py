@@ -105,7 +105,8 @@ def test_clusters_keep_signs_apart_and_give_world_positions():
     )
     assert [table[name] for name in ("sign", "voxels", "x", "peak_z")] == [[1, -1], [3, 1], [6, 2], [7, -8]]
     assert (table["volume_mm3"][0], table["effect_low"][0]) == pytest.approx((36, 3.5 - 0.98))
-    assert (table["lesion_distance_mm"], table["region"]) == ([5.5, 3.5], ["hand knob", "n/a"])
+    assert (table["lesion_distance_mm"], table["region"]) == ([5.5, 3.5], ["hand knob", "near hand knob"])
+    assert Atlas((z > 6).astype(int), {}).name_at((5, 3, 2), grid) == "n/a"
 
 
 def test_laterality_leaves_out_the_midline():

@@ -163,7 +163,8 @@ def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_pat
     heights = apply_affine(decision.affine, np.argwhere(decision.get_fdata() > 0))[:, 2]
     assert np.mean(heights < -28) < 0.02  # a centimetre's error puts the fusiform gyrus into the cerebellum
     sidecar = json.loads(stem.with_name(f"{stem.name}_desc-brain_mask.json").read_text())
-    assert (len(sidecar["Registrations"]), sidecar["Warnings"]) == (2, [])
+    assert len(sidecar["Registrations"]) == 2
+    assert [each for each in sidecar["Warnings"] if "are censored" not in each] == []
     assert (
         nib.load(stem.with_name(f"{stem.name}_desc-brain_mask.nii.gz")).get_fdata().sum() * 8
         > 0.8 * template[1].sum()

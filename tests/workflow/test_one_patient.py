@@ -57,7 +57,7 @@ def test_a_relevant_effect_is_seldom_ruled_out_and_a_noisy_voxel_never(study):
 
 def test_an_empty_map_of_a_censored_run_does_not_read_as_no_activation(study):
     motion = np.zeros((150, 6))
-    motion[:120:2, 0] = 1.2
+    motion[1:120:2, 0] = 1.2
     study.add(
         bold=simulate(stimuli={}, volumes=150, motion=motion), events=events_text(alternating_blocks(300))
     )
@@ -135,13 +135,9 @@ def test_a_normalised_subject_takes_its_names_from_templateflow(study, real_data
     stem = next(study.out.rglob("*_desc-brain_mask.json"))
     assert SPACE in stem.name
     assert "CerebrA" in json.loads(stem.read_text())["Atlas"]
-    regions = pd.read_csv(next(study.out.rglob("*sparse_clusters.tsv")), sep="\t")["region"].str.removeprefix(
-        "near "
-    )
-    assert regions[0] in ("Right Putamen", "Right Insula", "Right Caudate")
-    assert regions[1] in (
-        "Left Fusiform",
-        "Left Lingual",
-        "Left Parahippocampal",
-        "Left Cerebellum Gray Matter",
-    )
+    clusters, atlas = pd.read_csv(next(study.out.rglob("*sparse_clusters.tsv")), sep="\t"), nib.load(source)
+    assert [name.removeprefix("near ").split()[0] for name in clusters["region"]] == ["Right", "Left"]
+    for _, row in clusters.iterrows():
+        label = table.set_index("name")["index"][row["region"].removeprefix("near ")]
+        points = apply_affine(atlas.affine, np.argwhere(atlas.get_fdata() == label))
+        assert np.linalg.norm(points - row[["x", "y", "z"]].to_numpy(float), axis=1).min() < 8.5

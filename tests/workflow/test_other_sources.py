@@ -246,7 +246,8 @@ def test_real_stats_models_are_understood(real_data):
     rhymes = models["model-001_smdl.json"]
     assert rhymes.contrasts["word_gt_pseudo"] == {"trial_type.word": 1, "trial_type.pseudoword": -1}
     assert rhymes.selects({"sub": "01", "task": "rhymejudgment"})
-    assert rhymes.unused == ["the node 't-test'", "the node 'F-test'"]
+    assert [each.name for each in rhymes.nodes.groups] == ["t-test"]
+    assert [each.partition(" (")[0] for each in rhymes.unused] == ["the node 'F-test'"]
 
 
 def test_fmripreps_runs_in_their_own_spaces_are_aligned(study):

@@ -34,7 +34,7 @@ OTHER_VALUES = {
     "stats_model": "m", "model": "adaptive", "contrasts": {"a": "a"}, "per_run": True, "combine": "dir",
     "joint": "runs", "space": "T1w",
     "mask": "m", "lesion_mask": "l", "atlas": "a", "prior_map": "gm", "ignore": "motion", "allow_smoothed": True,
-    "volume": "1", "models": {"cwas": {}},
+    "volume": "1", "laterality_regions": "a", "models": {"cwas": {}},
     "design": {
         "condition_column": "kind", "modulators": "rt", "hrf": "glover", "hrf_derivative": True, "hrf_pilot": True,
         "high_pass_seconds": 100, "confounds": "csf", "spike_mm": 2, "censor_outliers": False, "dummy_scans": 1,
@@ -44,6 +44,7 @@ OTHER_VALUES = {
     "decision": {
         "rule": "ppm", "threshold": 1, "probability": 0.9, "error_rate": 0.1, "surrogates": 99, "fdr_floor": 0,
         "false_negative_loss": 2, "false_positive_loss": 2, "discovery_loss": 2, "loss_quantile": 0.1,
+        "relevant_effect": 2,
     },
     "group": {"covariates": "age", "min_coverage": 1, "sessions": "b-a", "equal_variances": True},
     "execution": {

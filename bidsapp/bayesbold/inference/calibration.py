@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesbold.arrays import Floats
 
+CLUSTER_SHARE = 0.2
 _MAPS_PER_TASK = 64
 
 
@@ -21,20 +22,33 @@ class NullDistribution:
 
     maxima: Floats
     maxima_with_signal: Floats
+    cluster_p: float | None = None
+    """In a run of few cycles a wide area can fail that first step, so the cluster test gets a share of it."""
+
+    def any_signal(self, peak: float) -> float:
+        """The p of the first step."""
+        tail = float(_tail(self.maxima_with_signal, np.array(peak)))
+        if self.cluster_p is None:
+            return tail
+        return round(min(tail / (1 - CLUSTER_SHARE), self.cluster_p / CLUSTER_SHARE, 1), 9)
 
     def p_values(self, values: Floats) -> Floats:
         """For all the values of one map."""
-        any_signal = _tail(self.maxima_with_signal, values.max())
-        p_values: Floats = np.maximum(_tail(self.maxima, values), any_signal)
+        p_values: Floats = np.maximum(_tail(self.maxima, values), self.any_signal(values.max()))
         return p_values
 
     def threshold(self, error_rate: float, peak: float) -> float:
         """A value of the map with this peak passes it exactly if its p is at most `error_rate`."""
-        rank = int(error_rate * (len(self.maxima) + 1) + 1e-9)
-        if not rank:
-            return np.inf
-        limit, first_limit = (float(np.sort(each)[-rank]) for each in (self.maxima, self.maxima_with_signal))
-        return limit if peak > first_limit else max(limit, first_limit)
+        limit = _critical_value(self.maxima, error_rate)
+        if self.any_signal(peak) <= error_rate:
+            return limit
+        own_rate = error_rate if self.cluster_p is None else error_rate * (1 - CLUSTER_SHARE)
+        return max(limit, _critical_value(self.maxima_with_signal, own_rate))
+
+
+def _critical_value(maxima: Floats, error_rate: float) -> float:
+    rank = int(error_rate * (len(maxima) + 1) + 1e-9)
+    return float(np.sort(maxima)[-rank]) if rank else np.inf
 
 
 def _tail(maxima: Floats, values: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config, Rule
-from bayesbold.design.contrast_data import ContrastData, NullMaps
+from bayesbold.design.contrast_data import ContrastData
 from bayesbold.errors import UsageError
 from bayesbold.inference import rules
 from bayesbold.inference.calibration import calibrate
@@ -62,7 +62,7 @@ def fit_and_threshold(
     results = []
     for index, target in enumerate(given.targets):
         if rule == "calibrated":
-            decision, p_value = calibrated(chosen, fit, target.contrast.nulls, config)
+            decision, p_value = calibrated(chosen, fit, target.contrast, config)
         else:
             test = cluster_test(target.contrast, config)
             p_value = test.p_value
@@ -91,10 +91,10 @@ def _clustered(fit: Fit, given: FitInput, index: int, test: ClusterTest, config:
 
 
 def calibrated(
-    chosen: ChosenModel, fit: Fit, nulls: NullMaps, config: Config
+    chosen: ChosenModel, fit: Fit, contrast: ContrastData, config: Config
 ) -> tuple[rules.Decision, float]:
     """The decision, and the p-value of the peak."""
-    posterior, maps = rules.marginals(fit, 0), []
+    posterior, nulls, maps = rules.marginals(fit, 0), contrast.nulls, []
     if nulls.unflipped:  # the data and the null maps must pass through one statistic
         fit = chosen.model.fit(nulls.unflipped(), chosen.options, make_sampler(config))
         posterior = replace(posterior, z=fit.posterior.z)
@@ -106,6 +106,10 @@ def calibrated(
     observed = None if nulls.overlaps is None else (posterior.z, nulls.overlaps)
     variance = rules.marginals(fit, 0).variance
     null = calibrate(fit.smoother, nulls.draw(), variance, observed, config.execution.threads)
+    if observed:
+        null, peak = replace(null, cluster_p=1.0), np.abs(posterior.z).max()
+        if null.any_signal(peak) > config.decision.error_rate:  # else the cluster test could change nothing
+            null = replace(null, cluster_p=cluster_test(contrast, config).p_value)
     decision = rules.by_calibration(posterior, null, nulls, config.decision)
     return replace(decision, maps=maps), float(null.p_values(np.abs(posterior.z)).min())
 
