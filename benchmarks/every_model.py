@@ -1,4 +1,4 @@
-"""Every model's whole command on real data, and their maps side by side: python -m benchmarks.every_model [MODEL ...]"""
+"""Every model's whole command on real data, with a figure: python -m benchmarks.every_model [MODEL ...]"""
 
 import json
 import shutil

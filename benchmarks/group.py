@@ -1,4 +1,4 @@
-"""The second level on real subjects beside nilearn, and on many: python -m benchmarks.group [real] [prediction] [many]"""
+"""The second level beside nilearn, and on many subjects: python -m benchmarks.group [real] [prediction] [many]"""
 
 import shutil
 import sys

@@ -46,7 +46,6 @@ def draw_precision(stream: Stream, rank: int, roughness: float, shape: float, ra
     return draw_gamma(stream, shape + rank / 2) / (rate + roughness / 2)
 
 
-@kernel
 def sweep(
     stream: Stream,
     graph: Graph,
@@ -57,7 +56,7 @@ def sweep(
     precision: float,
     relaxation: float,
 ) -> float:
-    """Update σ², b and λ. Returns λ."""
+    """Update σ², b and λ. Returns λ. It is no kernel, since that would compile its steps a second time."""
     shape, rate = prior
     estimate = likelihood.estimate
     update_data_precision(stream, likelihood, effect, data_precision)

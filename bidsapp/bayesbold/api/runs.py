@@ -172,7 +172,7 @@ def _fit(plan: TaskPlan, chosen: ChosenModel, config: Config) -> dict[str, MapRe
     with collect_warnings() as warnings:
         warn(*plan.warnings)
         task = preprocess_task(plan.runs, config)
-        runs = fit_first_level(plan, task)
+        runs = fit_first_level(plan, task, config.execution.threads)
     keys, results = [whole(plan, contrast) for contrast in plan.contrasts], {}
     fits = [*model_fits(chosen, keys, config), *(([key], [key]) for key in keys if key.contrast.rows)]
     for inputs, outputs in fits:

@@ -9,6 +9,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.brikhead import AFNIImage
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
@@ -68,7 +69,15 @@ def _reading(name: object) -> Iterator[None]:
         yield
     except PermissionError as error:
         raise InputOutputError(f"{name}: {error.strerror}") from None
-    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        zlib.error,
+        isal_zlib.error,
+        ImageFileError,
+        HeaderDataError,
+    ) as error:
         raise DataError(f"{name}: the image is truncated or damaged ({error})") from None
 
 
@@ -141,12 +150,17 @@ def volume_count(image: Any, path: Path) -> int:
     return int(image.shape[3])
 
 
+def _opened(path: Path) -> Any:
+    """ISA-L inflates about twice as fast as zlib."""
+    return igzip.open(path) if path.suffix == ".gz" else ImageOpener(str(path))
+
+
 def stream_volumes(path: Path) -> Iterator[Float32s]:
     """A 4-D image's volumes, scaled, with only one in memory at a time."""
     image = open_image(path)
     proxy, shape = image.dataobj, image.shape[:3]
     size = int(np.prod(shape)) * proxy.dtype.itemsize
-    with _reading(path), ImageOpener(str(path)) as file:
+    with _reading(path), _opened(path) as file:
         file.seek(proxy.offset)
         for index in range(image.shape[3]):
             if len(raw := file.read(size)) < size:

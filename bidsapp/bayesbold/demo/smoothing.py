@@ -58,9 +58,13 @@ def smoothed_analysis(contrast: ContrastData, fwhm_mm: float) -> Smoothed:
     both = (null, with_signal(null, t, nulls.overlaps))
     clusters, masses = find_clusters(lattice, t, FORMING_Z), np.zeros(lattice.size)
     masses[clusters.voxels] = clusters.masses
+    peaks, largest = (
+        [np.abs(each).max(axis=0) for each in both],
+        [largest_masses(lattice, each) for each in both],
+    )
     p_values = (
-        NullDistribution(*(np.abs(each).max(axis=0) for each in both)).p_values(np.abs(t[:, 0])),
-        NullDistribution(*(largest_masses(lattice, each) for each in both)).p_values(masses),
+        NullDistribution(peaks[0], peaks[1]).p_values(np.abs(t[:, 0])),
+        NullDistribution(largest[0], largest[1]).p_values(masses),
         stats.false_discovery_control(2 * special.stdtr(dof, -np.abs(t[:, 0]))),
     )
     labels = {name: np.sign(t[:, 0]) * (p <= LEVEL) for name, p in zip(THRESHOLDS, p_values, strict=True)}

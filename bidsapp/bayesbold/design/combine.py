@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.design.glm import RunFit, t_to_z
 from bayesbold.design.matrix import Design
 from bayesbold.plugin import Estimate, whiten
@@ -52,11 +53,14 @@ def z_map(estimate: Estimate) -> Floats:
     return t if estimate.noise_is_known else t_to_z(t, estimate.degrees_of_freedom)
 
 
-def whitened_residuals(fit: RunFit) -> Float32s:
-    """(time − order, voxels)."""
+def whitened_residuals(fit: RunFit, step: int = 1) -> Float32s:
+    """(time − order, voxels), or every `step`-th of those rows."""
     volumes, voxel_count = fit.model.signal.shape
-    residuals = np.empty((volumes - len(fit.autoregression), voxel_count), np.float32)
-    for number, blocks in fit.model.blocks():
-        for voxels in blocks:
-            residuals[:, voxels] = whiten(fit.residuals(number, voxels), fit.autoregression[:, voxels])
+    residuals = np.empty((len(range(len(fit.autoregression), volumes, step)), voxel_count), np.float32)
+
+    def whitened(number: int, voxels: Ints) -> Float32s:
+        return whiten(fit.residuals(number, voxels), fit.autoregression.take(voxels, axis=1))[::step]
+
+    for voxels, found in fit.model.map_blocks(lambda number, _: partial(whitened, number)):
+        residuals[:, voxels] = found
     return residuals

@@ -1,7 +1,7 @@
 """Each run's design matrix and classical fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,12 +42,12 @@ class FittedRun:
     quality: Quality
 
 
-def fit_first_level(plan: TaskPlan, task: PreprocessedTask) -> list[FittedRun]:
+def fit_first_level(plan: TaskPlan, task: PreprocessedTask, threads: int = 1) -> list[FittedRun]:
     """Fit every run of a task."""
     runs = []
     for run, data in zip(plan.runs, task.runs, strict=True):
         with blaming(run.run.name):
-            runs.append(_fit(run, data, plan.contrasts, task.anatomy.lattice))
+            runs.append(_fit(run, data, plan.contrasts, task.anatomy.lattice, threads))
     warn_if_smoothed(max(run.fwhm_voxels for run in runs), plan.name)
     return runs
 
@@ -85,7 +85,9 @@ def run_design(
     )
 
 
-def _fit(plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], lattice: Lattice) -> FittedRun:
+def _fit(
+    plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], lattice: Lattice, threads: int
+) -> FittedRun:
     design, signal = run_design(plan, data.dummy_scans, data.confounds, data.censored), data.signal
     shifts, shift_of_voxel = _slice_shifts(plan, data.source_voxels)
     model, delays = RunModel(signal, design.matrices(shifts), shift_of_voxel), None
@@ -97,7 +99,12 @@ def _fit(plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], la
     order = default_order(plan.timing.repetition_time, degrees) if order is None else order
     if 2 * order >= degrees:
         raise DataError(f"{plan.run.name}: {degrees} degrees of freedom are too few for AR({order}) noise")
-    fit = fit_run(lattice, model, np.array(list(vectors.values())).reshape(-1, len(design.columns)), order)
+    fit = fit_run(
+        lattice,
+        replace(model, threads=threads),
+        np.array(list(vectors.values())).reshape(-1, len(design.columns)),
+        order,
+    )
     fitted = {
         name: RunContrast(design, fit, row, vector) for row, (name, vector) in enumerate(vectors.items())
     }

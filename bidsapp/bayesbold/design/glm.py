@@ -1,5 +1,6 @@
 """The classical fit: generalised least squares, with each voxel's own AR(p) noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,8 +33,8 @@ class RunFit:
 
     def residuals(self, design: int, voxels: Ints) -> Float32s:
         """Not whitened, for voxels that share a design."""
-        fitted = self.model.designs[design] @ self.coefficients[:, voxels]
-        return np.asarray(self.model.signal[:, voxels] - fitted, np.float32)
+        fitted = self.model.designs[design].astype(np.float32) @ self.coefficients[:, voxels]
+        return np.asarray(self.model.signal.take(voxels, axis=1) - fitted, np.float32)
 
 
 def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, noise: int | Floats) -> RunFit:
@@ -57,11 +58,18 @@ def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, noise: int | F
 
 def _fit_noise(lattice: Lattice, model: RunModel, order: int) -> Floats:
     observed = np.empty((order, lattice.size))
-    for number, blocks in model.blocks():
+
+    def prepare(number: int, _: Ints) -> Callable[[Ints], Floats]:
         basis = np.linalg.qr(model.designs[number])[0].astype(np.float32)
-        for voxels in blocks:
-            signal = model.signal[:, voxels]
-            observed[:, voxels] = autocorrelations(signal - basis @ (basis.T @ signal), order)
+
+        def correlations(voxels: Ints) -> Floats:
+            signal = model.signal.take(voxels, axis=1)
+            return autocorrelations(signal - basis @ (basis.T @ signal), order)
+
+        return correlations
+
+    for voxels, found in model.map_blocks(prepare):
+        observed[:, voxels] = found
     commonest = model.designs[np.bincount(model.design_of_voxel).argmax()]
     return estimate_coefficients(lattice, observed, np.linalg.qr(commonest)[0])
 

@@ -1,11 +1,11 @@
 """Null estimates from a run's own noise: what the fit finds for designs like the real one that never ran."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import fft
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.combine import RunContrast, run_weights, whitened_residuals
 from bayesbold.design.hrf import IMPULSE_SECONDS
@@ -14,6 +14,8 @@ from bayesbold.plugin.prewhitening import filter_products, lagged_pairs, times_p
 MOST_STRETCH = 1.4
 FEWEST_DIRECTIONS = 4
 """That the surrogates must span, as one over their mean squared overlap. A single block in a short run has three."""
+MOST_RESIDUALS = 256
+"""Of a run's volumes. They serve only to show how smoothing changes the noise's variance."""
 _STEPS_PER_VOLUME = 8
 _LEAD_SECONDS = 5.0
 """A stimulus this long before a frame is the one that the frame shows."""
@@ -78,7 +80,7 @@ def null_estimates(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) ->
 def residual_maps(runs: Sequence[RunContrast]) -> Iterator[Float32s]:
     """Each run's whitened residuals as (voxels, time). A voxel's squares sum to its estimate's variance."""
     for weight, run in zip(run_weights(runs), runs, strict=True):
-        residuals = whitened_residuals(run.fit)
+        residuals = whitened_residuals(run.fit, -(-len(run.design.frame_times) // MOST_RESIDUALS))
         squares = np.maximum(np.einsum("tv,tv->v", residuals, residuals), 1e-30)
         residuals *= (weight * np.sqrt(run.variance / squares)).astype(np.float32)
         yield residuals.T
@@ -95,15 +97,23 @@ def _without(columns: Floats, courses: Floats, noise: Floats) -> Floats:
 def _add_surrogate_maps(run: RunContrast, surrogates: Floats, scale: Floats, total: Float32s) -> None:
     fit, order = run.fit, len(run.fit.autoregression)
     degrees = np.float32(fit.degrees_of_freedom - 1)
-    for number, blocks in fit.model.blocks():
+
+    def prepare(number: int, members: Ints) -> Callable[[Ints], Floats]:
         # Projecting under these voxels' average noise, not each one's own, errs only to second order.
-        typical = fit.autoregression[:, np.concatenate(blocks)].mean(axis=1, keepdims=True)
+        typical = fit.autoregression[:, members].mean(axis=1, keepdims=True)
         extra = _without(fit.model.designs[number], surrogates, typical)
         grams = np.array([np.einsum("ts,ts->s", *pair) for pair in lagged_pairs(extra, extra, order)])
         single = extra.astype(np.float32)
-        for voxels in blocks:
-            noise = fit.autoregression[:, voxels]
-            scores = times_precision(fit.residuals(number, voxels), noise).T @ single
+
+        def maps(voxels: Ints) -> Floats:
+            noise = fit.autoregression.take(voxels, axis=1)
+            scores: Floats = times_precision(fit.residuals(number, voxels), noise).T @ single
             scores /= np.sqrt((filter_products(noise) @ grams).astype(np.float32))
             left = np.maximum(fit.residual_squares[voxels, None].astype(np.float32) - scores**2, 1e-20)
-            total[voxels] += scale[voxels, None].astype(np.float32) * scores * np.sqrt(degrees / left)
+            scores *= scale[voxels, None].astype(np.float32) * np.sqrt(degrees / left)
+            return scores
+
+        return maps
+
+    for voxels, found in fit.model.map_blocks(prepare):
+        total[voxels] += found

@@ -25,7 +25,8 @@ def compile_in_background(models: Sequence[ChosenModel]) -> None:
         if each.needs == NeedsEstimate() and (path := _marker(each)) and not path.exists()
     ]
     if wanted:
-        command = [sys.executable, "-P", "-m", __name__, *(each.name for each in wanted)]
+        # From the last: this process comes to the first before the other could finish it.
+        command = [sys.executable, "-P", "-m", __name__, *(each.name for each in reversed(wanted))]
         process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         )

@@ -4,15 +4,17 @@ W is a voxel's whitening filter. The exact likelihood uses every frame; the cond
 `order` frames as given.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.resources import in_order
 
-BLOCK_VALUES = 2**18
+Result = TypeVar("Result")
+BLOCK_VALUES = 2**17
 """Voxels are fitted in blocks of about this many numbers, which bounds memory and suits the cache."""
 
 
@@ -25,6 +27,15 @@ class RunModel:
     designs: Floats
     """(designs, time, columns)."""
     design_of_voxel: Ints
+    threads: int = 1
+
+    def map_blocks(
+        self, prepare: Callable[[int, Ints], Callable[[Ints], Result]]
+    ) -> Iterator[tuple[Ints, Result]]:
+        """Each block with its result. `prepare` gives the work for a design, from its number and its voxels."""
+        works = ((prepare(number, np.concatenate(blocks)), blocks) for number, blocks in self.blocks())
+        tasks = ((work, voxels) for work, blocks in works for voxels in blocks)
+        return in_order(lambda task: (task[1], task[0](task[1])), tasks, self.threads)
 
     def blocks(self) -> Iterator[tuple[int, list[Ints]]]:
         """Each design's number, with its voxels in blocks."""
@@ -52,18 +63,27 @@ class NormalEquations(NamedTuple):
 def normal_equations(model: RunModel, autoregression: Floats, *, exact: bool) -> Iterator[NormalEquations]:
     """Those of every voxel, block by block."""
     order, columns = len(autoregression), model.designs.shape[2]
-    for number, blocks in model.blocks():
+
+    def prepare(number: int, _: Ints) -> Callable[[Ints], NormalEquations]:
         basis, triangle = np.linalg.qr(model.designs[number])
         grams = np.array(
             [(left.T @ right).ravel() for left, right in lagged_pairs(basis, basis, order, exact)]
         )
-        for voxels in blocks:
-            signal, noise = model.signal[:, voxels].astype(float), autoregression[:, voxels]
+
+        def equations(voxels: Ints) -> NormalEquations:
+            signal, noise = (
+                model.signal.take(voxels, axis=1).astype(float),
+                autoregression.take(voxels, axis=1),
+            )
             weighted = times_precision(signal, noise, exact)
             gram = (filter_products(noise) @ grams).reshape(-1, columns, columns)
-            yield NormalEquations(
+            return NormalEquations(
                 voxels, triangle, gram, basis.T @ weighted, np.einsum("tv,tv->v", signal, weighted)
             )
+
+        return equations
+
+    return (each for _, each in model.map_blocks(prepare))
 
 
 def filter_products(autoregression: Floats) -> Floats:

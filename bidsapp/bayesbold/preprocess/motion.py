@@ -1,11 +1,7 @@
 """Reads a run onto a common grid. Motion, distortion and the alignment of runs share one interpolation."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -21,9 +17,7 @@ from bayesbold.preprocess.interpolation import sample_spline
 from bayesbold.preprocess.outliers import bridged, damaged_volumes
 from bayesbold.preprocess.reference import Reference, bold_volumes
 from bayesbold.preprocess.rigid import Aligner, can_align, rigid_parameters
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from bayesbold.resources import in_order
 
 
 @dataclass(frozen=True)
@@ -80,7 +74,7 @@ def sample_run(
     signal, matrices = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32), []
     changes, previous = np.zeros(len(voxels), np.int32), None
     steady = islice(bold_volumes(run), reference.dummy_scans, None)
-    for index, (values, raw, moved) in enumerate(_in_order(process, steady, config.execution.threads)):
+    for index, (values, raw, moved) in enumerate(in_order(process, steady, config.execution.threads)):
         # Interpolation would dress a missing or constant voxel in its neighbours' signal.
         signal[index] = np.where(np.isfinite(raw), values, np.nan)
         changes += previous is not None and raw != previous
@@ -111,14 +105,3 @@ def _without_gaps(volume: Float32s) -> Float32s:
         return np.zeros_like(volume)
     nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
     return np.asfortranarray(volume[tuple(nearest)])
-
-
-def _in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like a pool's `map`, but it reads only a few items ahead."""
-    pending: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)

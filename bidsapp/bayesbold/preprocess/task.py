@@ -144,7 +144,7 @@ def _is_usable(signal: Float32s) -> Bools:
 
 
 def _scaled(acquisition: Acquisition, sample: Sampled, dummy_scans: int, usable: Bools) -> PreprocessedRun:
-    signal = sample.signal if usable.all() else np.compress(usable, sample.signal, axis=1)
+    signal = sample.signal if usable.all() else _compacted(sample.signal, usable)
     mean = signal.mean(axis=0, dtype=float).astype(np.float32)
     signal -= mean
     signal *= 100 / mean
@@ -158,6 +158,14 @@ def _scaled(acquisition: Acquisition, sample: Sampled, dummy_scans: int, usable:
     return PreprocessedRun(
         signal, sample.source_voxels[usable], dummy_scans, confounds, sample.motion is not None, censored
     )
+
+
+def _compacted(signal: Float32s, usable: Bools) -> Float32s:
+    """The usable columns, in the signal's own memory: a long run may not fit twice."""
+    compact = signal.ravel()[: len(signal) * usable.sum()].reshape(len(signal), -1)
+    for source, target in zip(signal, compact, strict=True):
+        target[:] = source[usable]
+    return compact
 
 
 def _own_confounds(signal: Float32s, motion: Floats | None, dummy_scans: int) -> dict[str, Floats]:

@@ -61,7 +61,7 @@ def load_task(plan: TaskPlan, files: TaskFiles, config: Config) -> Loaded:
     with collect_warnings() as warnings:
         warn(*plan.warnings)
         task = preprocess_task(plan.runs, config)
-        runs = fit_first_level(plan, task)
+        runs = fit_first_level(plan, task, config.execution.threads)
 
     def contrast_data(key: TaskContrast) -> ContrastData:
         return first_level_data(
