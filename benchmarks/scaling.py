@@ -1,30 +1,20 @@
-"""Time and memory with more volumes, voxels, subjects and workers: python -m benchmarks.scaling"""
+"""Time and memory with more subjects and workers: python -m benchmarks.scaling"""
 
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from itertools import count
 from pathlib import Path
 
-import numpy as np
 from distributed import LocalCluster
 
-from bayesbold.demo.simulation import alternating_blocks, centred_grid
+from bayesbold.demo.simulation import centred_grid
 from benchmarks.processes import bayesbold
 from benchmarks.timing import hardware, print_table
-from tests.support.datasets import Study, events_text, simulate
+from tests.support.datasets import Study, simulate
 from tests.support.fmriprep import add_preprocessed
 
-SMALL, LARGE = centred_grid((30, 36, 24), 4.5), centred_grid((65, 78, 52), 2.08)
+SMALL = centred_grid((30, 36, 24), 4.5)
 LEFT = ("--contrast", "left=left")
-
-
-def _write_run(folder, grid, volumes):
-    stimuli = alternating_blocks(2.0 * volumes)
-    Study(folder).add(
-        bold=simulate(0, grid, stimuli, volumes, noise=1).round(),
-        events=events_text(stimuli),
-        affine=grid.affine,
-    )
 
 
 def _write_cohort(folder, subjects):
@@ -45,20 +35,6 @@ def _cells(cost, first):
         f"{cost.seconds:.1f} ({cost.seconds / first.seconds:.1f}×)",
         f"{cost.megabytes:.0f} ({cost.megabytes / first.megabytes:.1f}×)",
     ]
-
-
-def one_run(scratch):
-    costs = {}
-    for grid, volumes in ((SMALL, 100), (SMALL, 1000), (LARGE, 100)):
-        folder = scratch / f"{grid.shape[0]}-{volumes}"
-        _elsewhere(_write_run, folder, grid, volumes)
-        costs[f"{np.prod(grid.shape):,} voxels, {volumes:,} volumes"] = bayesbold(
-            folder / "raw", folder / "out", *LEFT
-        )
-    print_table(
-        ["One raw run", "Seconds", "Peak MB"],
-        [[name, *_cells(each, next(iter(costs.values())))] for name, each in costs.items()],
-    )
 
 
 def cohort(scratch):
@@ -99,5 +75,4 @@ def cohort(scratch):
 if __name__ == "__main__":
     print(hardware(), end="\n\n")
     with tempfile.TemporaryDirectory() as folder:
-        one_run(Path(folder))
         cohort(Path(folder))

@@ -14,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -158,6 +159,36 @@ def patches(pool, arguments):
         ["Dice", *(name.split("_")[0] for name in DATASETS), "Mean", "False", *map(str.capitalize, others)],
         rows,
     )
+    draw(rows)
+
+
+def draw(rows):
+    """From the table of the patches: the default, and each kernel under its best threshold."""
+    from matplotlib.figure import Figure
+
+    kernels = [
+        max((row for row in rows if row[0].startswith(f"{fwhm} mm")), key=lambda row: row[5])
+        for fwhm in FWHMS_MM
+    ]
+    shown, figure = [rows[0], *kernels][::-1], Figure((8, 2.4), dpi=100, layout="constrained")
+    names = [row[0].replace("`sparse`", "BayesBOLD") for row in shown]
+    for panel, column, title in zip(
+        figure.subplots(1, 2, sharey=True),
+        (5, 6),
+        ("Dice: higher is better", "False share, %: lower is better"),
+        strict=True,
+    ):
+        panel.bar_label(
+            panel.barh(
+                names,
+                [float(row[column].rstrip("%")) for row in shown],
+                color=[*["#9aa3ad"] * len(kernels), "#d55e00"],
+            ),
+            padding=3,
+        )
+        panel.set(title=title, xticks=[], frame_on=False)
+        panel.margins(x=0.15)
+    figure.savefig(Path(__file__).parents[1] / "docs/scoreboard.png", metadata={"Software": None})
 
 
 def null_case(case):

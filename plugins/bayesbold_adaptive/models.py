@@ -41,7 +41,7 @@ class Adaptive(Model[Estimate | Series, AdaptiveOptions]):
     def fit(self, data: Estimate | Series, options: AdaptiveOptions, sampler: Sampler) -> Fit:
         if options.fixed_weights:
             return _fit(GaussField, data, options, sampler, options.time_terms, max_draws=8192)[0]
-        fit, fields = _fit(AdaptiveField, data, options, sampler, options.time_terms, max_draws=4096)
+        fit, fields = _fit(AdaptiveField, data, options, sampler, options.time_terms, max_draws=16384)
         acceptance = min(field.trees_accepted / field.trees_offered for field in fields)
         return dataclasses.replace(
             fit,
@@ -78,7 +78,7 @@ class Geman(Model[Estimate, GemanOptions]):
         return NeedsEstimate()
 
     def fit(self, data: Estimate, options: GemanOptions, sampler: Sampler) -> Fit:
-        return _fit(GemanField, data, options, sampler, time_terms=0, max_draws=8192)[0]
+        return _fit(GemanField, data, options, sampler, time_terms=0, max_draws=16384)[0]
 
 
 def _needs(options: LaplaceOptions) -> NeedsEstimate | NeedsSeries:

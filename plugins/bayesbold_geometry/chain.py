@@ -125,9 +125,13 @@ class BellChain(Chain):
         self.state.moves[:] = 0
 
     def draw(self) -> Draw:
-        level = ACTIVE_SHARE * self.problem.prior.height
+        height = self.problem.prior.height
+        # A narrow, rough area may be all misfit and no bell.
+        is_active = [
+            (sign * self.surface > ACTIVE_SHARE * height) | (sign * self.effect > height) for sign in (1, -1)
+        ]
         maps: dict[str, Array] = {
-            "active": np.array([self.surface > level, self.surface < -level], np.float32),
+            "active": np.array(is_active, np.float32),
             "surface": self.surface,
         }
         if response := self.problem.response:

@@ -21,6 +21,7 @@ from bayesbold.notices import warn
 from bayesbold.text import require_file
 
 MOST_VOXELS = 2**29
+_INFLATE_ERROR: Any = isal_zlib.error
 _BEST_GZIP_RATIO = 1100
 _OTHER_RESOLUTION = 1.2
 
@@ -74,7 +75,7 @@ def _reading(name: object) -> Iterator[None]:
         EOFError,
         ValueError,
         zlib.error,
-        isal_zlib.error,
+        _INFLATE_ERROR,
         ImageFileError,
         HeaderDataError,
     ) as error:
