@@ -14,6 +14,7 @@ VOXEL, SIDE = 1.875, 48
 # The paper's σ of 2.94% over the root of its regressor's sum of squares, about 16, and its τ of 0.421%.
 STANDARD_ERROR, MISFIT = 0.735, 0.421
 PAPER = {"negative": False, "correlated_noise": False, "pooled_variance": True, "height": 5, "width": 16}
+PAPER |= {"with_misfit": False, "local_misfit": 0, "max_height": 50, "max_width": 30}
 
 
 def pattern():
@@ -34,7 +35,10 @@ def scores(lattice, truth, seed, sampler):
     data = Estimate(lattice, truth + noise, STANDARD_ERROR**2 * ones, ones, ones, noise_is_known=True)
     for name, settings in ("defaults", {}), ("the paper's settings", PAPER):
         posterior = PointProcess().fit(data, PointProcess.options(**settings), sampler).posterior
-        found[f"`pointprocess`, {name}"] = posterior.mean, posterior.variance.sum()
+        bells = posterior.maps["surface"]
+        found[f"The bells, with {name}"] = bells.mean, bells.variance.sum()
+        if not settings:
+            found["The bells and the misfit, with defaults"] = posterior.mean, posterior.variance.sum()
     for fwhm in (2, 3):
         smooth = ndimage.gaussian_filter(lattice.to_volume(data.effect), fwhm / 2.3548)
         found[f"Gaussian smoothing, FWHM {fwhm} voxels"] = lattice.from_volume(smooth), 0

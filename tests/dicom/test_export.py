@@ -9,7 +9,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 from nibabel.affines import apply_affine
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.uid import EnhancedMRImageStorage, ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
 from bayesbold.cli.main import dicom_main
 from bayesbold.demo.simulation import centred_grid
@@ -58,6 +58,27 @@ def write_series(folder, cosines, pose=POSE, seed=0):
     return folder
 
 
+def as_enhanced(series, folder):
+    """One file, with every attribute of the geometry repeated for each frame, as Siemens writes it."""
+    slices = sorted(map(pydicom.dcmread, series.iterdir()), key=lambda each: -each.InstanceNumber)
+    groups = {
+        "PixelMeasuresSequence": ("PixelSpacing", "SliceThickness"),
+        "PlaneOrientationSequence": ("ImageOrientationPatient",),
+        "PlanePositionSequence": ("ImagePositionPatient",),
+    }
+    whole, frames = slices[0], [pydicom.Dataset() for _ in slices]
+    pixels = np.array([each.pixel_array for each in slices])
+    for frame, each in zip(frames, slices, strict=True):
+        for group, keywords in groups.items():
+            setattr(frame, group, [pydicom.Dataset({item.tag: item for item in map(each.pop, keywords)})])
+    whole.SOPClassUID = whole.file_meta.MediaStorageSOPClassUID = EnhancedMRImageStorage
+    whole.PerFrameFunctionalGroupsSequence, whole.SharedFunctionalGroupsSequence = frames, [pydicom.Dataset()]
+    whole.set_pixel_data(pixels, "MONOCHROME2", 16)
+    folder.mkdir()
+    whole.save_as(folder / "whole.dcm", enforce_file_format=True)
+    return folder
+
+
 def converted(series, path):
     need("dcm2niix")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -79,7 +100,12 @@ def analysed(folder, orientation, *flags):
 )
 def test_other_readers_find_the_mark_in_its_place(tmp_path, orientation, space):
     study = analysed(tmp_path, orientation, "--space", space)
-    outcome = export(study.out, "--reference", tmp_path / "series", "--out", tmp_path / "export")
+    series = (
+        as_enhanced(tmp_path / "series", tmp_path / "one")
+        if orientation == "sagittal"
+        else tmp_path / "series"
+    )
+    outcome = export(study.out, "--reference", series, "--out", tmp_path / "export")
     assert outcome.code == 0, outcome.err
     (folder,), t1w = (tmp_path / "export").iterdir(), nib.load(study.raw / "sub-01/anat/sub-01_T1w.nii")
 

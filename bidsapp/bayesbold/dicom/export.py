@@ -140,12 +140,16 @@ def _write(result: Result, reference: ReferenceSeries, out_dir: Path, number: in
         [f"{folder.name.partition('_')[2]}.", *result.warnings, result.sidecar.decision.description]
     )
     export = Export(marks, f"{facts['task']} {facts['contrast']}", comments, number)
+    try:
+        segments, slices = segmentation(reference, export), list(burned_in(reference, export))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{folder}: the reference series lacks what DICOM needs for it ({error})") from None
     with writing(folder):
         out_dir.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=out_dir) as scratch:
             (series := Path(scratch, "export", "burned-in")).mkdir(parents=True)
-            series.with_name("segmentation.dcm").write_bytes(segmentation(reference, export))
-            for index, content in enumerate(burned_in(reference, export), 1):
+            series.with_name("segmentation.dcm").write_bytes(segments)
+            for index, content in enumerate(slices, 1):
                 (series / f"{index:04}.dcm").write_bytes(content)
             if folder.exists():
                 shutil.rmtree(folder)

@@ -1,6 +1,5 @@
 """A decision as a DICOM Segmentation, and as a T1w series with the active voxels burned in."""
 
-import copy
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -140,9 +139,12 @@ def _series(number: int, description: str) -> dict[str, Any]:
 
 def _completed(source: Any) -> Any:
     """Anonymisers drop attributes that may be empty but must be there."""
-    source = copy.copy(source)
     for keyword in _MAY_BE_EMPTY:
         source.setdefault(keyword, "")
+    # Siemens repeats for each frame what highdicom looks for among the shared attributes.
+    for keyword in ("PixelMeasuresSequence", "PlaneOrientationSequence"):
+        if keyword in (first := source.get("PerFrameFunctionalGroupsSequence", [()])[0]):
+            source.SharedFunctionalGroupsSequence[0].add(first[keyword])
     return source
 
 

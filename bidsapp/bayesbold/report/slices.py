@@ -17,7 +17,7 @@ from bayesbold.space.warp import values_at
 SLICES = 7
 LARGE_PIXELS, SMALL_PIXELS = 340, 170
 _LESION, _NO_DATA, _EDGE = (255, 60, 255), (110, 75, 150), (255, 64, 50)
-_RULED_OUT_GAIN, _RULED_OUT_TINT = np.array([0.5, 0.85, 0.7]), np.array([0, 28, 16])
+_RULED_OUT_GAIN, _RULED_OUT_TINT = np.array([0.48, 0.68, 0.52]), np.array([0, 20, 8])
 _BRAIN_GREY = 160
 _MARGIN_MM, _INSIDE_HULL_MM = 16, -3.0
 
@@ -133,11 +133,8 @@ class Ground:
     """What maps are drawn on: the underlay, striped where there is brain but no data, and a lesion's outline."""
 
     def __init__(self, underlay: Volume, has_data: Volume, lesion: Volume | None) -> None:
-        # The scalp's fat is far brighter than the brain.
         typical = np.median(values_at(underlay.values, underlay.grid, _some_points(has_data), order=0))
-        self._underlay = Volume(
-            np.minimum(underlay.values * np.float32(_BRAIN_GREY / max(typical, 40)), 310), underlay.grid
-        )
+        self._underlay = _brightened(underlay, float(typical))
         self.has_data, self._lesion = has_data, lesion
         brain = Hull.around(has_data.values > 0, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
@@ -163,6 +160,13 @@ class Ground:
         return data_uri(picture)
 
 
+def _brightened(picture: Volume, brain_level: float) -> Volume:
+    """The scalp's fat is far brighter than the brain."""
+    return Volume(
+        np.minimum(picture.values * np.float32(_BRAIN_GREY / max(40, brain_level)), 310), picture.grid
+    )
+
+
 def _some_points(mask: Volume) -> Floats:
     points: Floats = apply_affine(mask.grid.affine, np.argwhere(mask.values)[::11])
     return points
@@ -179,7 +183,7 @@ def _outline(region: Bools, width: int) -> Bools:
 
 def contour_figure(caption: str, shown: Volume, outlined: Volume, cuts: Sequence[Cut]) -> Figure:
     """One image under the contours of another."""
-    slices = []
+    slices, shown = [], _brightened(shown, float(np.median(shown.values[outlined.values > 50])))
     for cut in cuts:
         picture, smooth = _grey(cut, shown), ndimage.gaussian_filter(cut.interpolate(outlined), 1.5)
         for level in (50, 170):
