@@ -41,7 +41,7 @@ def cohort(scratch):
     _elsewhere(_write_cohort, scratch, 20)
     raw, flags, outs = (
         scratch / "raw",
-        [*LEFT, "--derivatives", scratch / "fmriprep"],
+        [*LEFT, "--model", "spatial", "--derivatives", scratch / "fmriprep"],
         (scratch / f"out{n}" for n in count()),
     )
     costs = {}

@@ -60,7 +60,7 @@ def _region_names(path: Path) -> dict[int, str]:
     table = read_table(path, required=("name",))
     if not (column := next(filter(table.find, ("index", "label")), None)):
         raise DataError(f"{path}: it has no column 'index'")
-    names = table.texts("name")
+    names = [" ".join(each.split()) for each in table.texts("name")]
     sides = table.texts("hemi") if table.find("hemi") else [""] * len(names)
     rows = zip(table.numbers(column), sides, names, strict=True)
     return {

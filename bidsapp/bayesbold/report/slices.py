@@ -133,8 +133,8 @@ class Ground:
     """What maps are drawn on: the underlay, striped where there is brain but no data, and a lesion's outline."""
 
     def __init__(self, underlay: Volume, has_data: Volume, lesion: Volume | None) -> None:
-        typical = np.median(values_at(underlay.values, underlay.grid, _some_points(has_data), order=0))
-        self._underlay = _brightened(underlay, float(typical))
+        brain_values = values_at(underlay.values, underlay.grid, _some_points(has_data), order=0)
+        self._underlay = _brightened(underlay, brain_values)
         self.has_data, self._lesion = has_data, lesion
         brain = Hull.around(has_data.values > 0, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
@@ -160,11 +160,10 @@ class Ground:
         return data_uri(picture)
 
 
-def _brightened(picture: Volume, brain_level: float) -> Volume:
-    """The scalp's fat is far brighter than the brain."""
-    return Volume(
-        np.minimum(picture.values * np.float32(_BRAIN_GREY / max(40, brain_level)), 310), picture.grid
-    )
+def _brightened(picture: Volume, brain_values: Array) -> Volume:
+    """The scalp's fat is far brighter than the brain. A mask may also reach into the air."""
+    brain_level = np.median(brain_values[brain_values > 20]) if (brain_values > 20).any() else _BRAIN_GREY
+    return Volume(np.minimum(picture.values * np.float32(_BRAIN_GREY / brain_level), 310), picture.grid)
 
 
 def _some_points(mask: Volume) -> Floats:
@@ -183,7 +182,7 @@ def _outline(region: Bools, width: int) -> Bools:
 
 def contour_figure(caption: str, shown: Volume, outlined: Volume, cuts: Sequence[Cut]) -> Figure:
     """One image under the contours of another."""
-    slices, shown = [], _brightened(shown, float(np.median(shown.values[outlined.values > 50])))
+    slices, shown = [], _brightened(shown, shown.values[outlined.values > 50])
     for cut in cuts:
         picture, smooth = _grey(cut, shown), ndimage.gaussian_filter(cut.interpolate(outlined), 1.5)
         for level in (50, 170):
