@@ -1,7 +1,7 @@
 """Stores what the installed version writes and offers: python -m tests.release.freeze
 
-Run it once, on the commit that is released, after putting `commands.json`, `configs/` and the example plugin into
-`tests/release/<version>/`. What it writes is never edited.
+Run it once, on the commit that is released, after putting `commands.json`, `calls.py`, `configs/` and the example
+plugin into `tests/release/<version>/`. What it writes is never edited.
 """
 
 import json
@@ -20,7 +20,7 @@ from bayesbold import __version__
 from bayesbold.config.schema import Config
 from bayesbold.demo.simulation import alternating_blocks, centred_grid
 from tests.release.interface import interface
-from tests.support.datasets import Study, command, events_text, map_command, save, simulate, truth
+from tests.support.datasets import Study, command, events_text, group_command, map_command, save, simulate, truth
 from tests.support.fmriprep import add_preprocessed
 
 GRID = centred_grid((11, 13, 8), 12.0)
@@ -32,6 +32,8 @@ def run_line(line, *more):
     program, *arguments = shlex.split(line)
     if program == "bayesbold-map":
         return map_command(*arguments, *more)
+    if program == "bayesbold-group":
+        return group_command(*arguments, *more)
     return command(*arguments, "--skip-bids-validation", *more)
 
 
@@ -57,6 +59,8 @@ def write_inputs(folder):
         "zstat": brain * (rng.normal(size=GRID.shape) + 5 * truth(grid=GRID)),
         "zstat2": brain * (rng.normal(size=GRID.shape) + 5 * truth(grid=GRID)),
     }
+    for number in range(1, 7):
+        images[f"sub-0{number}_con"] = brain * (rng.normal(size=GRID.shape) + 3 * truth(grid=GRID))
     for name, values in images.items():
         save(folder / f"{name}.nii.gz", values, GRID.affine)
     assert nib.load(folder / "lesion.nii.gz").get_fdata().any()

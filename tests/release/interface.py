@@ -7,7 +7,7 @@ import json
 
 from pydantic import BaseModel
 
-from bayesbold.cli.flags import bids_parser, map_parser
+from bayesbold.cli.flags import bids_parser, dicom_parser, group_parser, map_parser
 from bayesbold.config.schema import Config
 from bayesbold.plugin.registry import installed
 
@@ -64,8 +64,9 @@ def interface():
     defaults = config_defaults()
     for name, model in installed().models.items():
         defaults |= config_defaults(model.options, f"models.{name}.")
+    parsers = (bids_parser(), map_parser(), group_parser(), dicom_parser())
     return {
-        "flags": {parser.prog: flags(parser) for parser in (bids_parser(), map_parser())},
+        "flags": {parser.prog: flags(parser) for parser in parsers},
         "models": sorted(installed().models),
         "defaults": defaults,
         "python": python_names(),

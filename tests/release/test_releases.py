@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import runpy
 import shutil
 import tarfile
 from contextlib import chdir
@@ -111,6 +112,14 @@ def test_the_example_plugin_runs(release, commands, monkeypatch):
     assert (result.maps["decision"].get_fdata()[strong] == 1).all()
     assert result.metadata["Decision"]["Rule"] == "ppm"
     assert "kept" in result.maps
+
+
+def test_an_old_program_runs(release, commands):
+    """Release 0.1.0 offered `fit_maps` alone, which its plugin's test calls."""
+    programs = sorted((HERE / release).glob("calls.py"))
+    assert bool(programs) == (release != "0.1.0")
+    for program in programs:
+        runpy.run_path(str(program))
 
 
 def test_reports_are_rebuilt_from_old_results(commands):
