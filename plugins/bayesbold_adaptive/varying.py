@@ -140,17 +140,21 @@ def curve_maps(posterior: Posterior, basis: Floats, frame_times: Floats) -> list
 
 
 def time_average(posterior: Posterior) -> Posterior:
-    """The first coefficient's posterior. Its diagnostics are those of the least converged coefficient."""
-    worst = min(range(len(posterior.mean)), key=lambda k: _diagnosed_by(posterior, k).converged_share)
+    """The first coefficient's posterior, with the R-hat and effective sample size of the least converged one.
+
+    The verdict on the chains is the sampler's, which has judged every coefficient on its own voxels.
+    """
+    count = len(posterior.mean)
+    # Row k selects all voxels of coefficient k.
+    selections = np.eye(count, dtype=bool)[:, :, None] & np.ones(posterior.mean.shape, bool)
+    worst = np.argmin([posterior.converged_share_of(voxels) for voxels in selections])
     return dataclasses.replace(
-        _diagnosed_by(posterior, worst),
+        posterior,
         mean=posterior.mean[0],
         variance=posterior.variance[0],
         above=posterior.above[0],
         below=posterior.below[0],
+        rhat=posterior.rhat[worst],
+        ess=posterior.ess[worst],
         monte_carlo_error=posterior.monte_carlo_error[0],
     )
-
-
-def _diagnosed_by(posterior: Posterior, k: int) -> Posterior:
-    return dataclasses.replace(posterior, rhat=posterior.rhat[k], ess=posterior.ess[k])

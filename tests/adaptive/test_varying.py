@@ -92,6 +92,16 @@ def test_recovers_a_fading_response(model):
     np.testing.assert_allclose(np.average(curve.values, 0, STIMULUS**2), fit.posterior.mean, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_chains_that_stop_below_their_cap_have_converged(seed):
+    lattice = Lattice(ellipsoid((12, 12, 8)))
+    truth = np.outer(5 - 4 * TIME, sphere(lattice, (6, 6, 4), 3))
+    data = simulate_series(lattice, truth, np.random.default_rng(2))
+    posterior = Laplace().fit(data, Laplace.options(time_terms=2), Sampler(seed=seed)).posterior
+    assert posterior.draws < 4096
+    assert posterior.converged
+
+
 def test_too_brief_a_stimulus_is_refused():
     with pytest.raises(DataError, match="too little of the run"):
         time_basis((TIME < 0.05) / 3, 4)

@@ -34,6 +34,15 @@ class ScalarSummary:
 
 
 @dataclass(frozen=True)
+class Convergence:
+    """How a set of chains stands against the standard."""
+
+    share: float
+    """Of the voxels, those that meet it, in the worst target."""
+    shortfalls: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Posterior:
     """The effect's arrays have the shape of `Draw.effect`."""
 
@@ -56,51 +65,72 @@ class Posterior:
     """Per chain."""
     joint: Array | None = None
     """If asked for: (thinned draws, 2, bytes), `above` and `below` of single draws as packed bits."""
+    convergence: Convergence | None = None
+    """The sampler's verdict, on the arrays that it stopped by. It stays when a model reshapes or rescales them."""
 
     @property
     def z(self) -> Floats:
-        """Mean over sd; 0 where the effect never moved."""
+        """The mean over the standard deviation, or 0 where the effect never moved."""
         sd = np.sqrt(self.variance)
         z: Floats = np.divide(self.mean, sd, out=np.zeros_like(sd), where=sd > 0)
         return z
 
     @property
-    def converged_share(self) -> float:
-        """The share of voxels that meet the standard, in the worst target."""
-        return self.converged_share_of(np.ones(self.mean.shape, bool))
-
-    def converged_share_of(self, voxels: Bools) -> float:
-        """The same among these voxels. It is 1 where there are none."""
-        missed = voxels & ~((self.rhat < VOXEL_RHAT) & (self.ess > VOXEL_ESS))
-        return float(1 - (missed.sum(axis=-1) / np.maximum(voxels.sum(axis=-1), 1)).max())
-
-    @property
-    def shortfalls(self) -> list[str]:
-        """Each way in which the chains have not converged."""
-        found = [
-            f"{name} has an R-hat of {scalar.rhat:.3g} (it must be under {SCALAR_RHAT})"
-            for name, scalar in self.scalars.items()
-            if not scalar.rhat < SCALAR_RHAT
-        ]
-        # The few voxels that may miss the standard must not be the active ones.
-        z = np.abs(self.z)
-        sizes = np.abs(self.mean) * (z >= CLEAR_ZS[0])
-        subsets = {
-            "voxels": z >= 0,
-            **{f"the voxels with |z| over {least}": z >= least for least in CLEAR_ZS},
-            "the largest clear effects": sizes
-            > np.quantile(sizes, 1 - LARGEST_SHARE, axis=-1, keepdims=True),
-        }
-        for which, voxels in subsets.items():
-            if (share := self.converged_share_of(voxels)) < VOXEL_SHARE:
-                return [
-                    *found,
-                    f"{share:.1%} of {which} have an R-hat under {VOXEL_RHAT} and an effective "
-                    f"sample size over {VOXEL_ESS} ({VOXEL_SHARE:.0%} must)",
-                ]
-        return found
-
-    @property
     def converged(self) -> bool:
         """Whether the chains meet the standard."""
         return not self.shortfalls
+
+    @property
+    def shortfalls(self) -> list[str]:
+        """Each way in which the chains have not converged, as part of a sentence."""
+        return list(self._verdict().shortfalls)
+
+    @property
+    def converged_share(self) -> float:
+        """The share of voxels that meet the standard, in the worst target."""
+        return self._verdict().share
+
+    def converged_share_of(self, voxels: Bools) -> float:
+        """The share of some voxels that meet the standard, in the worst target. It is 1 where there are none.
+
+        Args:
+            voxels: True for the voxels to count, in the shape of `mean`.
+        """
+        meets_standard = (self.rhat < VOXEL_RHAT) & (self.ess > VOXEL_ESS)
+        missed = (voxels & ~meets_standard).sum(axis=-1)
+        counted = np.maximum(voxels.sum(axis=-1), 1)
+        return float(1 - (missed / counted).max())
+
+    def _verdict(self) -> Convergence:
+        return self.convergence or judge_convergence(self)
+
+
+def judge_convergence(posterior: Posterior) -> Convergence:
+    """Hold a posterior's own arrays to the standard."""
+    shortfalls = [
+        f"{name} has an R-hat of {scalar.rhat:.3g} (it must be under {SCALAR_RHAT})"
+        for name, scalar in posterior.scalars.items()
+        if not scalar.rhat < SCALAR_RHAT
+    ]
+    for description, voxels in _judged_voxels(posterior).items():
+        share = posterior.converged_share_of(voxels)
+        if share < VOXEL_SHARE:
+            shortfalls.append(
+                f"{share:.1%} of {description} have an R-hat under {VOXEL_RHAT} and an effective "
+                f"sample size over {VOXEL_ESS} ({VOXEL_SHARE:.0%} must)"
+            )
+            break
+    every_voxel = np.ones(posterior.mean.shape, bool)
+    return Convergence(posterior.converged_share_of(every_voxel), tuple(shortfalls))
+
+
+def _judged_voxels(posterior: Posterior) -> dict[str, Bools]:
+    """The sets that must each meet the standard: the few voxels that may miss it must not be the active ones."""
+    z = np.abs(posterior.z)
+    subsets = {"voxels": z >= 0}
+    for least_z in CLEAR_ZS:
+        subsets[f"the voxels with |z| over {least_z}"] = z >= least_z
+    clear_sizes = np.abs(posterior.mean) * (z >= CLEAR_ZS[0])
+    large = np.quantile(clear_sizes, 1 - LARGEST_SHARE, axis=-1, keepdims=True)
+    subsets["the largest clear effects"] = clear_sizes > large
+    return subsets

@@ -11,7 +11,7 @@ from bayesbold.errors import DataError
 from bayesbold.sampler.chain import Draw
 from bayesbold.sampler.diagnostics import diagnose
 from bayesbold.sampler.moments import MAX_BATCHES, BatchedMoments, RunningMoments
-from bayesbold.sampler.posterior import Posterior, ScalarSummary
+from bayesbold.sampler.posterior import Posterior, ScalarSummary, judge_convergence
 
 TRACE_POINTS = 256
 JOINT_DRAWS = 512
@@ -108,10 +108,11 @@ class Tally:
         )
 
     def completed(self, posterior: Posterior) -> Posterior:
-        """The posterior with its further maps and its joint draws."""
+        """The posterior with its verdict, its further maps and its joint draws."""
         total = posterior.chains * posterior.draws
         return replace(
             posterior,
+            convergence=judge_convergence(posterior),
             maps={name: moments.summary(total) for name, moments in self._maps.items()},
             joint=np.concatenate([trace.points for trace in self._joint]) if self._joint else None,
         )
