@@ -34,7 +34,7 @@ def compare_fields():
     shifts, fits = [], {}
     for name in LEFT_OUT:
         with tempfile.TemporaryDirectory() as scratch:
-            (run,) = find_runs(root := with_one_fieldmap(name, scratch), "01", Config())
+            (run,) = find_runs(root := with_one_fieldmap(name, scratch), "01", Config().selection)
             raw, target = (
                 make_reference(run, grid_of(open_image(run.path), name), 0),
                 Target(read_volume(run.anatomy)),

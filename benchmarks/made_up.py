@@ -13,10 +13,10 @@ from bayesbold.config.schema import Config
 from bayesbold.dataset.events import Stimulus
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.dataset.zmaps import StatisticMap
-from bayesbold.design.combine import z_map
-from bayesbold.design.contrast_data import from_z_map
-from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import Contrast
+from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.first_level.runs import fit_first_level
+from bayesbold.first_level.z_maps import z_map_data
 from bayesbold.sampler import Lattice
 from benchmarks.real_data import DATA, Task, real_task
 
@@ -147,4 +147,6 @@ def coarser(contrast):
     np.add.at(counts, cells, 1)
     affine = grid.affine @ [[2, 0, 0, 0.5], [0, 2, 0, 0.5], [0, 0, 1, 0], [0, 0, 0, 1]]
     volume = Volume(sums / np.sqrt(counts.clip(1)), Grid(shape, affine))
-    return from_z_map(StatisticMap("coarse", volume, counts > 0, None), None, Config())
+    return z_map_data(
+        StatisticMap("coarse", volume, counts > 0, None), None, Config().side_images, Config().null_maps
+    )

@@ -7,16 +7,18 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from bayesbold.config.schema import Config, GroupConfig
+from bayesbold.config.models import group_fields
+from bayesbold.config.schema import Config
+from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.images import read_volume
-from bayesbold.design.cohort import Cohort
-from bayesbold.design.contrast_data import ContrastData, sign_flip_nulls
-from bayesbold.design.group_design import table_design
+from bayesbold.domain.smoothness import null_fields
+from bayesbold.first_level.contrast_data import ContrastData, sign_flip_nulls
 from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.group import group_models
-from bayesbold.inference.threshold import calibrated
-from bayesbold.preprocess.smoothness import null_fields
+from bayesbold.inference.rules.calibrated import tested_z
 from bayesbold.sampler import Lattice, Sampler
+from bayesbold.second_level.cohort import Cohort
+from bayesbold.second_level.design import table_design
 from benchmarks.real_data import DATA
 from benchmarks.timing import print_table
 from tests.support.fields import ellipsoid
@@ -87,14 +89,13 @@ def false_alarms(name, seed, shape=(22, 26, 10)):
         cohort.add(effect, None if variances is None else variances[number])
     settings = {"chains": 1, "warmup": 50, "draws": 200, "random_seed": seed}
     config = Config(sampler=settings, execution={"nprocs": 1})
-    (chosen,) = group_models(config, lambda: design.mean_square(term) ** 0.5)
+    (chosen,) = group_models(group_fields(config), lambda: design.mean_square(term) ** 0.5)
     estimate, _ = cohort.estimate(term)
     fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, warmup=0, draws=4))
-    nulls = sign_flip_nulls(cohort, term, estimate, config)
+    nulls = sign_flip_nulls(cohort, term, estimate, config.null_maps)
     contrast = ContrastData(name, estimate, "", nulls, None)
-    return calibrated(chosen, fit, contrast, config)[0].labels.any(), cluster_test(
-        contrast, config
-    ).p_value <= 0.05
+    z, null = tested_z(chosen, fit, contrast, config.inference)
+    return null.p_values(np.abs(z)).min() <= 0.05, cluster_test(contrast, config.inference).p_value <= 0.05
 
 
 if __name__ == "__main__":

@@ -9,10 +9,10 @@ import numpy as np
 from bayesbold.config.loading import load_config
 from bayesbold.config.models import choose_model
 from bayesbold.config.schema import Config
-from bayesbold.design.combine import z_map
-from bayesbold.design.contrast_data import from_runs
-from bayesbold.design.first_level import FittedRun, fit_first_level
 from bayesbold.design.plan import TaskPlan
+from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.first_level.runs import FittedRun, fit_first_level
+from bayesbold.first_level.task import FittedTask
 from bayesbold.inference.inputs import fit_input
 from bayesbold.plugin import ZMaps
 from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
@@ -37,14 +37,16 @@ class Task:
 
     def contrast(self, runs=None, index=0):
         """From the runs of these numbers, or from all."""
-        chosen = self.runs if runs is None else [self.runs[number] for number in runs]
-        name = self.plan.contrasts[index].name
-        return from_runs(self.plan.name, name, chosen, self.preprocessed.anatomy, self.config)
+        fitted = FittedTask(self.plan, self.preprocessed, self.runs, [])
+        numbers = range(len(self.runs)) if runs is None else runs
+        return fitted.contrast_data(
+            self.plan.name, self.plan.contrasts[index], numbers, self.config.null_maps
+        )
 
     def model_data(self, chosen, runs=None):
         """What the model is given, with every contrast as a target."""
         contrasts = [self.contrast(runs, index) for index in range(len(self.plan.contrasts))]
-        return fit_input(chosen, contrasts, contrasts, self.config).data
+        return fit_input(chosen, contrasts, contrasts, self.config.inference).data
 
 
 def real_plan(dataset, root=None, **settings):
@@ -61,7 +63,7 @@ def real_plan(dataset, root=None, **settings):
 
 def real_task(dataset, root=None, **settings):
     plan, config = real_plan(dataset, root, **settings)
-    preprocessed = preprocess_task(plan.runs, config)
+    preprocessed = preprocess_task(plan.runs, config.preprocessing)
     return Task(plan, preprocessed, fit_first_level(plan, preprocessed), config)
 
 

@@ -21,14 +21,15 @@ from threadpoolctl import threadpool_limits
 
 from bayesbold.config.models import choose_model
 from bayesbold.demo.smoothing import FWHMS_MM, THRESHOLDS, smoothed_analysis
-from bayesbold.design.combine import z_map
-from bayesbold.design.f_contrast import first_level_data
-from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import Contrast
-from bayesbold.design.windows import stimulus_windows, windowed_contrasts
+from bayesbold.first_level.f_contrast import f_contrast_data
+from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.first_level.runs import fit_first_level
+from bayesbold.first_level.windows import stimulus_windows, windowed_contrasts
 from bayesbold.inference.cluster_test import cluster_test, joint_cluster_tests
 from bayesbold.inference.ruled_out import excludes
-from bayesbold.inference.threshold import fit_and_threshold, rule_of
+from bayesbold.inference.rules import rule_of
+from bayesbold.inference.threshold import fit_and_threshold
 from bayesbold.inference.transient import FWHM_MM
 from bayesbold.plugin.registry import installed
 from benchmarks import made_up
@@ -51,11 +52,13 @@ def fit(task, name, contrast):
     if getattr(chosen.needs, "two_resolutions", False):
         inputs[1] = made_up.coarser(inputs[1])
         contrast = inputs[0]
-    return fit_and_threshold(chosen, inputs, [contrast] if chosen.merges_maps else inputs, task.config)[0]
+    return fit_and_threshold(
+        chosen, inputs, [contrast] if chosen.merges_maps else inputs, task.config.inference
+    )[0]
 
 
 def labels_of(task, name, contrast):
-    return fit(task, name, contrast).found.decision.labels
+    return fit(task, name, contrast).decision.labels
 
 
 def peers(contrast):
@@ -106,7 +109,9 @@ def patch_case(case):
     task, truth = patch_scene(*case)
     contrast = task.contrast()
     found = {f"`{name}`": labels_of(task, name, contrast) for name in OURS} | peers(contrast)
-    positive, negative = cluster_test(contrast, task.config).p_values <= task.config.decision.error_rate
+    positive, negative = (
+        cluster_test(contrast, task.config.inference).p_values <= task.config.decision.error_rate
+    )
     found["our cluster test alone"] = 1 * positive - negative
     return {method: score(labels, truth) for method, labels in found.items()}
 
@@ -198,7 +203,7 @@ def null_case(case):
     runs = ([0], [1], [0, 1])[number % 3] if dataset == "decnef_perception" else [0]
     task = made_up.with_made_up_condition(made_up.preprocessed(dataset), kind, runs, rng)
     contrast = task.contrast()
-    passes = cluster_test(contrast, task.config).p_value <= task.config.decision.error_rate
+    passes = cluster_test(contrast, task.config.inference).p_value <= task.config.decision.error_rate
     found = {
         "the cluster test: the most for any model": passes,
         "`sparse`, cluster": passes and labels_of(task, "sparse", contrast).any(),
@@ -234,17 +239,19 @@ def other_null_case(case):
     task = made_up.with_made_up_condition(made_up.preprocessed(dataset), KINDS[number % 2], [0], rng)
     contrast, config = task.contrast(), task.config
     windows = joint_cluster_tests(
-        windowed_contrasts(contrast, stimulus_windows(contrast), config), config, [FWHM_MM]
+        windowed_contrasts(contrast, stimulus_windows(contrast), config.null_maps),
+        config.inference,
+        [FWHM_MM],
     )
     (run,) = task.plan.runs
     other = made_up.made_up_stimulus("events", run.timing.volumes * run.timing.repetition_time, rng)
     plan = replace(task.plan, runs=[replace(run, stimuli={**run.stimuli, "other": other})])
     either = Contrast("any", "any", {"made_up": 1, "other": 1}, [{"made_up": 1}, {"other": 1}])
-    f = first_level_data(
-        "", either, fit_first_level(plan, task.preprocessed), task.preprocessed.anatomy, config
+    f = f_contrast_data(
+        "", either, fit_first_level(plan, task.preprocessed), task.preprocessed.anatomy, config.null_maps
     )
     return {
-        "an F contrast": cluster_test(f, config).p_value <= 0.05,
+        "an F contrast": cluster_test(f, config.inference).p_value <= 0.05,
         "the maps over time": min(each.p_value for each in windows) <= 0.05,
     }
 
@@ -280,7 +287,7 @@ def replication_case(dataset):
         others = [each for each in range(len(task.runs)) if each != run]
         contrast, judge = task.contrast([run]), task.contrast(others).estimate
         results = {f"`{name}`": fit(task, name, contrast) for name in OURS}
-        found = {name: (each.maps[0].values, each.found.decision.labels) for name, each in results.items()}
+        found = {name: (each.maps[0].values, each.decision.labels) for name, each in results.items()}
         for fwhm in FWHMS_MM:
             analysis = smoothed_analysis(contrast, fwhm)
             found[f"{fwhm} mm, cluster FWE"] = analysis.effect, analysis.labels["cluster FWE"]
@@ -330,7 +337,10 @@ def model_case(names, case):
         merges_runs = chosen.merges_maps and not chosen.needs.two_resolutions
         target = task.contrast() if merges_runs else contrast
         # Under `cluster`, a model can mark nothing unless the test passes, so it need not be fitted.
-        if rule_of(chosen, task.config) == "cluster" and cluster_test(target, task.config).p_value > level:
+        if (
+            rule_of(chosen, task.config.decision) == "cluster"
+            and cluster_test(target, task.config.inference).p_value > level
+        ):
             labels = np.zeros(contrast.estimate.lattice.size)
         else:
             labels = labels_of(task, chosen.name, target)

@@ -9,6 +9,32 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--reseed", type=int, default=0, help="shift every seed, to find the tests that pass only by luck"
+    )
+
+
+def pytest_configure(config):
+    """Simulated data come from numpy's generator, and the chains' streams from its seed sequence."""
+    shift = config.getoption("--reseed")
+    if not shift:
+        return
+    import numpy as np
+
+    default_rng, seed_sequence = np.random.default_rng, np.random.SeedSequence
+
+    def shifted_rng(seed=None):
+        return default_rng([shift, *np.ravel(seed)] if isinstance(seed, int | list) else seed)
+
+    class ShiftedSequence(seed_sequence):
+        def __init__(self, entropy=None, **more):
+            super().__init__([shift, entropy] if isinstance(entropy, int) else entropy, **more)
+
+    np.random.default_rng = shifted_rng
+    np.random.SeedSequence = ShiftedSequence
+
+
 @pytest.fixture(scope="session")
 def real_data():
     from benchmarks.real_data import DATA as folder

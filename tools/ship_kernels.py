@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bayesbold.config.schema import DEFAULT_MODEL, LEADING_MODEL
+from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
 from bayesbold.sampler.cache import runnable_levels
 
 if __name__ == "__main__":

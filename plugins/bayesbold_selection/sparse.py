@@ -73,7 +73,7 @@ class Sparse(Model[Estimate, SparseOptions]):
 
 
 def _sizes(prior: Prior, posterior: Posterior) -> Table:
-    weights = posterior.maps["weights"]
-    columns = {"size": prior.centres, "weight": weights.mean, "weight_sd": np.sqrt(weights.variance)}
+    shares = posterior.maps["shares"]
+    columns = {"size": prior.centres, "weight": shares.mean, "weight_sd": np.sqrt(shares.variance)}
     description = "The sizes of effects, in the effect's units, and the share of active voxels that has each."
     return Table("sizes", description, {name: values.tolist() for name, values in columns.items()})

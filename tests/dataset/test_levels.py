@@ -5,7 +5,7 @@ import pytest
 
 from bayesbold.dataset.participants import read_covariates
 from bayesbold.errors import DataError
-from bayesbold.notices import collect_warnings
+from bayesbold.notices import collect_notices
 
 
 def read(folder, column, cells, selected=None):
@@ -33,9 +33,9 @@ def test_two_levels_give_one_column(tmp_path, column, cells, name):
 
 
 def test_near_twins_are_named(tmp_path):
-    with collect_warnings() as warnings:
+    with collect_notices() as warnings:
         read(tmp_path, "group", ["control", "control.", "patient"] * 2)
-    assert "'control', 'control.' differ only" in warnings[0]
+    assert "'control', 'control.' differ only" in warnings[0].text
 
 
 def test_a_capped_age_counts_only_if_its_subject_is_selected(tmp_path):

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayesbold.config.schema import DesignConfig
+from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.confounds import choose_confounds, compcor_columns, read_confounds
 from bayesbold.dataset.events import read_events, stimuli_of
 from bayesbold.dataset.participants import read_covariates
 from bayesbold.dataset.tables import read_table
 from bayesbold.errors import BayesBoldError, DataError
-from bayesbold.notices import collect_warnings
+from bayesbold.notices import collect_notices
 
 CLEAN = "onset\tduration\ttrial_type\n1.5\t2\tgröße\n12.25\t0.5\tleft hand\n30\t2\tNA\n"
 ODD = {
@@ -35,10 +35,10 @@ def read(tmp_path, content, **settings):
     path = tmp_path / "x_events.tsv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     config = DesignConfig(**settings)
-    with collect_warnings() as warnings:
+    with collect_notices() as warnings:
         stimuli = stimuli_of(read_events(path, config.condition_column, 100.0), config)
     return {name: np.array(list(vars(each).values())).T.tolist() for name, each in stimuli.items()}, " ".join(
-        warnings
+        notice.text for notice in warnings
     )
 
 
@@ -138,7 +138,7 @@ def test_any_bytes_give_a_table_or_our_own_error(tmp_path_factory, content):
     "name", ["test-v21_desc-confounds_timeseries.tsv", "test_desc-confounds_regressors.tsv"]
 )
 def test_strategies_on_real_confounds(real_data, name):
-    with collect_warnings() as warnings:
+    with collect_notices() as warnings:
         table = read_confounds(real_data / "fmriprep_confounds" / name, 30)
         compcor = compcor_columns(table, real_data / "fmriprep_confounds" / name)
         chosen = choose_confounds(

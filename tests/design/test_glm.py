@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, signal, stats
 
-from bayesbold.config.schema import DesignConfig
+from bayesbold.config.sections import DesignConfig
 from bayesbold.demo.simulation import alternating_blocks
-from bayesbold.design.combine import RunContrast, combine, z_map
-from bayesbold.design.glm import RunModel, fit_run, t_to_z
 from bayesbold.design.matrix import build_design
-from bayesbold.design.surrogates import draw_surrogates, null_estimates, overlaps
+from bayesbold.first_level.fixed_effects import RunContrast, combine, z_map
+from bayesbold.first_level.glm import RunModel, fit_run, t_to_z
+from bayesbold.first_level.surrogates import draw_surrogates, null_estimates, overlaps
 from bayesbold.plugin.prewhitening import times_precision
 from bayesbold.sampler import Lattice
 

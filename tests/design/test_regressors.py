@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nilearn.glm.first_level import compute_regressor
 
-from bayesbold.config.schema import DesignConfig
+from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.events import Stimulus
 from bayesbold.dataset.labels import bids_labels
 from bayesbold.design.contrasts import format_contrast, parse_contrast

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from bayesbold.config.models import group_fields
 from bayesbold.config.schema import Config
-from bayesbold.design.cohort import Cohort
-from bayesbold.design.group_design import Term
 from bayesbold.inference.group import group_models
 from bayesbold.sampler import Lattice, Sampler
+from bayesbold.second_level.cohort import Cohort
+from bayesbold.second_level.design import Term
 from benchmarks.null_cohorts import false_alarms
 from tests.support.fields import lattice_in_pieces
 from tests.support.proofs import FALSE_ALARM, departure, excess
@@ -76,7 +77,7 @@ def test_the_field_matches_the_dense_closed_form_in_any_units():
     )
     months = DESIGN * [1, 12]
     estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(term(1))
-    (chosen,) = group_models(Config(), lambda: 12)
+    (chosen,) = group_models(group_fields(Config()), lambda: 12)
     posterior = chosen.model.fit(estimate, chosen.options, Sampler(draws=8000)).posterior
     per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(term(1))
     grid, weighted = np.linspace(-6, 9, 600), per_year.effect / per_year.variance

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayesbold.config.schema import GroupConfig
+from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.events import Stimulus
 from bayesbold.dataset.stats_model import StatsModel
-from bayesbold.design.group_design import node_design
 from bayesbold.errors import DataError
+from bayesbold.second_level.design import node_design
 from tests.support.datasets import BLOCKS, Study, simulate, truth
 from tests.support.fmriprep import add_preprocessed
 

@@ -2,16 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import ndimage, signal, stats
+from scipy import signal, stats
 
 import bayesbold
-from bayesbold.config.schema import Config, DecisionConfig
+from bayesbold.config.schema import Config
+from bayesbold.config.sections import DecisionConfig
 from bayesbold.dataset.events import Stimulus
-from bayesbold.design.contrast_data import NullMaps
-from bayesbold.inference import rules
-from bayesbold.inference.cluster_test import ClusterTest, cluster_test, diffusion_steps, find_clusters
+from bayesbold.inference.cluster_test import ClusterTest, cluster_test
+from bayesbold.inference.decision import Marginals
+from bayesbold.inference.rules.cluster import by_touching, posterior_candidates
 from bayesbold.plugin.registry import installed
 from bayesbold.sampler import Lattice
 from benchmarks import made_up
@@ -25,32 +24,6 @@ BLOB = np.linalg.norm(np.indices(BRAIN.shape).T - (7, 12, 8), axis=-1).T < 3.2
 SHORT = {"sampler.draws": 64, "sampler.warmup": 50}
 
 
-@given(st.integers(0, 10_000))
-def test_clusters_are_those_of_ndimage(seed):
-    rng = np.random.default_rng(seed)
-    lattice = Lattice(np.append(True, rng.random(119) < 0.8).reshape(6, 5, 4))
-    maps = rng.normal(size=(lattice.size, 3))
-    found, expected = np.zeros((2, *maps.shape))
-    clusters = find_clusters(lattice, maps, 0.6)
-    found[clusters.voxels, clusters.maps] = clusters.masses
-    for column, sign in np.ndindex(3, 2):
-        excess = lattice.to_volume((1 - 2 * sign) * maps[:, column] - 0.6)
-        labels = ndimage.label(excess > 0)[0]
-        masses = np.bincount(labels.ravel(), excess.ravel())
-        expected[:, column] += lattice.from_volume(masses[labels] * (labels > 0))
-    np.testing.assert_allclose(found, expected)
-
-
-def test_diffusion_has_the_width_that_is_asked_for_along_every_axis():
-    lattice = Lattice(np.ones((17, 15, 11), bool), (1.5, 2.0, 3.0))
-    offsets = (lattice.coordinates - (8, 7, 5)) * lattice.voxel_size
-    spike = 1.0 * (offsets == 0).all(axis=1)
-    for fwhm, matrices in zip((0, 4, 6), diffusion_steps(lattice, (0, 4, 6)), strict=True):
-        for matrix in matrices:
-            spike = matrix @ spike
-        assert np.sqrt(8 * np.log(2) * spike @ offsets**2) == pytest.approx([fwhm] * 3, abs=0.01)
-
-
 def test_a_piece_is_kept_whole_if_it_touches_a_significant_cluster_of_its_sign():
     lattice = Lattice(np.ones((11, 1, 1), bool))
     mean = np.array([1.0, 1, 1, 0, 1, 1, -1, -1, 0, -1, -1])
@@ -58,9 +31,10 @@ def test_a_piece_is_kept_whole_if_it_touches_a_significant_cluster_of_its_sign()
         [[1, 1, 0.01, 0.01, 0.2, 0.2, 0.01, 1, 1, 1, 1], [1, 1, 1, 1, 0.01, 1, 1, 1, 1, 0.04, 0.02]]
     )
     mean, *p_values = (lattice.from_volume(each[:, None, None]) for each in (mean, *p_values))
-    posterior = rules.Marginals(mean, mean, mean, mean, mean, np.abs(mean))
+    posterior = Marginals(mean, mean, mean, mean, mean, np.abs(mean))
     test = ClusterTest(np.array(p_values), mean)
-    decision = rules.by_cluster(posterior, lattice, test, NullMaps(list, ""), DecisionConfig())
+    candidates = posterior_candidates(posterior, lattice, test, DecisionConfig())
+    decision = by_touching(candidates, lattice, "", None, DecisionConfig())
     assert lattice.to_volume(decision.labels).ravel().tolist() == [1, 1, 1, 0, 0, 0, 0, 0, 0, -1, -1]
     assert set(decision.p_values[decision.labels != 0]) == {0.01, 0.02}
 
@@ -145,7 +119,7 @@ def test_slow_noise_that_the_brain_shares_raises_no_false_alarms_in_a_short_run(
         short = Config(sampler={"draws": 64, "chains": 1, "warmup": 50}, decision=task.config.decision)
         contrast = noisy.contrast()
         marks = labels_of(replace(noisy, config=short), "spatial", contrast)
-        alarms += [cluster_test(contrast, short).p_value <= 0.05, marks.any()]
+        alarms += [cluster_test(contrast, short.inference).p_value <= 0.05, marks.any()]
     assert (
         min(stats.binomtest(each, designs, 0.05, "greater").pvalue for each in alarms.tolist()) > FALSE_ALARM
     )

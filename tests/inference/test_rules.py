@@ -5,14 +5,16 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
-from bayesbold.config.schema import DecisionConfig
+from bayesbold.config.sections import DecisionConfig
 from bayesbold.dataset.images import Grid
-from bayesbold.inference import rules
-from bayesbold.inference.calibration import NullDistribution
-from bayesbold.inference.clusters import cluster_table
-from bayesbold.inference.laterality import laterality_table
-from bayesbold.inference.loss import loss_cutoff
-from bayesbold.inference.sets import excursion_set, fdr_set
+from bayesbold.inference.decision import Marginals
+from bayesbold.inference.family_wise import NullDistribution
+from bayesbold.inference.rules.excursion import excursion_set
+from bayesbold.inference.rules.fdr import fdr_set
+from bayesbold.inference.rules.loss import by_loss, loss_cutoff
+from bayesbold.inference.rules.ppm import by_ppm
+from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
+from bayesbold.inference.summaries.laterality import laterality_table
 from bayesbold.sampler import Lattice, Smoother
 from bayesbold.space.output import Atlas, Lesion
 from tests.support.fields import ellipsoid
@@ -21,14 +23,14 @@ from tests.support.proofs import FALSE_ALARM
 
 def gaussian(z, threshold=0.0):
     z = np.array(z, float)
-    return rules.Marginals(
+    return Marginals(
         z, np.ones_like(z), z, stats.norm.sf(threshold - z), stats.norm.cdf(-threshold - z), None
     )
 
 
 def test_ppm_marks_both_sides():
-    assert rules.by_ppm(gaussian([1.7, 1.6, -1.7]), DecisionConfig()).labels.tolist() == [1, 0, -1]
-    assert rules.by_ppm(gaussian([2.7, 1.7, -2.7], 1), DecisionConfig(threshold=1)).labels.tolist() == [
+    assert by_ppm(gaussian([1.7, 1.6, -1.7]), DecisionConfig()).labels.tolist() == [1, 0, -1]
+    assert by_ppm(gaussian([2.7, 1.7, -2.7], 1), DecisionConfig(threshold=1)).labels.tolist() == [
         1,
         0,
         -1,
@@ -37,10 +39,10 @@ def test_ppm_marks_both_sides():
 
 def test_the_loss_rule_follows_its_weights_and_its_quantile():
     assert loss_cutoff(11, 1, 1) == 3 / 14
-    assert rules.by_loss(gaussian([14, 3.01, 2.99, -4]), DecisionConfig()).labels.tolist() == [1, 1, 0, -1]
+    assert by_loss(gaussian([14, 3.01, 2.99, -4]), DecisionConfig()).labels.tolist() == [1, 1, 0, -1]
     outlier = gaussian([1000, *[5] * 50, *[0.1] * 149])
-    assert rules.by_loss(outlier, DecisionConfig()).labels.sum() == 1
-    assert rules.by_loss(outlier, DecisionConfig(loss_quantile=0.01)).labels.sum() == 51
+    assert by_loss(outlier, DecisionConfig()).labels.sum() == 1
+    assert by_loss(outlier, DecisionConfig(loss_quantile=0.01)).labels.sum() == 51
 
 
 @given(st.lists(st.integers(0, 50).map(lambda n: n / 50), min_size=1, max_size=30))
@@ -101,7 +103,11 @@ def test_clusters_keep_signs_apart_and_give_world_positions():
     maps = {"z": z, "decision": np.sign(z), "effect": z / 2, "variance": np.full(z.shape, 0.25)}
     grid = Grid(z.shape, np.array([[-2.0, 0, 0, 10], [0, 2, 0, 0], [0, 0, 3, 0], [0, 0, 0, 1]]))
     table = cluster_table(
-        maps, grid, Lesion(z < 0, np.array([[-3.0, 2, 3]]), 1.0), Atlas((z > 0).astype(int), {1: "hand knob"})
+        numbered_clusters(maps),
+        maps,
+        grid,
+        Lesion(z < 0, np.array([[-3.0, 2, 3]]), 1.0),
+        Atlas((z > 0).astype(int), {1: "hand knob"}),
     )
     assert [table[name] for name in ("sign", "voxels", "x", "peak_z")] == [[1, -1], [3, 1], [6, 2], [7, -8]]
     assert (table["volume_mm3"][0], table["effect_low"][0]) == pytest.approx((36, 3.5 - 0.98))

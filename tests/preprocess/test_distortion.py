@@ -8,7 +8,7 @@ from bayesbold.dataset.fieldmaps import find_fieldmap
 from bayesbold.dataset.index import find_runs
 from bayesbold.demo.simulation import RADII_MM, centred_grid, true_effect
 from bayesbold.design.hrf import Hrf
-from bayesbold.notices import collect_warnings
+from bayesbold.notices import collect_notices
 from bayesbold.preprocess.distortion import estimate_distortion
 from bayesbold.preprocess.reference import make_reference
 from bayesbold.preprocess.rigid import rigid_matrix
@@ -146,11 +146,13 @@ def test_a_run_takes_its_own_field_map_and_an_unlinked_one_is_named(study):
         )
         path.with_suffix(".json").write_text('{"B0FieldIdentifier": ["b0"]}')
     study.add("sub-01_ses-c_task-hands")
-    with collect_warnings() as warnings:
-        *linked, unlinked = (find_fieldmap(study.raw, run) for run in find_runs(study.raw, "01", Config()))
+    with collect_notices() as warnings:
+        *linked, unlinked = (
+            find_fieldmap(study.raw, run) for run in find_runs(study.raw, "01", Config().selection)
+        )
     assert [each.images[0].path.parts[-3] for each in linked] == ["ses-a", "ses-b"]
     assert unlinked is None
-    assert warnings == [
+    assert [notice.text for notice in warnings] == [
         "sub-01_ses-c_task-hands: no field map names it in IntendedFor, so distortion is not corrected."
     ]
 

@@ -9,11 +9,11 @@ from scipy import ndimage
 from bayesbold.dataset.confounds import MOTION
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, stream_volumes
 from bayesbold.demo.simulation import centred_grid, head
+from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations, null_fields
 from bayesbold.preprocess.interpolation import sample_linear, sample_spline
 from bayesbold.preprocess.mask import brain_mask
 from bayesbold.preprocess.midline import find_midline
 from bayesbold.preprocess.rigid import Aligner, rigid_matrix, rigid_parameters
-from bayesbold.preprocess.smoothness import fwhm_voxels, neighbour_correlations, null_fields
 from bayesbold.sampler import Lattice
 from bayesbold.space.warp import world_points
 from tests.support.datasets import STEM, simulate

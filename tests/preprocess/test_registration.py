@@ -9,7 +9,7 @@ from scipy import ndimage
 from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.errors import UsageError
-from bayesbold.notices import collect_warnings
+from bayesbold.notices import collect_notices
 from bayesbold.preprocess.coregistration import Target, similarity
 from bayesbold.preprocess.normalisation import register_affinely, register_nonlinearly
 from bayesbold.preprocess.reference import make_reference
@@ -93,10 +93,10 @@ def test_offline_the_bundled_template_stands_in_under_its_own_name(templateflow,
         raise ConnectionError
 
     monkeypatch.setattr("templateflow.api.get", offline)
-    with collect_warnings() as warnings:
+    with collect_notices() as warnings:
         found = find_template("MNI152NLin2009cAsym")
     assert found.name == BUNDLED == "MNI152NLin2009aSym"
-    assert "MNI152NLin2009cAsym could not be had" in warnings[0]
+    assert "MNI152NLin2009cAsym could not be had" in warnings[0].text
     with pytest.raises(UsageError, match="unknown space 'MNI'"):
         find_template("MNI")
 
@@ -119,7 +119,7 @@ def test_a_template_is_fetched_through_templateflow(templateflow, monkeypatch):
             save(path, np.ones((4, 4, 4)))
 
     monkeypatch.setattr("templateflow.api.get", download)
-    with collect_warnings() as warnings:
+    with collect_notices() as warnings:
         found = find_template("MNI152NLin2009cAsym")
     assert not warnings
     assert [
@@ -164,7 +164,7 @@ def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_pat
     assert np.mean(heights < -28) < 0.02  # a centimetre's error puts the fusiform gyrus into the cerebellum
     sidecar = json.loads(stem.with_name(f"{stem.name}_desc-brain_mask.json").read_text())
     assert len(sidecar["Registrations"]) == 2
-    assert [each for each in sidecar["Warnings"] if "are censored" not in each] == []
+    assert sidecar["Warnings"] == []
     assert (
         nib.load(stem.with_name(f"{stem.name}_desc-brain_mask.nii.gz")).get_fdata().sum() * 8
         > 0.8 * template[1].sum()

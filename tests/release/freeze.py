@@ -20,7 +20,16 @@ from bayesbold import __version__
 from bayesbold.config.schema import Config
 from bayesbold.demo.simulation import alternating_blocks, centred_grid
 from tests.release.interface import interface
-from tests.support.datasets import Study, command, events_text, group_command, map_command, save, simulate, truth
+from tests.support.datasets import (
+    Study,
+    command,
+    events_text,
+    group_command,
+    map_command,
+    save,
+    simulate,
+    truth,
+)
 from tests.support.fmriprep import add_preprocessed
 
 GRID = centred_grid((11, 13, 8), 12.0)

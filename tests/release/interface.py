@@ -54,8 +54,10 @@ def python_names():
             fields = (
                 [each.name for each in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
             )
-            for member in (each for each in [*vars(value), *fields] if not each.startswith("_")):
-                method = vars(value).get(member)
+            ancestors = [base for base in value.__mro__[::-1] if base.__module__.startswith("bayesbold")]
+            members = {key: member for base in ancestors for key, member in vars(base).items()}
+            for member in (key for key in [*members, *fields] if not key.startswith("_")):
+                method = members.get(member)
                 found[f"{path}.{member}"] = parameters(method) if inspect.isfunction(method) else None
     return found
 

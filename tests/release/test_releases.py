@@ -17,8 +17,9 @@ import pytest
 import bayesbold
 from bayesbold.config.loading import load_config
 from bayesbold.config.models import choose_models
-from bayesbold.config.schema import Config, SamplerConfig
-from bayesbold.derivatives.fingerprints import FORMER_DEFAULTS
+from bayesbold.config.schema import Config
+from bayesbold.config.sections import SamplerConfig
+from bayesbold.derivatives.compatibility import FORMER_DEFAULTS
 from bayesbold.plugin.registry import Registry, installed
 from tests.release.freeze import run_line
 from tests.release.interface import interface

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bayesbold.config.schema import DesignConfig
+from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.events import Stimulus
-from bayesbold.design.combine import RunContrast, combine
-from bayesbold.design.glm import RunModel, fit_run
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import build_design
-from bayesbold.design.pilot import pilot_model
+from bayesbold.first_level.fixed_effects import RunContrast, combine
+from bayesbold.first_level.glm import RunModel, fit_run
+from bayesbold.first_level.pilot import pilot_model
 from bayesbold.plugin import DataError, RunSeries, Series
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold_spatiotemporal import Dynamic, Nonseparable, Separable, Spatial, Voxelwise

@@ -107,7 +107,7 @@ def test_a_fourfold_bias_field_leaves_the_mask_whole(axis):
 
 
 def test_real_echoes_are_combined_as_their_fitted_decay_prescribes(real_data):
-    (run,) = find_runs(real_data / "multiecho_tedana", "01", Config())
+    (run,) = find_runs(real_data / "multiecho_tedana", "01", Config().selection)
     times = np.array([echo.metadata()["EchoTime"] for echo in run.echoes])
     echoes = np.array([nib.load(echo.path).get_fdata() for echo in run.echoes])
     means = echoes.mean(axis=-1)

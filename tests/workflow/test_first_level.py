@@ -11,9 +11,9 @@ from nilearn.glm import ARModel, OLSModel
 import bayesbold
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.contrasts import parse_rows, parse_sessions
-from bayesbold.design.f_contrast import first_level_data
 from bayesbold.design.plan import Contrast
 from bayesbold.errors import UsageError
+from bayesbold.first_level.f_contrast import f_contrast_data
 from benchmarks.real_data import real_task
 from tests.support.datasets import GRID, QUICK, STEM, events_text, simulate, standard_bold, truth
 from tests.support.tools import validate
@@ -62,7 +62,9 @@ def test_the_f_of_real_data_is_nilearns(real_data, order):
     rows, run = [{"living": 1, "gaussian": -1}, {"non_living": 1, "gaussian": -1}], task.runs[0]
     contrast = Contrast("any", "any", rows[0] | rows[1], rows)
     ours = (
-        first_level_data("", contrast, [run], task.preprocessed.anatomy, task.config).classical_maps[0].values
+        f_contrast_data("", contrast, [run], task.preprocessed.anatomy, task.config.null_maps)
+        .classical_maps[0]
+        .values
     )
     matrix, vectors, theirs = run.design.matrix(), np.array([run.design.vector(row) for row in rows]), []
     for voxel in range(0, len(ours), 100):

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from pydantic import BaseModel
 
+from bayesbold.config import steps
 from bayesbold.config.models import choose_models
 from bayesbold.config.requests import unused
-from bayesbold.config.schema import Config, Section
+from bayesbold.config.schema import Config
+from bayesbold.config.sections import DecisionConfig, DesignConfig, SamplerConfig, Section
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
-from bayesbold.inference.threshold import rule_of
+from bayesbold.inference.rules import rule_of
 from tests.support.datasets import (
     BLOCKS,
     QUICK,
@@ -52,6 +54,13 @@ OTHER_VALUES = {
         "no_report": True, "overwrite": True, "scheduler": "s", "workers": 1, "slurm": {"queue": "q"},
     },
 }  # fmt: skip
+COPIED_FROM = {
+    "dummy_scans": (DesignConfig, "dummy_scans"),
+    "censor_outliers": (DesignConfig, "censor_outliers"),
+    "count": (DecisionConfig, "surrogates"),
+    "seed": (SamplerConfig, "random_seed"),
+    "align_runs": (Config, "ignore"),
+}
 
 
 @pytest.fixture(scope="module")
@@ -78,13 +87,29 @@ def test_every_option_is_read_or_named_at_each_level(cohort, study, monkeypatch,
     read = set()
 
     def watch(section, name):
-        if not sys._getframe(1).f_code.co_filename.endswith(("requests.py", "checks.py")):
+        if not sys._getframe(1).f_code.co_filename.endswith(
+            ("requests.py", "settings.py", "schema.py", "steps.py")
+        ):
             read.add((type(section), name))
         if name == "model_dump" and sys._getframe(1).f_code.co_filename.endswith("fitting.py"):
             read.update((type(section), key) for key in type(section).model_fields)
         return object.__getattribute__(section, name)
 
+    def watch_step(settings, name):
+        """A step's settings are copies, so a key counts as read only once the step reads its copy."""
+        read.add(COPIED_FROM.get(name, (Config, name)))
+        return object.__getattribute__(settings, name)
+
     monkeypatch.setattr(Section, "__getattribute__", watch)
+    for step in (
+        steps.Selection,
+        steps.SideImages,
+        steps.Preprocessing,
+        steps.Planning,
+        steps.NullSettings,
+        steps.InferenceSettings,
+    ):
+        monkeypatch.setattr(step, "__getattribute__", watch_step)
     if level == "maps":
         outcome = map_command(
             save(study.folder / "z.nii", z_values(), AFFINE), "--out", study.out, "--model", "sparse"
@@ -99,7 +124,7 @@ def test_every_option_is_read_or_named_at_each_level(cohort, study, monkeypatch,
     for key, where, setting in each_option():
         config = Config.model_validate(setting)
         models = choose_models(config)
-        rules = {rule_of(each, config) for each in models}
+        rules = {rule_of(each, config.decision) for each in models}
         try:
             said = unused(config, level, {each.name: each for each in models}, rules)
         except UsageError as error:

@@ -10,7 +10,7 @@ from scipy import ndimage
 import bayesbold
 from bayesbold.demo.simulation import centred_grid
 from bayesbold.derivatives.reading import read_columns
-from bayesbold.design.glm import t_to_z
+from bayesbold.first_level.glm import t_to_z
 from tests.support.datasets import (
     BLOCKS,
     STEM,

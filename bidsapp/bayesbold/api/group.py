@@ -11,17 +11,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
-from bayesbold.config.schema import Config
+from bayesbold.config.models import group_fields
+from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.effect_maps import EffectMap, SubjectMaps
 from bayesbold.derivatives.cohorts import space_by_header
-from bayesbold.design.contrast_data import from_cohort
 from bayesbold.design.contrasts import parse_contrast
-from bayesbold.design.group_design import GroupDesign, table_design
-from bayesbold.design.second_level import OWN_UNITS, gather_cohort
 from bayesbold.errors import UsageError
 from bayesbold.inference.group import group_models
 from bayesbold.inference.threshold import fit_and_threshold
-from bayesbold.notices import collect_warnings
+from bayesbold.notices import collect_notices
+from bayesbold.second_level.contrast import group_contrast_data
+from bayesbold.second_level.design import GroupDesign, table_design
+from bayesbold.second_level.gathering import OWN_UNITS, gather_cohort
 from bayesbold.workflow.group import check_effect_config
 
 
@@ -38,12 +39,12 @@ def fit_group(
     """Fit a second-level model to the subjects' effect maps, as `bayesbold-group` does. Nothing is left on disk.
 
     Args:
-        second_level_input: One effect map for each subject, in any units, smoothed or not.
+        second_level_input: One 3-D effect map for each subject, as an image or a path, in any units, smoothed or not.
         design_matrix: A DataFrame of numbers with one row for each map, used as it is. The default is one column,
             `intercept`. Columns of two values part the subjects into groups with their own variances.
         second_level_contrast: Names to expressions, such as `{"groups": "patients - controls"}`; or one
             expression. The default is each column.
-        variance_maps: Each effect's variance, so that a noisy subject counts for less.
+        variance_maps: Each effect's variance, in its squared units, so that a noisy subject counts for less.
         mask_img: The voxels to analyse. The default is those that half of the subjects cover.
         model: The default is `"spatial"`.
         settings: Keys of `--set`, such as `{"decision.rule": "cluster"}`.
@@ -53,6 +54,15 @@ def fit_group(
 
     Raises:
         BayesBoldError: For bad input.
+
+    Examples:
+        Twelve subjects who share a cube with an effect of 2:
+
+        >>> effects = np.random.default_rng(0).standard_normal((12, 16, 16, 16))
+        >>> effects[:, 5:10, 5:10, 5:10] += 2
+        >>> result = fit_group(list(effects))["intercept"]
+        >>> int(result.maps["decision"].get_fdata()[7, 7, 7])
+        1
     """
     if not isinstance(second_level_input, list | tuple) or not second_level_input:
         raise UsageError("second_level_input must be a list with one effect map for each subject")
@@ -65,24 +75,34 @@ def fit_group(
         if config.group.covariates or config.group.sessions:
             raise UsageError("group.covariates and group.sessions have no use here; give a design_matrix")
         check_effect_config(config)
-        subjects = []
-        for number, effect in enumerate(second_level_input):
-            image, name = _source(effect, f"map {number + 1}")
-            variance = (
-                None if variance_maps is None else _source(variance_maps[number], f"variance {number + 1}")[0]
+        subjects = _subjects(second_level_input, variance_maps, config.volume)
+        with collect_notices() as notices:
+            design = _design(design_matrix, second_level_contrast, len(subjects), config.group)
+            space = space_by_header(subjects)
+            level = gather_cohort(
+                subjects, design, space, OWN_UNITS, config.group, config.side_images, config.execution
             )
-            subjects.append(SubjectMaps(name, [EffectMap(name, image, variance, volume=config.volume)]))
-        with collect_warnings() as warnings:
-            design = _design(design_matrix, second_level_contrast, len(subjects), config)
-            level = gather_cohort(subjects, design, space_by_header(subjects), OWN_UNITS, config)
         results = {}
         for term in design.terms:
-            data = [from_cohort(term.name, level, term, config)]
-            chosen = group_models(
-                config, partial(float, design.mean_square(term) ** 0.5 / level.cohort.unit)
-            )[0]
-            results[term.name] = in_memory(fit_and_threshold(chosen, data, data, config)[0], warnings, config)
+            data = group_contrast_data(term.name, level, term, config.null_maps).with_notices(*notices)
+            scale = design.mean_square(term) ** 0.5 / level.cohort.unit
+            chosen = group_models(group_fields(config), partial(float, scale))[0]
+            (result,) = fit_and_threshold(chosen, [data], [data], config.inference)
+            results[term.name] = in_memory(result, config)
         return results
+
+
+def _subjects(
+    effects: Sequence[ImageLike], variances: Sequence[ImageLike] | None, volume: str | None
+) -> list[SubjectMaps]:
+    subjects = []
+    for index, given in enumerate(effects):
+        effect, name = _source(given, f"map {index + 1}")
+        variance = None
+        if variances is not None:
+            variance, _ = _source(variances[index], f"variance {index + 1}")
+        subjects.append(SubjectMaps(name, [EffectMap(name, effect, variance, volume=volume)]))
+    return subjects
 
 
 def _source(given: ImageLike, name: str) -> tuple[Any, str]:
@@ -90,7 +110,7 @@ def _source(given: ImageLike, name: str) -> tuple[Any, str]:
 
 
 def _design(
-    matrix: Any, contrasts: Mapping[str, str] | str | None, subjects: int, config: Config
+    matrix: Any, contrasts: Mapping[str, str] | str | None, subjects: int, settings: GroupConfig
 ) -> GroupDesign:
     try:
         given = {"intercept": np.ones(subjects)} if matrix is None else matrix
@@ -107,4 +127,4 @@ def _design(
     weights = {
         name: {text: 1.0} if text in columns else parse_contrast(text) for name, text in expressions.items()
     }
-    return table_design("design_matrix", columns, weights, config.group)
+    return table_design("design_matrix", columns, weights, settings)

@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 
 from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory
 from bayesbold.config.loading import load_config
-from bayesbold.config.schema import DEFAULT_MODEL
-from bayesbold.dataset.images import volume_of
+from bayesbold.config.sections import DEFAULT_MODEL
+from bayesbold.dataset.images import Volume, volume_of
 from bayesbold.errors import DataError, UsageError
 from bayesbold.inference.threshold import fit_and_threshold
-from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.maps import load_map, map_fits
+from bayesbold.workflow.settings import check_config
 
 
 def fit_maps(
@@ -24,29 +24,52 @@ def fit_maps(
     dof: float | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> list[MapResult]:
-    """Fit a model to unsmoothed Z maps. Returns a result for each map, or one if the model joins them into one.
+    """Fit a model to unsmoothed Z maps, as `bayesbold-map` does.
 
-    An array is taken to have voxels of 1 mm. `dof` says that the maps are t maps. `settings` takes the keys
-    of `--set`, such as `{"sampler.random_seed": 1}`. Bad input raises `BayesBoldError`.
+    Args:
+        maps: One 3-D image, array or path, or several. An array is taken to have voxels of 1 mm.
+        model: The name of a model that needs no time series.
+        mask: The voxels to analyse, as a 3-D image, array or path. The default is those that are finite and not 0.
+        dof: The degrees of freedom, if the maps are t maps.
+        settings: Keys of `--set`, such as `{"sampler.random_seed": 1}`.
+
+    Returns:
+        A result for each map, or one if the model merges them.
+
+    Raises:
+        BayesBoldError: For bad input.
+
+    Examples:
+        A cube of 125 voxels with a z of 4, in noise:
+
+        >>> z = np.random.default_rng(0).standard_normal((20, 20, 20))
+        >>> z[5:10, 5:10, 5:10] += 4
+        >>> (result,) = fit_maps(z, "sparse")
+        >>> significant = result.maps["decision"].get_fdata() > 0
+        >>> bool(significant[5:10, 5:10, 5:10].mean() > 0.9)
+        True
     """
     config = load_config(flags={**(settings or {}), "model": [model]})
     (chosen,) = check_config(config, "maps")
     given = maps if isinstance(maps, Sequence) and not isinstance(maps, str) else [maps]
     if not given:
         raise UsageError("at least one map is needed")
-    images = [as_image(each, f"map {number}") for number, each in enumerate(given, 1)]
-    region = None
-    if (mask := config.mask if mask is None else mask) is not None:
-        if isinstance(mask, np.ndarray) and mask.shape != images[0][0].shape[:3]:
-            raise DataError(f"the mask's shape is {mask.shape}, and the first map's is {images[0][0].shape}")
-        image, name = as_image(mask, "the mask", images[0][0].affine)
-        region = name, volume_of(image, name)
-    loaded, results = dict(load_map(image, name, region, dof, config) for image, name in images), []
+    images = [as_image(one, f"map {number}") for number, one in enumerate(given, 1)]
+    first_image, _ = images[0]
+    region = _region(config.mask if mask is None else mask, first_image)
+    loaded = [load_map(image, name, region, dof, config) for image, name in images]
+    results = []
     with threadpool_limits(1):
-        for inputs, outputs in map_fits(chosen, list(loaded)):
-            warnings = [warning for each in inputs for warning in loaded[each]]
-            results += [
-                in_memory(each, warnings, config)
-                for each in fit_and_threshold(chosen, inputs, outputs, config)
-            ]
-    return results
+        for inputs, outputs in map_fits(chosen, loaded):
+            results += fit_and_threshold(chosen, inputs, outputs, config.inference)
+        return [in_memory(result, config) for result in results]
+
+
+def _region(mask: ImageLike | None, first_map: Any) -> tuple[str, Volume] | None:
+    """The mask with its name. An array lies where the first map does."""
+    if mask is None:
+        return None
+    if isinstance(mask, np.ndarray) and mask.shape != first_map.shape[:3]:
+        raise DataError(f"the mask's shape is {mask.shape}, and the first map's is {first_map.shape}")
+    image, name = as_image(mask, "the mask", first_map.affine)
+    return name, volume_of(image, name)

@@ -14,29 +14,38 @@ from bayesbold.arrays import Array
 from bayesbold.config.loading import load_config
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import open_image
+from bayesbold.derivatives.compatibility import with_loss_scale
 from bayesbold.derivatives.files import nifti_image, plain
 from bayesbold.derivatives.results import summarise
 from bayesbold.errors import UsageError
 from bayesbold.inference.results import ContrastResult, classical_result
+from bayesbold.notices import Notice
 
 ImageLike = SpatialImage | Array | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class MapResult:
-    """One contrast's or map's result, in memory."""
+    """One contrast's or map's result, in memory.
+
+    Attributes:
+        maps: 3-D images by their `stat` label: `effect`, `variance`, `z`, `ppm`, `decision`, `rhat`, `ess` and the
+            model's own. Effects from runs are in percent signal change.
+        tables: By name, such as `clusters`; each maps a column's name to its values.
+        metadata: What a sidecar would hold, such as `Decision` and `Diagnostics`.
+        converged: Whether the chains met the standard.
+        warnings: Sentences to read before you use the maps.
+        classical: The unsmoothed general linear model's `effect`, `variance` and `z`.
+        notices: The warnings and the notes, each with a `code`, a `severity` and a `text`.
+    """
 
     maps: Mapping[str, nib.Nifti1Image]
-    """By their `stat` label: `effect`, `variance`, `z`, `ppm`, `decision`, `rhat`, `ess` and the model's own."""
     tables: Mapping[str, Mapping[str, list[Any]]]
-    """By name, such as `clusters`; each maps a column's name to its values."""
     metadata: Mapping[str, Any]
-    """What a sidecar would hold, such as `Decision` and `Diagnostics`."""
     converged: bool
     warnings: Sequence[str]
-    """Read these before you use the maps."""
     classical: Mapping[str, nib.Nifti1Image] = field(default_factory=dict)
-    """The unsmoothed general linear model's `effect`, `variance` and `z`."""
+    notices: Sequence[Notice] = ()
 
 
 def as_image(given: ImageLike, name: str, affine: Array | None = None) -> tuple[Any, str]:
@@ -60,7 +69,7 @@ def settings_of(model: str | None, settings: Mapping[str, Any] | None, **flags: 
     """The arguments of a function win over its `settings`. None stands for one that was not given."""
     given = {"model": model and [model], **flags}
     return load_config(
-        flags={**(settings or {}), **{key: each for key, each in given.items() if each is not None}}
+        flags={**(settings or {}), **{key: value for key, value in given.items() if value is not None}}
     )
 
 
@@ -77,14 +86,22 @@ def mask_file(mask: ImageLike | None, scratch: Path) -> Path | None:
 def _images(result: ContrastResult) -> dict[str, nib.Nifti1Image]:
     output = result.output
     return {
-        each.stat: nifti_image(output.volume(each.values), output.grid, each.frame_times)
-        for each in result.maps
+        image.stat: nifti_image(output.volume(image.values), output.grid, image.frame_times)
+        for image in result.maps
     }
 
 
-def in_memory(result: ContrastResult, warnings: Sequence[str], config: Config) -> MapResult:
-    """With the classical maps beside a model's."""
-    summary, maps = summarise(result, warnings, config), _images(result)
-    classical = maps if result.contrast.rows else _images(classical_result(result.contrast, config))
-    tables = {table.name: plain(table.columns) for table in result.tables}
-    return MapResult(maps, tables, summary.as_json(), summary.converged, summary.warnings, classical)
+def in_memory(result: ContrastResult, config: Config) -> MapResult:
+    """Turn a result into images and plain tables, with the classical maps beside a model's."""
+    result = with_loss_scale(result)
+    summary = summarise(result, config)
+    classical = result if result.contrast.rows else classical_result(result.contrast, config.inference)
+    return MapResult(
+        maps=_images(result),
+        tables={table.name: plain(table.columns) for table in result.tables},
+        metadata=summary.as_json(),
+        converged=summary.converged,
+        warnings=summary.warnings,
+        classical=_images(classical),
+        notices=tuple(result.notices),
+    )

@@ -15,19 +15,17 @@ from threadpoolctl import threadpool_limits
 from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
 from bayesbold.config.models import ChosenModel, with_leading_model
 from bayesbold.config.schema import Config
+from bayesbold.config.steps import Planning
 from bayesbold.dataset.confounds import read_confounds
 from bayesbold.dataset.events import read_events
 from bayesbold.dataset.runs import ImageFile, Run
-from bayesbold.design.f_contrast import first_level_data
-from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, plan_run, plan_tasks
 from bayesbold.errors import BayesBoldError, DataError, UsageError
-from bayesbold.inference.results import classical_result
+from bayesbold.first_level.task import fit_task
+from bayesbold.inference.results import ContrastResult, classical_result
 from bayesbold.inference.threshold import fit_and_threshold
-from bayesbold.notices import collect_warnings, warn
-from bayesbold.preprocess.task import preprocess_task
-from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.participant.fits import model_fits, whole
+from bayesbold.workflow.settings import check_config
 
 
 def fit_runs(
@@ -46,16 +44,18 @@ def fit_runs(
 ) -> dict[str, MapResult]:
     """Fit a first-level model to unsmoothed runs, as `bayesbold ... participant` does.
 
-    Head motion is corrected, unless `settings` has `{"ignore": ["motion"]}`. Nothing is left on disk.
+    Head motion is corrected, unless `settings` has `{"ignore": ["motion"]}`. Images and tables in memory pass
+    through a temporary folder, which is removed.
 
     Args:
         run_imgs: One 4-D image or path, or one for each run.
-        events: For each run a DataFrame or a TSV file, with `onset`, `duration` and `trial_type`. A column
-            `modulation` scales each event's response.
+        events: For each run a DataFrame or a TSV file, with `trial_type`, and `onset` and `duration` in seconds.
+            A column `modulation` scales each event's response.
         contrasts: Names to expressions, such as `{"places": "house - face"}`; or one expression. Commas separate the
             rows of an F contrast. The default is each condition against baseline.
         t_r: The repetition time, in seconds.
-        confounds: For each run a DataFrame, an array or a TSV file. They replace the six motion parameters.
+        confounds: For each run a DataFrame, an array of (volumes, confounds) or a TSV file. They replace the six
+            motion parameters.
         mask_img: The voxels to analyse. The default is a brain mask of the first run.
         hrf_model: Such as `"spm"`, the default, or `"glover + derivative"`.
         high_pass: The drift's cutoff in Hz; 0 for none. The default is 1/128.
@@ -68,8 +68,21 @@ def fit_runs(
 
     Raises:
         BayesBoldError: For bad input.
+
+    Examples:
+        A run of 120 volumes, in which a cube rises by 2% a few seconds after each block begins:
+
+        >>> signal = 100 + np.random.default_rng(0).standard_normal((12, 12, 12, 120))
+        >>> seconds = 2.0 * np.arange(120)
+        >>> signal[4:8, 4:8, 4:8] += 2 * ((seconds - 25) % 40 < 20) * (seconds > 20)
+        >>> events = {"onset": range(20, 240, 40), "duration": 20, "trial_type": "tap"}
+        >>> run = nib.Nifti1Image(signal, np.diag([3.0, 3, 3, 1]))
+        >>> result = fit_runs(run, events, t_r=2.0, settings={"ignore": ["motion"]})["tap"]
+        >>> result.tables["clusters"]["voxels"]
+        [64]
     """
-    images, tables = _each_run(run_imgs), _each_run(events)
+    images = _each_run(run_imgs)
+    tables = _each_run(events)
     nuisances = _each_run(confounds) if confounds is not None else [None] * len(images)
     if not images or not len(images) == len(tables) == len(nuisances):
         raise UsageError(
@@ -77,10 +90,7 @@ def fit_runs(
         )
     if not 0 <= slice_time_ref <= 1 or (high_pass or 0) < 0:
         raise UsageError("slice_time_ref must lie between 0 and 1, and high_pass must not be negative")
-    family, *extras = (each.strip() for each in (hrf_model or "").split("+"))
-    if extras not in ([], ["derivative"]):
-        raise UsageError(f"hrf_model '{hrf_model}': only a derivative can be added")
-    flags: dict[str, Any] = {"design.hrf": family or None, "design.hrf_derivative": bool(extras) or None}
+    flags = _hrf_flags(hrf_model)
     flags["contrasts"] = (
         {contrasts: contrasts} if isinstance(contrasts, str) else contrasts and dict(contrasts)
     )
@@ -92,16 +102,24 @@ def fit_runs(
         config = with_leading_model(config)
         chosen = check_config(config)[0]
         try:
-            runs = [
-                _plan(scratch, number, *each, {"RepetitionTime": t_r}, config)
-                for number, each in enumerate(zip(images, tables, nuisances, strict=True), 1)
-            ]
-            tasks = plan_tasks([_sampled_at(run, slice_time_ref) for run in runs], config)
-            for failure in check_contrasts(tasks, config):
+            runs = []
+            for number, (image, table, nuisance) in enumerate(zip(images, tables, nuisances, strict=True), 1):
+                run = _plan(scratch, number, image, table, nuisance, {"RepetitionTime": t_r}, config.planning)
+                runs.append(_sampled_at(run, slice_time_ref))
+            tasks = plan_tasks(runs, config.planning)
+            for failure in check_contrasts(tasks, config.contrasts):
                 raise failure
-            return {name: each for task in tasks for name, each in _fit(task, chosen, config).items()}
+            return {name: result for task in tasks for name, result in _fit(task, chosen, config).items()}
         except BayesBoldError as error:
+            # The temporary folder's name would mean nothing to the user.
             raise type(error)(str(error).replace(f"{folder}{os.sep}", "")) from None
+
+
+def _hrf_flags(hrf_model: str | None) -> dict[str, Any]:
+    family, *extras = (word.strip() for word in (hrf_model or "").split("+"))
+    if extras not in ([], ["derivative"]):
+        raise UsageError(f"hrf_model '{hrf_model}': only a derivative can be added")
+    return {"design.hrf": family or None, "design.hrf_derivative": bool(extras) or None}
 
 
 def _each_run(given: Any) -> list[Any]:
@@ -126,7 +144,7 @@ def _plan(
     events: Any,
     confounds: Any,
     sidecar: Mapping[str, Any],
-    config: Config,
+    planning: Planning,
 ) -> RunPlan:
     if isinstance(given, str | os.PathLike):
         path = Path(given)
@@ -134,13 +152,13 @@ def _plan(
         image = as_image(given, f"run {number}")[0]
         copy = nib.Nifti1Image(np.asanyarray(image.dataobj), image.affine, image.header, dtype=np.float32)
         copy.header["pixdim"][4] = sidecar["RepetitionTime"]
-        copy.to_filename(path := scratch / f"run-{number}_bold.nii")
-    (about := scratch / f"run-{number}_bold.json").write_text(json.dumps(sidecar, default=float))
+        path = scratch / f"run-{number}_bold.nii"
+        copy.to_filename(path)
+    about = scratch / f"run-{number}_bold.json"
+    about.write_text(json.dumps(sidecar, default=float))
     table = _table_file(events, scratch / f"run-{number}_events.tsv")
-    plan = plan_run(
-        scratch, Run({"run": str(number)}, (ImageFile(path, (about,)),), table, None), config, None
-    )
-    plan = _modulated(plan)
+    run = Run({"run": str(number)}, (ImageFile(path, (about,)),), table, None)
+    plan = _modulated(plan_run(scratch, run, planning, None))
     if confounds is None:
         return plan
     own = read_confounds(_table_file(confounds, scratch / f"run-{number}_confounds.tsv"), plan.timing.volumes)
@@ -153,7 +171,8 @@ def _modulated(run: RunPlan) -> RunPlan:
     )
     if not events.table.find("modulation"):
         return run
-    sizes, conditions = np.array(events.table.numbers("modulation")), np.array(events.conditions)
+    sizes = np.array(events.table.numbers("modulation"))
+    conditions = np.array(events.conditions)
     if np.isnan(sizes[events.usable]).any():
         raise DataError(f"{run.events}: an event has no modulation")
     scaled = {
@@ -169,27 +188,25 @@ def _sampled_at(run: RunPlan, share: float) -> RunPlan:
 
 
 def _fit(plan: TaskPlan, chosen: ChosenModel, config: Config) -> dict[str, MapResult]:
-    with collect_warnings() as warnings:
-        warn(*plan.warnings)
-        task = preprocess_task(plan.runs, config)
-        runs = fit_first_level(plan, task, config.execution.threads)
-    keys, results = [whole(plan, contrast) for contrast in plan.contrasts], {}
-    fits = [*model_fits(chosen, keys, config), *(([key], [key]) for key in keys if key.contrast.rows)]
+    task = fit_task(plan, config.preprocessing)
+    keys = [whole(plan, contrast) for contrast in plan.contrasts]
+    fits = model_fits(chosen, keys, config)
+    fits += [([key], [key]) for key in keys if key.contrast.rows]
+    results = {}
     for inputs, outputs in fits:
         data = {
-            id(key): first_level_data(
-                key.name, key.contrast, [runs[number] for number in key.runs], task.anatomy, config
-            )
+            id(key): task.contrast_data(key.name, key.contrast, key.runs, config.null_maps)
             for key in (*inputs, *outputs)
         }
-        given, wanted = ([data[id(key)] for key in each] for each in (inputs, outputs))
-        found = (
-            [classical_result(given[0], config)]
-            if given[0].rows
-            else fit_and_threshold(chosen, given, wanted, config)
-        )
+        given = [data[id(key)] for key in inputs]
+        wanted = [data[id(key)] for key in outputs]
+        found: Sequence[ContrastResult]
+        if given[0].rows:
+            found = [classical_result(given[0], config.inference)]
+        else:
+            found = fit_and_threshold(chosen, given, wanted, config.inference)
         for key, result in zip(outputs, found, strict=True):
-            is_apart = key.name and (len(runs) > 1 or plan.entities)
+            is_apart = key.name and (len(plan.runs) > 1 or plan.entities)
             name = f"{key.contrast.name} {key.name}" if is_apart else key.contrast.name
-            results[name] = in_memory(result, warnings, config)
+            results[name] = in_memory(result, config)
     return results

@@ -2,7 +2,6 @@
 
 import difflib
 import json
-import logging
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -14,9 +13,9 @@ from pydantic import BaseModel, ValidationError
 
 from bayesbold.config.schema import Config
 from bayesbold.errors import DataError, UsageError
+from bayesbold.notices import warn
 from bayesbold.text import LEGACY, read_text, without_duplicates
 
-log = logging.getLogger("bayesbold")
 Settings = TypeVar("Settings", bound=BaseModel)
 _PATH_KEYS = ("bids_filter_file", "derivatives", "stats_model", "mask", "lesion_mask", "atlas", "prior_map")
 
@@ -82,7 +81,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     if not isinstance(settings, dict):
         raise UsageError(f"{path}: a config file must hold keys and values")
     if LEGACY in oddities:
-        log.warning("%s is in %s. If that garbles a name, save it as UTF-8.", path, LEGACY)
+        warn("legacy_encoding", f"{path} is in {LEGACY}. If that garbles a name, save it as UTF-8.")
     settings.pop("$schema", None)
     for key in _PATH_KEYS:
         if isinstance(settings.get(key), str) and settings[key] != "gm":

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesbold.config.loading import validated
-from bayesbold.config.schema import LEADING_MODEL, Config
-from bayesbold.plugin import Needs, NeedsZMaps, Options
+from bayesbold.config.schema import Config
+from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
+from bayesbold.plugin import Needs, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
 
 
@@ -33,6 +34,11 @@ class ChosenModel:
         return isinstance(needs := self.needs, NeedsZMaps) and needs.most != 1
 
     @property
+    def fits_one_map(self) -> bool:
+        """Whether the model can take a group's coefficient, which is one map with no time series."""
+        return not (isinstance(self.needs, NeedsSeries) or self.joins_maps)
+
+    @property
     def merges_maps(self) -> bool:
         """Whether several maps yield one effect."""
         return isinstance(needs := self.needs, NeedsZMaps) and (needs.one_target or needs.two_resolutions)
@@ -49,6 +55,12 @@ def choose_models(config: Config) -> list[ChosenModel]:
     for name in config.models:
         choose_model(name, config)
     return [choose_model(name, config) for name in dict.fromkeys(config.model)]
+
+
+def group_fields(config: Config) -> list[ChosenModel]:
+    """The chosen models that can serve at the second level, or else the default."""
+    usable = [chosen for chosen in choose_models(config) if chosen.fits_one_map]
+    return usable or [choose_model(DEFAULT_MODEL, config)]
 
 
 def with_leading_model(config: Config) -> Config:

@@ -1,158 +1,31 @@
-"""Every setting, with its default and its limits. Unknown keys are errors."""
+"""The whole configuration, and the part of it that each step takes."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator
+from pydantic import BeforeValidator, Field
 
-from bayesbold.resources import usable_cores
-
-DEFAULT_MODEL = "spatial"
-LEADING_MODEL = "sparse"
-"""The participant level fits it first, unless the user names the models."""
-Rule = Literal["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
-Response = Literal["spm", "glover", "gamma", "poisson", "gaussian"]
-_SLURM_TYPES = {
-    int: ("cores", "processes", "job_cpu", "n_workers", "death_timeout", "port"),
-    bool: ("nanny", "asynchronous", "dashboard"),
-}
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
-
-
-LONG_ENTITIES = {
-    "subject": "sub",
-    "session": "ses",
-    "acquisition": "acq",
-    "ceagent": "ce",
-    "direction": "dir",
-    "resolution": "res",
-    "reconstruction": "rec",
-}
-Combinable = Literal["ses", "acq", "ce", "rec", "dir", "run"]
-
-
-def _short_entities(value: Any) -> Any:
-    names = _as_list(value)
-    return [LONG_ENTITIES.get(str(each), each) for each in names] if isinstance(names, list) else names
-
-
-Names = Annotated[list[str], BeforeValidator(_as_list)]
-
-
-class Section(BaseModel):
-    """Settings that cannot change once they are validated."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
-class DesignConfig(Section):
-    """The first-level design matrix and noise model."""
-
-    condition_column: str = Field("trial_type", description="The events column that names the conditions.")
-    modulators: Names = Field([], description="Events columns to add as parametric modulators.")
-    hrf: Response = Field("spm", description="The haemodynamic response.")
-    hrf_derivative: bool = Field(False, description="Add each regressor's time derivative.")
-    hrf_pilot: bool = Field(
-        False, description="Choose each voxel's shape and lag by least squares; needs a gamma or poisson hrf."
-    )
-    high_pass_seconds: float | None = Field(
-        128.0, gt=0, description="Cosines model the drift slower than this period; null models none."
-    )
-    confounds: Names = Field(
-        ["motion"],
-        description="Columns, patterns with *, or motion, motion24, wm_csf, compcor and scrub.",
-    )
-    spike_mm: float | None = Field(
-        0.9,
-        gt=0,
-        description="A volume with a larger framewise displacement gets a regressor; null for none.",
-    )
-    censor_outliers: bool = Field(
-        True, description="Censor volumes whose intensity shows them to be damaged."
-    )
-    dummy_scans: int | None = Field(None, ge=0, description="Volumes to leave out first; null detects them.")
-    ar_order: int | None = Field(
-        None, ge=0, le=12, description="Order of the noise's autoregression; null spans 3 s, 0 is white."
-    )
-
-
-class SamplerConfig(Section):
-    """The length and the seed of the MCMC."""
-
-    chains: int = Field(4, ge=1, le=64, description="Chains, each from its own dispersed start.")
-    warmup: int | None = Field(None, ge=0, description="Sweeps to discard; null leaves it to the model.")
-    draws: int | None = Field(None, ge=4, description="A fixed number per chain; null runs to convergence.")
-    max_draws: int | None = Field(None, ge=4, description="The cap per chain; null leaves it to the model.")
-    random_seed: int = Field(0, ge=0, description="One seed gives the same maps on any number of threads.")
-
-
-class DecisionConfig(Section):
-    """How a posterior is thresholded."""
-
-    rule: Rule | None = Field(None, description="Null takes each model's own default.")
-    threshold: float = Field(0.0, ge=0, description="The effect size that counts, in the effect's units.")
-    relevant_effect: float = Field(
-        1.0, gt=0, description="The effect that stat-ruledout excludes, in percent signal change."
-    )
-    probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
-    error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for cluster, calibrated and fdr.")
-    fdr_floor: float = Field(
-        0.5, ge=0, lt=1, description="The probability that each voxel must pass, for fdr."
-    )
-    surrogates: int = Field(199, ge=99, le=9999, description="Null maps for cluster and calibrated.")
-    false_negative_loss: float = Field(11.0, ge=0, description="Liu's k₁, for loss.")
-    false_positive_loss: float = Field(1.0, ge=0, description="Liu's k₂, for loss.")
-    discovery_loss: float = Field(1.0, ge=0, description="Liu's t, for loss.")
-    loss_quantile: float = Field(
-        0.0, ge=0, lt=0.5, description="Liu's α: the share of voxels above the |z| that sets the loss scale."
-    )
-
-
-class GroupConfig(Section):
-    """The second-level design."""
-
-    covariates: Names = Field(
-        [], description="Columns of participants.tsv: numbers, groups, and interactions such as age*group."
-    )
-    sessions: str | None = Field(None, description="A contrast of each subject's sessions, such as post-pre.")
-    equal_variances: bool = Field(False, description="Take groups that are compared to have one variance.")
-    min_coverage: float = Field(0.5, gt=0, le=1, description="The share of subjects that must cover a voxel.")
-
-
-class ExecutionConfig(Section):
-    """Nothing here changes a result."""
-
-    nprocs: int | None = Field(None, ge=1, description="Threads; null takes every core that the job may use.")
-    mem_mb: int | None = Field(None, ge=1, description="Memory limit; null takes what the job may use.")
-    work_dir: Path | None = Field(None, description="Where temporary files go.")
-    skip_bids_validation: bool = Field(False, description="Do not run the BIDS validator.")
-    dry_run: bool = Field(False, description="Print the runs, the designs and the memory needed, and stop.")
-    reports_only: bool = Field(False, description="Rebuild the reports from existing derivatives.")
-    no_report: bool = Field(False, description="Write no report.")
-    overwrite: bool = Field(False, description="Replace results of other inputs, options or versions.")
-    scheduler: str | None = Field(None, description="A Dask scheduler's address or file, or slurm.")
-    workers: int = Field(4, ge=1, description="The most Slurm jobs at a time.")
-    slurm: dict[str, Any] = Field({}, description="Arguments for dask-jobqueue's SLURMCluster.")
-
-    @field_validator("slurm")
-    @classmethod
-    def _typed(cls, arguments: dict[str, Any]) -> dict[str, Any]:
-        """`--set` and YAML give text, and only the arguments' names tell a count from a queue's name."""
-        typed = {key: cls._typed(each) if isinstance(each, dict) else each for key, each in arguments.items()}
-        for kind, keys in _SLURM_TYPES.items():
-            typed |= {
-                key: TypeAdapter(kind).validate_python(typed[key])
-                for key in keys
-                if isinstance(typed.get(key), str)
-            }
-        return typed
-
-    @property
-    def threads(self) -> int:
-        return self.nprocs or usable_cores()
+from bayesbold.config.sections import (
+    DEFAULT_MODEL,
+    Combinable,
+    DecisionConfig,
+    DesignConfig,
+    ExecutionConfig,
+    GroupConfig,
+    Names,
+    SamplerConfig,
+    Section,
+    as_list,
+    short_entities,
+)
+from bayesbold.config.steps import (
+    InferenceSettings,
+    NullSettings,
+    Planning,
+    Preprocessing,
+    Selection,
+    SideImages,
+)
 
 
 class Config(Section):
@@ -177,7 +50,7 @@ class Config(Section):
         description="Name to expression, with commas between an F contrast's rows; empty takes each condition alone.",
     )
     per_run: bool = Field(False, description="One result per run, in place of a task's runs combined.")
-    combine: Annotated[list[Combinable], BeforeValidator(_short_entities)] = Field(
+    combine: Annotated[list[Combinable], BeforeValidator(short_entities)] = Field(
         [], description="Also combine runs that differ in these entities."
     )
     joint: Literal["auto", "runs", "tasks"] = Field(
@@ -200,7 +73,7 @@ class Config(Section):
         None, union_mode="left_to_right", description="Prior probabilities of activation: an image, or gm."
     )
     ignore: Annotated[
-        list[Literal["motion", "slicetiming", "t1w", "fieldmaps"]], BeforeValidator(_as_list)
+        list[Literal["motion", "slicetiming", "t1w", "fieldmaps"]], BeforeValidator(as_list)
     ] = Field([], description="Steps to skip.")
     allow_smoothed: bool = Field(False, description="Fit Z-map models even to maps that look smoothed.")
     volume: str | None = Field(
@@ -212,3 +85,51 @@ class Config(Section):
     group: GroupConfig = GroupConfig()
     execution: ExecutionConfig = ExecutionConfig()
     models: dict[str, dict[str, Any]] = Field({}, description="Each model's own options, under its name.")
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(
+            self.participant_label,
+            self.session_label,
+            self.task,
+            self.bids_filter_file,
+            self.derivatives,
+            self.ignore,
+        )
+
+    @property
+    def side_images(self) -> SideImages:
+        template = None if self.derivatives or self.space in ("native", "T1w") else self.space
+        return SideImages(
+            self.mask, self.lesion_mask, self.atlas, self.laterality_regions, self.prior_map, template
+        )
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        return Preprocessing(
+            derivatives=self.derivatives,
+            space=self.space,
+            ignore=self.ignore,
+            dummy_scans=self.design.dummy_scans,
+            censor_outliers=self.design.censor_outliers,
+            images=self.side_images,
+            threads=self.execution.threads,
+        )
+
+    @property
+    def planning(self) -> Planning:
+        return Planning(self.design, self.contrasts, self.per_run, self.combine, self.preprocessing)
+
+    @property
+    def null_maps(self) -> NullSettings:
+        return NullSettings(self.decision.surrogates, self.sampler.random_seed)
+
+    @property
+    def inference(self) -> InferenceSettings:
+        return InferenceSettings(
+            decision=self.decision,
+            sampler=self.sampler,
+            allow_smoothed=self.allow_smoothed,
+            align_runs="motion" not in self.ignore,
+            threads=self.execution.threads,
+        )

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesbold.arrays import Floats
-from bayesbold.config.schema import Config
+from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset import annex
 from bayesbold.dataset.confounds import compcor_columns, read_confounds
 from bayesbold.dataset.fieldmaps import find_fieldmap
@@ -39,9 +39,9 @@ class Acquisition:
         )
 
 
-def read_acquisition(bids_dir: Path, raw: Run, config: Config) -> Acquisition:
+def read_acquisition(bids_dir: Path, raw: Run, settings: Preprocessing) -> Acquisition:
     """Fetch the files that the run needs, and no others, and read its description."""
-    run = _fetched(bids_dir, raw, config)
+    run = _fetched(bids_dir, raw, settings)
     if run.events is None:
         raise MissingInputError(f"{raw.path}: it has no events.tsv")
     image = open_image(run.path)
@@ -50,12 +50,13 @@ def read_acquisition(bids_dir: Path, raw: Run, config: Config) -> Acquisition:
     may_be_corrected = "SliceTiming" in metadata and metadata.get("SliceTimingCorrected") is not False
     if run.preprocessed and may_be_corrected and "StartTime" not in metadata:
         warn(
-            f"{run.path.name}: its sidecar gives no StartTime, so frames are timed at the middle of the acquisition."
+            "no_start_time",
+            f"{run.path.name}: its sidecar gives no StartTime, so frames are timed at the middle of the acquisition.",
         )
     # fMRIPrep's voxels are resampled, and no longer lie in the slices that were acquired.
-    use_slice_times = "slicetiming" not in config.ignore and not run.preprocessed
+    use_slice_times = "slicetiming" not in settings.ignore and not run.preprocessed
     timing = read_timing(run.path, image, metadata, use_slice_times)
-    confounds, dummy_scans = None, config.design.dummy_scans
+    confounds, dummy_scans = None, settings.dummy_scans
     if run.preprocessed:
         path = run.preprocessed.confounds
         confounds = read_confounds(path, volumes) if path else {}
@@ -67,23 +68,26 @@ def read_acquisition(bids_dir: Path, raw: Run, config: Config) -> Acquisition:
     return Acquisition(run, run.events, grid, timing, confounds, dummy_scans)
 
 
-def _fetched(bids_dir: Path, raw: Run, config: Config) -> Run:
-    run = preprocessed_run(raw, config.derivatives, config.space) if config.derivatives else raw
-    run = replace(run, anatomy=None) if "t1w" in config.ignore else run
-    grey = run.preprocessed.grey_matter if run.preprocessed and config.prior_map == "gm" else None
+def _fetched(bids_dir: Path, raw: Run, settings: Preprocessing) -> Run:
+    run = preprocessed_run(raw, settings.derivatives, settings.space) if settings.derivatives else raw
+    run = replace(run, anatomy=None) if "t1w" in settings.ignore else run
+    images = settings.images
+    grey = run.preprocessed.grey_matter if run.preprocessed and images.prior_map == "gm" else None
     needed = [path for path in (*run.files, *raw.echoes[0].sidecars, run.anatomy, grey) if path]
     if run.preprocessed and run.preprocessed.confounds:
         needed.append(run.preprocessed.confounds.with_suffix(".json"))
     if (
         run.preprocessed
         and run.preprocessed.native_t1w
-        and (config.mask or config.lesion_mask or config.atlas or config.prior_map)
+        and (images.mask or images.lesion_mask or images.atlas or images.prior_map)
     ):
         needed.append(run.preprocessed.native_t1w)
-    if config.derivatives:
-        annex.fetch(config.derivatives, [path for path in needed if path.is_relative_to(config.derivatives)])
+    if settings.derivatives:
+        annex.fetch(
+            settings.derivatives, [path for path in needed if path.is_relative_to(settings.derivatives)]
+        )
     annex.fetch(bids_dir, needed)
-    if "sub" in run.entities and not run.preprocessed and "fieldmaps" not in config.ignore:
+    if "sub" in run.entities and not run.preprocessed and "fieldmaps" not in settings.ignore:
         run = replace(run, fieldmap=find_fieldmap(bids_dir, run))
         annex.fetch(bids_dir, run.files)
     return run

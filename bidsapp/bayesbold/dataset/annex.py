@@ -1,6 +1,5 @@
 """DataLad: fetches the files that an analysis needs, and identifies the dataset."""
 
-import logging
 import os
 import re
 import shutil
@@ -10,9 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bayesbold.errors import MissingInputError
+from bayesbold.notices import warn
 from bayesbold.text import listed, read_text
 
-log = logging.getLogger("bayesbold")
 _POINTER = b"/annex/objects/"
 _LONGEST_POINTER = 1024
 
@@ -46,7 +45,10 @@ def install(root: Path, folders: Iterable[Path]) -> None:
     if empty:
         cause = _get(root, empty, "--no-data", "--recursive")
         if still := [path.name for path in empty if not any(path.glob("*"))]:
-            log.warning("%s: the subdatasets %s are not installed; %s", root, listed(still), cause)
+            warn(
+                "uninstalled_subdataset",
+                f"{root}: the subdatasets {listed(still)} are not installed; {cause}",
+            )
 
 
 def _get(root: Path, paths: list[Path], *flags: str) -> str:

@@ -78,7 +78,8 @@ def compcor_columns(table: Confounds, path: Path | None) -> list[str]:
             )
     elif path and names and "c_comp_cor_00" not in table:
         warn(
-            f"{path.name} has no JSON file to tell the masks of its components, so the first ones are taken."
+            "compcor_without_sidecar",
+            f"{path.name} has no JSON file to tell the masks of its components, so the first ones are taken.",
         )
     # fMRIPrep high-pass filters before CompCor, so its cosines belong with the components.
     return [*(sorted(names, key=natural_order)[:COMPCOR_COMPONENTS] or ["a_comp_cor_00"]), "cosine*"]
@@ -108,5 +109,8 @@ def _filled(name: str, values: Floats, source: str) -> Floats:
     if missing.all():
         raise DataError(f"{source}: the confound '{name}' has no values")
     if missing[1:].any():
-        warn(f"{source}: {missing.sum()} missing values of '{name}' are replaced by its mean.")
+        warn(
+            "missing_confound_values",
+            f"{source}: {missing.sum()} missing values of '{name}' are replaced by its mean.",
+        )
     return np.where(missing, values[~missing].mean(), values)

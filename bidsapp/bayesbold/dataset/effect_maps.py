@@ -52,7 +52,10 @@ class EffectMap:
         index = chosen_volume(image, self.name, self.volume)
         kind = declared_kind(image, index)[0]
         if kind not in (None, "effect") or re.search(_STATISTICS, Path(self.name).name):
-            warn(f"{self.name} looks like a statistic, not an effect. Give maps such as cope1 or con_0001.")
+            warn(
+                "map_of_another_kind",
+                f"{self.name} looks like a statistic, not an effect. Give maps such as cope1 or con_0001.",
+            )
         effect = volume_of(image, self.name, index)
         has_data, variance = np.isfinite(effect.values) & (effect.values != 0), None
         if self.variance is not None:
@@ -148,7 +151,10 @@ def contrast_sessions(
         present = listed(sorted({session or "none" for own in subjects.values() for session in own}))
         raise DataError(f"{name}: no subject has all of the sessions {listed(weights)}; there are {present}")
     if lacking := [f"sub-{label}" for label in subjects if label not in whole]:
-        warn(f"{listed(lacking)} lack(s) one of the sessions {listed(weights)}; the group goes without.")
+        warn(
+            "missing_session",
+            f"{listed(lacking)} lack(s) one of the sessions {listed(weights)}; the group goes without.",
+        )
     return {
         label: [
             replace(each, weight=weight / len(own[session]))

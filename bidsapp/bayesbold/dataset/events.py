@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
-from bayesbold.config.schema import DesignConfig
+from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.tables import TextTable, column_key, is_missing, read_table
 from bayesbold.errors import AbortedRunError, DataError
 from bayesbold.notices import warn
@@ -60,7 +60,10 @@ def read_events(path: Path, condition_column: str | None, run_seconds: float) ->
     if np.isnan(onsets).all():
         raise DataError(f"{path}: it has no events")
     if np.isnan(onsets).any():
-        warn(f"{path.name}: line {_lines(table, np.isnan(onsets))} has no onset and is left out.")
+        warn(
+            "event_left_out",
+            f"{path.name}: line {_lines(table, np.isnan(onsets))} has no onset and is left out.",
+        )
     conditions = _conditions(table, condition_column) if condition_column else _all_named(table)
     usable = ~np.isnan(onsets) & _inside_run(table, onsets, run_seconds)
     _fill_durations(table, durations, conditions, usable & (np.array(conditions) != ""))
@@ -69,7 +72,10 @@ def read_events(path: Path, condition_column: str | None, run_seconds: float) ->
         row for row, keep in zip(zip(onsets, durations, conditions, strict=True), usable, strict=True) if keep
     )
     if repeated := [f"{name} at {onset:g} s" for (onset, _, name), count in rows.items() if count > 1]:
-        warn(f"{path.name} repeats events exactly ({listed(repeated)}); their amplitudes add.")
+        warn(
+            "repeated_events",
+            f"{path.name} repeats events exactly ({listed(repeated)}); their amplitudes add.",
+        )
     return Events(table, onsets, durations, conditions, usable)
 
 
@@ -79,7 +85,8 @@ def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:
     unnamed = events.usable & (conditions == "")
     if unnamed.any():
         warn(
-            f"{events.table.path.name}: line {_lines(events.table, unnamed)} has no condition and is left out."
+            "event_left_out",
+            f"{events.table.path.name}: line {_lines(events.table, unnamed)} has no condition and is left out.",
         )
     modulators = {column: np.array(events.table.numbers(column)) for column in config.modulators}
     stimuli = {}
@@ -92,7 +99,10 @@ def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:
                 stimuli[f"{name}_x_{column}"] = events.stimulus(known, values - values[known].mean())
     for column in modulators:
         if not any(name.endswith(f"_x_{column}") for name in stimuli):
-            warn(f"{events.table.path.name}: the modulator '{column}' varies within no condition.")
+            warn(
+                "constant_modulator",
+                f"{events.table.path.name}: the modulator '{column}' varies within no condition.",
+            )
     return stimuli
 
 
@@ -111,8 +121,9 @@ def _conditions(table: TextTable, column: str) -> list[str]:
         others = [name for name in others if column_key(name) not in ("onset", "duration")]
         hint = f", such as {listed(map(repr, others))}" if others else ""
         warn(
+            "pooled_conditions",
             f"{table.path.name} names no conditions in '{column}', so all rows are pooled as "
-            f"'{POOLED_CONDITION}'; --set design.condition_column=NAME chooses another column{hint}."
+            f"'{POOLED_CONDITION}'; --set design.condition_column=NAME chooses another column{hint}.",
         )
         return [POOLED_CONDITION] * len(table.lines)
     return names
@@ -128,8 +139,9 @@ def _inside_run(table: TextTable, onsets: Floats, run_seconds: float) -> Bools:
         raise DataError(f"{table.path}: {facts}; are they in milliseconds? BIDS wants seconds")
     if late.any():
         warn(
+            "event_left_out",
             f"{table.path.name}: line {_lines(table, late)} starts after the run's end at {run_seconds:g} s "
-            "and is left out."
+            "and is left out.",
         )
     return ~late
 
@@ -141,7 +153,10 @@ def _fill_durations(table: TextTable, durations: Floats, conditions: list[str], 
         rows, known = missing & (names == name), durations[usable & ~missing & (names == name)]
         durations[rows] = np.median(known) if known.size else 0
         rule = f"its condition's median, {np.median(known):g} s" if known.size else "an impulse"
-        warn(f"{table.path.name}: line {_lines(table, rows)} has no duration; it is taken as {rule}.")
+        warn(
+            "missing_duration",
+            f"{table.path.name}: line {_lines(table, rows)} has no duration; it is taken as {rule}.",
+        )
 
 
 def _check_durations(table: TextTable, durations: Floats, run_seconds: float) -> None:

@@ -90,10 +90,14 @@ def find_fieldmap(root: Path, run: Run) -> Fieldmap | None:
     if not linked:
         if sources:
             warn(
-                f"{run.name}: no image has the B0FieldIdentifier {listed(sources)}, so distortion is not corrected."
+                "unlinked_field_map",
+                f"{run.name}: no image has the B0FieldIdentifier {listed(sources)}, so distortion is not corrected.",
             )
         elif fieldmaps:
-            warn(f"{run.name}: no field map names it in IntendedFor, so distortion is not corrected.")
+            warn(
+                "unlinked_field_map",
+                f"{run.name}: no field map names it in IntendedFor, so distortion is not corrected.",
+            )
         return None
     groups = defaultdict(list)
     for each in linked:

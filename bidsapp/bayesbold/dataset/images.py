@@ -114,9 +114,12 @@ def grid_of(image: Any, name: str) -> Grid:
     header = nib.Nifti1Header.from_header(image.header) if not hasattr(image, "get_sform") else image.header
     (sform, sform_code), (qform, qform_code) = header.get_sform(coded=True), header.get_qform(coded=True)
     if sform_code and qform_code and not _agree(sform, qform, same_world=sform_code == qform_code):
-        warn(f"{name}: its qform and sform disagree. The sform is used; check left and right.")
+        warn(
+            "conflicting_orientation",
+            f"{name}: its qform and sform disagree. The sform is used; check left and right.",
+        )
     if not sform_code and not qform_code:
-        warn(f"{name} states no orientation, so left and right are unknown.")
+        warn("no_orientation", f"{name} states no orientation, so left and right are unknown.")
     affine[:3] *= {1: 1000.0, 3: 0.001}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
     return Grid(shape, affine, int(sform_code or qform_code))
 

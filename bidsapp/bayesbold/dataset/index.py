@@ -1,13 +1,12 @@
 """Finds the selected runs of a raw dataset."""
 
-import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesbold.config.schema import Config
+from bayesbold.config.steps import Selection
 from bayesbold.dataset import annex
 from bayesbold.dataset.runs import (
     Entities,
@@ -21,13 +20,13 @@ from bayesbold.dataset.runs import (
     without,
 )
 from bayesbold.errors import Failures, InvalidBidsError, MissingInputError, NothingSelectedError, UsageError
+from bayesbold.notices import warn
 from bayesbold.text import listed, read_json
 
-log = logging.getLogger("bayesbold")
 _NIFTI = [".nii", ".nii.gz"]
 
 
-def select_subjects(root: Path, config: Config) -> list[str]:
+def select_subjects(root: Path, selection: Selection) -> list[str]:
     """The labels of the subjects to analyse."""
     if not root.is_dir():
         raise MissingInputError(f"{root}: no such folder")
@@ -37,45 +36,45 @@ def select_subjects(root: Path, config: Config) -> list[str]:
     present = [folder.name.removeprefix("sub-") for folder in visible(root.glob("sub-*")) if folder.is_dir()]
     if not present:
         raise NothingSelectedError(f"{root}: it has no sub-* folder")
-    wanted = labels(config.participant_label, "sub")
+    wanted = labels(selection.participant_label, "sub")
     if absent := [label for label in wanted if label not in present]:
         raise NothingSelectedError(f"{root}: it has no subject {listed(absent)}, only {listed(present)}")
     subjects = wanted or present
-    for dataset in filter(None, (root, config.derivatives)):
+    for dataset in filter(None, (root, selection.derivatives)):
         annex.install(dataset, [dataset / f"sub-{label}" for label in subjects])
     return subjects
 
 
-def labels(given: list[str], entity: str) -> list[str]:
+def labels(given: Sequence[str], entity: str) -> list[str]:
     """Without their prefix, so that `sub-01` and `01` are one."""
     return list(dict.fromkeys(label.removeprefix(f"{entity}-") for label in given))
 
 
-def find_runs(root: Path, subject: str, config: Config) -> list[Run]:
+def find_runs(root: Path, subject: str, selection: Selection) -> list[Run]:
     """A subject's selected BOLD runs, each with its echoes, events and T1w image."""
     folder = root / f"sub-{subject}"
     if not any(folder.iterdir()):
         raise MissingInputError(f"{folder}: it is empty; if it is a DataLad subdataset, `datalad get -n` it")
     bolds, anatomies = (
         [path for path in visible(paths) if parse_entities(path).get("part", "mag") == "mag"]
-        for paths in _images(folder, config)
+        for paths in _images(folder, selection)
     )
     echoes = defaultdict(list)
     for path in bolds:
-        if path.parent.name == "func" and is_selected(entities := parse_entities(path), config):
+        if path.parent.name == "func" and is_selected(entities := parse_entities(path), selection):
             echoes[join_entities(without(entities, "echo", "part"))].append(path)
-    return [_run(root, paths, [] if "t1w" in config.ignore else anatomies) for paths in echoes.values()]
+    return [_run(root, paths, [] if "t1w" in selection.ignore else anatomies) for paths in echoes.values()]
 
 
-def is_selected(entities: Entities, config: Config) -> bool:
+def is_selected(entities: Entities, selection: Selection) -> bool:
     """By the file's name. pybids reads the whole path, where a folder above the dataset can pass for an entity."""
-    wanted = {"task": labels(config.task, "task"), "ses": labels(config.session_label, "ses")}
+    wanted = {"task": labels(selection.task, "task"), "ses": labels(selection.session_label, "ses")}
     return all(not values or entities.get(key) in values for key, values in wanted.items())
 
 
-def unmatched_labels(found: Sequence[Entities], config: Config, root: Path) -> Failures:
+def unmatched_labels(found: Sequence[Entities], selection: Selection, root: Path) -> Failures:
     """A failure for each task or session that was asked for, and that none of the selected files has."""
-    wanted = {"task": labels(config.task, "task"), "ses": labels(config.session_label, "ses")}
+    wanted = {"task": labels(selection.task, "task"), "ses": labels(selection.session_label, "ses")}
     lacking = [
         f"{key}-{label}"
         for key in wanted
@@ -99,9 +98,9 @@ def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
     )
 
 
-def _images(folder: Path, config: Config) -> list[list[Path]]:
+def _images(folder: Path, selection: Selection) -> list[list[Path]]:
     """BOLD and T1w. pybids takes half a second to import, so it serves only for a file of its filters."""
-    if config.bids_filter_file is None:
+    if selection.bids_filter_file is None:
         return [
             [
                 path
@@ -111,9 +110,9 @@ def _images(folder: Path, config: Config) -> list[list[Path]]:
             ]
             for name in ("func/*_bold", "anat/*_T1w")
         ]
-    filters, layout = _filters(config.bids_filter_file), _layout(folder)
+    filters, layout = _filters(selection.bids_filter_file), _layout(folder)
     return [
-        _query(layout, folder, {"suffix": suffix, **filters.get(suffix.lower(), {})}, config)
+        _query(layout, folder, {"suffix": suffix, **filters.get(suffix.lower(), {})}, selection)
         for suffix in ("bold", "T1w")
     ]
 
@@ -129,14 +128,14 @@ def _layout(folder: Path) -> Any:
         return BIDSLayout(folder.resolve(), validate=False, indexer=indexer)
 
 
-def _query(layout: Any, folder: Path, query: dict[str, Any], config: Config) -> list[Path]:
+def _query(layout: Any, folder: Path, query: dict[str, Any], selection: Selection) -> list[Path]:
     known = set(layout.config["bids"].entities)
     if unknown := set(query) - known:
-        raise UsageError(f"{config.bids_filter_file}: {listed(sorted(unknown))} is no BIDS entity")
+        raise UsageError(f"{selection.bids_filter_file}: {listed(sorted(unknown))} is no BIDS entity")
     try:
         found = layout.get(**{"extension": _NIFTI, **query}, return_type="filename", invalid_filters="allow")
     except (ValueError, TypeError) as error:
-        raise UsageError(f"{config.bids_filter_file}: {error}") from None
+        raise UsageError(f"{selection.bids_filter_file}: {error}") from None
     return [folder / Path(each).relative_to(folder.resolve()) for each in found]
 
 
@@ -149,7 +148,7 @@ def _filters(path: Path) -> dict[str, dict[str, Any]]:
         raise UsageError(f'{path}: a filter file looks like {{"bold": {{"run": 1}}}}')
 
     if others := sorted(set(filters) - {"bold", "t1w"}):
-        log.warning("%s: its filters for %s have no use, and are ignored.", path, listed(others))
+        warn("unused_setting", f"{path}: its filters for {listed(others)} have no use, and are ignored.")
 
     def convert(value: Any) -> Any:
         if isinstance(value, list):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
-from bayesbold.config.schema import LONG_ENTITIES
+from bayesbold.config.sections import LONG_ENTITIES
 from bayesbold.dataset.transformations import many
 
 INTERCEPT = "intercept"

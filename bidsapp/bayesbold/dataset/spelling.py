@@ -33,5 +33,6 @@ def warn_of_near_twins(levels: Iterable[str], where: str) -> None:
         alike[re.sub(r"[\s_]+", "", plain)].append(repr(level))
     for twins in (each for each in alike.values() if len(each) > 1):
         warn(
-            f"{where}: {listed(twins)} differ only in case, spacing or punctuation, and are taken as separate."
+            "near_twin_names",
+            f"{where}: {listed(twins)} differ only in case, spacing or punctuation, and are taken as separate.",
         )

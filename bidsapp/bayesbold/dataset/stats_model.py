@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesbold.arrays import Floats
-from bayesbold.config.schema import LONG_ENTITIES, Config, DesignConfig
+from bayesbold.config.sections import LONG_ENTITIES, DesignConfig
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.events import Course, Regressor, read_events
 from bayesbold.dataset.model_nodes import LaterNodes, Weights, contrast_rows, is_f_contrast, read_later_nodes
@@ -95,20 +95,19 @@ class StatsModel:
             if key not in _OF_DERIVATIVES and (key in own or key not in combined)
         )
 
-    def select_space(self, config: Config) -> Config:
-        """`Input.space` stands for --space."""
-        if not (spaces := [str(each) for each in self.selection.get("space", [])]):
-            return config
-        if config.space == NATIVE and len(spaces) == 1:
+    def select_space(self, asked: str) -> str:
+        """The output space, given the value of --space. `Input.space` stands for that flag."""
+        spaces = [str(space) for space in self.selection.get("space", [])]
+        if asked == NATIVE and len(spaces) == 1:
             modifiers = [
                 f"{key}-{self.selection[key][0]}" for key in ("cohort", "res") if key in self.selection
             ]
-            return config.model_copy(update={"space": ":".join([*spaces, *modifiers])})
-        if config.space.partition(":")[0] not in spaces:
+            return ":".join([*spaces, *modifiers])
+        if spaces and asked.partition(":")[0] not in spaces:
             raise UsageError(
                 f"{self.path}: its Input.space is {listed(spaces)}; choose one of these with --space"
             )
-        return config
+        return asked
 
     def apply(self, run: Acquisition, config: DesignConfig) -> Applied:
         """Names in X that are variables of the events, or that a contrast tests, are conditions; the rest confounds."""
@@ -140,13 +139,18 @@ class StatsModel:
         ]
         # A level of a factor may be missing from a run, and is then no confound.
         if absent := [name for name in rest if "." in name or matches(name, self.convolved)]:
-            warn(f"{run.events.name} has no events of {listed(absent)}, which {self.path.name} names.")
+            warn(
+                "absent_variable",
+                f"{run.events.name} has no events of {listed(absent)}, which {self.path.name} names.",
+            )
         if not stimuli:
             names = listed(found.of_events, 20)
             raise DataError(f"{self.path}: its X names no variable of {run.events.name}, which has {names}")
         if plain := [name for name in stimuli if name in found.unconvolved]:
             warn(
-                f"{self.path.name} does not convolve {listed(plain)}; BayesBOLD convolves every variable of the events."
+                "unconvolved_variable",
+                f"{self.path.name} does not convolve {listed(plain)}; "
+                "BayesBOLD convolves every variable of the events.",
             )
         dummies = {name: {name: 1.0} for name in stimuli if matches(name, self.dummy_contrasts)}
         dummies |= {
@@ -164,13 +168,16 @@ class StatsModel:
                 filled = np.nan_to_num(own[name], nan=np.nanmean(own[name]))
                 stimuli[name] = Regressor(timing.frame_times, filled)
         if self.unused:
-            warn(f"These parts of {self.path.name} are not used: {listed(self.unused, 40)}.")
+            warn(
+                "unused_model_part",
+                f"These parts of {self.path.name} are not used: {listed(self.unused, 40)}.",
+            )
         for key in (
             each
             for each in config.model_fields_set & set(self.settings)
             if getattr(config, each) != self.settings[each]
         ):
-            warn(f"design.{key} has no use beside {self.path.name}, which sets it.")
+            warn("unused_setting", f"design.{key} has no use beside {self.path.name}, which sets it.")
         design = config.model_copy(
             update={**self.settings, "confounds": [name for name in rest if name not in absent]}
         )

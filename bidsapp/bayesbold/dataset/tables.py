@@ -102,7 +102,9 @@ def read_table(path: Path, required: Sequence[str] = ()) -> TextTable:
         "decimal commas": has_decimal_commas,
     }
     if oddities := oddities + [oddity for oddity, is_there in found.items() if is_there]:
-        warn(f"{path.name} is not a plain BIDS table ({', '.join(oddities)}); it was read anyway.")
+        warn(
+            "odd_table", f"{path.name} is not a plain BIDS table ({', '.join(oddities)}); it was read anyway."
+        )
     return TextTable(path, columns, [number for number, _ in rows], has_decimal_commas)
 
 

@@ -72,8 +72,9 @@ def _repetition_time(path: Path, image: Any, metadata: Mapping[str, Any]) -> flo
     )
     if not abs(in_header - seconds) < 1e-3 * seconds:
         warn(
+            "conflicting_repetition_time",
             f"{path.name}: the header's repetition time is {in_header:g} s and the sidecar's is {seconds:g} s. "
-            "The sidecar's is used."
+            "The sidecar's is used.",
         )
     return seconds
 

@@ -62,13 +62,19 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
         raise DataError(f"{name}: the map has one value only, so it is no Z map; {GIVE_Z}")
     if dof is None and stated_dof:
         dof = stated_dof
-        warn(f"{short} is a t map with {dof:g} degrees of freedom by its header, and is converted to Z.")
+        warn(
+            "t_map_converted",
+            f"{short} is a t map with {dof:g} degrees of freedom by its header, and is converted to Z.",
+        )
     if dof is None and (kind == "t" or re.search(r"(^|_)(tstat\d|spmT_|stat-t_)", short)):
         raise UsageError(f"{name}: it looks like a t map; give its degrees of freedom with --dof")
     if dof is not None and not 0 < dof < np.inf:
         raise UsageError(f"the degrees of freedom must be a positive number, not {dof}")
     if re.search(_OTHER_NAMES, short):
-        warn(f"By its name, {short} is no signed Z map. If it is not, these results mean nothing: {GIVE_Z}.")
+        warn(
+            "map_of_another_kind",
+            f"By its name, {short} is no signed Z map. If it is not, these results mean nothing: {GIVE_Z}.",
+        )
     return StatisticMap(name, Volume(values, volume.grid), inside, dof)
 
 
@@ -135,5 +141,5 @@ def _capped(values: Float32s, name: str) -> Float32s:
     if not infinite.any():
         return values
     cap = float(np.max(np.abs(values), where=np.isfinite(values) & ~_background(values), initial=LEAST_CAP))
-    warn(f"{name} has {infinite.sum():,} infinite values, which are taken as ±{cap:.3g}.")
+    warn("infinite_values", f"{name} has {infinite.sum():,} infinite values, which are taken as ±{cap:.3g}.")
     return np.clip(values, -cap, cap)

@@ -10,8 +10,8 @@ from bayesbold.demo.simulation import write_demo_dataset
 from bayesbold.derivatives.description import Output
 from bayesbold.errors import Failures
 from bayesbold.sampler.runner import OnProgress
-from bayesbold.workflow.checks import check_config
 from bayesbold.workflow.levels import run_level
+from bayesbold.workflow.settings import check_config
 
 log = logging.getLogger("bayesbold")
 

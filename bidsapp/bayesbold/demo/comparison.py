@@ -13,9 +13,7 @@ from bayesbold.demo.simulation import SPHERES, true_effect
 from bayesbold.demo.smoothing import smoothed_analysis
 from bayesbold.derivatives.files import write_atomically
 from bayesbold.derivatives.reading import Section, read_sections
-from bayesbold.design.contrast_data import from_runs
-from bayesbold.design.first_level import fit_first_level
-from bayesbold.preprocess.task import preprocess_task
+from bayesbold.first_level.task import fit_task
 from bayesbold.space.warp import world_points
 from bayesbold.workflow.participant.level import plan_subject
 
@@ -27,18 +25,21 @@ Maps = dict[str, tuple[Array, Array]]
 def compare(raw: Path, out_dir: Path, config: Config) -> None:
     """For the results that estimate a condition from both runs, on the native grid."""
     found = read_sections(out_dir, "sub-01/func/sub-01_task-hands_contrast-*")
-    if not (
-        sections := [
-            each for each in found if list(each.contrast.weights.items()) == [(each.contrast.name, 1)]
-        ]
-    ):
+    sections = [section for section in found if section.contrast.weights == {section.contrast.name: 1}]
+    if not sections:
         return
     (plan,) = plan_subject(raw, "01", config, None, [])
-    task = preprocess_task(plan.runs, config)
-    runs, output = fit_first_level(plan, task), task.anatomy.output
-    for section in (each for each in sections if each.contrast.name in runs[0].contrasts):
-        name, maps = section.contrast.name, _stored_maps(section)
-        contrast = from_runs(plan.name, name, runs, task.anatomy, config)
+    task = fit_task(plan, config.preprocessing)
+    output = task.preprocessed.anatomy.output
+    planned = {contrast.name: contrast for contrast in plan.contrasts}
+    for section in sections:
+        name = section.contrast.name
+        if name not in planned:
+            continue
+        maps = _stored_maps(section)
+        contrast = task.contrast_data(
+            plan.name, planned[name], plan.runs_with(planned[name]), config.null_maps
+        )
         for fwhm in KERNELS_MM:
             usual = smoothed_analysis(contrast, fwhm)
             maps[f"{fwhm} mm kernel, cluster FWE"] = (
@@ -59,8 +60,11 @@ def compare(raw: Path, out_dir: Path, config: Config) -> None:
 
 def _stored_maps(section: Section) -> Maps:
     return {
-        each.model: (read_volume(each.path("effect")).values, read_volume(each.path("decision")).values != 0)
-        for each in section.models
+        result.model: (
+            read_volume(result.path("effect")).values,
+            read_volume(result.path("decision")).values != 0,
+        )
+        for result in section.models
     }
 
 

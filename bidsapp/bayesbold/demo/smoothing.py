@@ -6,10 +6,11 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 from bayesbold.arrays import Floats
-from bayesbold.design.contrast_data import ContrastData
-from bayesbold.inference.calibration import NullDistribution, with_signal
-from bayesbold.inference.cluster_test import FORMING_Z, find_clusters, largest_masses
-from bayesbold.sampler import Lattice
+from bayesbold.domain import Lattice
+from bayesbold.domain.clusters import find_clusters, largest_masses
+from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.inference.cluster_test import FORMING_Z
+from bayesbold.inference.family_wise import NullDistribution, with_signal
 
 FWHMS_MM = (0, 4, 6, 8)
 THRESHOLDS = ("voxel FWE", "cluster FWE", "FDR")
@@ -43,28 +44,33 @@ class Smoothed:
 
 def smoothed_analysis(contrast: ContrastData, fwhm_mm: float) -> Smoothed:
     """Smoothing the time series comes to smoothing the estimate and the residuals alike."""
-    estimate, nulls = contrast.estimate, contrast.nulls
+    estimate = contrast.estimate
+    nulls = contrast.nulls
     assert nulls.residuals and nulls.overlaps is not None, "it needs time series"  # noqa: PT018
-    lattice, dof = estimate.lattice, float(np.median(estimate.degrees_of_freedom))
-    error = np.sqrt(
-        sum((blur(lattice, part, fwhm_mm) ** 2).sum(axis=1, keepdims=True) for part in nulls.residuals())
-    )
+    lattice = estimate.lattice
+    dof = float(np.median(estimate.degrees_of_freedom))
+    squares = [(blur(lattice, part, fwhm_mm) ** 2).sum(axis=1, keepdims=True) for part in nulls.residuals()]
+    error = np.sqrt(sum(squares))
     effect = blur(lattice, estimate.effect[:, None].astype(np.float32), fwhm_mm)
-    null = nulls.draw() * np.sqrt(
-        dof / (dof - 1 + nulls.draw() ** 2 / estimate.variance[:, None].astype(np.float32))
-    )
-    t, null = effect / error, blur(lattice, null, fwhm_mm) / error
-    null *= np.sqrt((dof - 1) / np.maximum(dof - null**2, 1))
-    both = (null, with_signal(null, t, nulls.overlaps))
-    clusters, masses = find_clusters(lattice, t, FORMING_Z), np.zeros(lattice.size)
+    t = effect / error
+
+    # A surrogate's t leaves its own time course out of the residuals: undo that until it is smoothed.
+    unsmoothed_t_squared = nulls.draw() ** 2 / estimate.variance[:, None].astype(np.float32)
+    null_effects = nulls.draw() * np.sqrt(dof / (dof - 1 + unsmoothed_t_squared))
+    null_t = blur(lattice, null_effects, fwhm_mm) / error
+    null_t *= np.sqrt((dof - 1) / np.maximum(dof - null_t**2, 1))
+    mixed_t = with_signal(null_t, t, nulls.overlaps)
+
+    clusters = find_clusters(lattice, t, FORMING_Z)
+    masses = np.zeros(lattice.size)
     masses[clusters.voxels] = clusters.masses
-    peaks, largest = (
-        [np.abs(each).max(axis=0) for each in both],
-        [largest_masses(lattice, each) for each in both],
+    peak_null = NullDistribution(np.abs(null_t).max(axis=0), np.abs(mixed_t).max(axis=0))
+    mass_null = NullDistribution(
+        largest_masses(lattice, null_t, FORMING_Z), largest_masses(lattice, mixed_t, FORMING_Z)
     )
     p_values = (
-        NullDistribution(peaks[0], peaks[1]).p_values(np.abs(t[:, 0])),
-        NullDistribution(largest[0], largest[1]).p_values(masses),
+        peak_null.p_values(np.abs(t[:, 0])),
+        mass_null.p_values(masses),
         stats.false_discovery_control(2 * special.stdtr(dof, -np.abs(t[:, 0]))),
     )
     labels = {name: np.sign(t[:, 0]) * (p <= LEVEL) for name, p in zip(THRESHOLDS, p_values, strict=True)}

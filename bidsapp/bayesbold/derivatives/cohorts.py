@@ -21,7 +21,7 @@ from bayesbold.derivatives.group import Found
 from bayesbold.derivatives.reading import Result
 from bayesbold.derivatives.sidecars import ContrastEntry
 from bayesbold.errors import DataError, UsageError
-from bayesbold.notices import collect_warnings, warn
+from bayesbold.notices import Notice, collect_notices, issue, warn
 from bayesbold.space.templates import BUNDLED, MNI_CODE
 from bayesbold.text import listed
 
@@ -40,7 +40,7 @@ class CohortInput:
     contrast: ContrastEntry
     subjects: Sequence[SubjectMaps]
     space: str
-    warnings: Sequence[str]
+    notices: Sequence[Notice]
 
     @property
     def name(self) -> str:
@@ -77,10 +77,12 @@ def stored_cohorts(
 
 
 def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequence[str]) -> CohortInput:
-    every = [each for own in results.values() for each in own]
-    entities, first = every[0]
+    every = [pair for own in results.values() for pair in own]
+    first_entities, first = every[0]
     shared = {
-        key: value for key, value in entities.items() if all(each.get(key) == value for each, _ in every)
+        key: value
+        for key, value in first_entities.items()
+        if all(other.get(key) == value for other, _ in every)
     }
     for _, result in every:
         if result.sidecar.contrast.weights != first.sidecar.contrast.weights:
@@ -88,30 +90,64 @@ def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequenc
                 f"{result.path('effect')}: its contrast has other weights than the same name in "
                 f"{first.path('effect').name}"
             )
-    name, by_session = join_entities(shared), {}
-    for label, own in results.items():
-        keys = {each.get("ses", "") if sessions else "" for each, _ in own}
-        by_session[label] = {
-            key: _widest([each for each in own if not sessions or each[0].get("ses", "") == key])
-            for key in keys
-        }
-    with collect_warnings() as warnings:
+    name = join_entities(shared)
+    by_session = {
+        label: _by_session(own) if sessions else {"": _widest(own)} for label, own in results.items()
+    }
+    with collect_notices() as notices:
         maps = contrast_sessions(by_session, node.sessions[sessions] if sessions else {"": 1.0}, name)
         if absent := [f"sub-{label}" for label in selected if label not in results]:
-            warn(f"There is no result of {listed(absent)} for {name}; the group goes without.")
-        if troubled := [
-            f"sub-{label}" for label in maps if any(each.sidecar.warnings for _, each in results[label])
-        ]:
-            warn(f"The results of {listed(troubled)} carry warnings; read their reports.")
+            warn(
+                "missing_subject",
+                f"There is no result of {listed(absent)} for {name}; the group goes without.",
+            )
+        issue(*_inherited_notices({label: [result for _, result in results[label]] for label in maps}))
     subjects = [SubjectMaps(label, own, _underlay(results[label][0][1])) for label, own in maps.items()]
-    stem = join_entities(
-        without(shared, "contrast")
-        | ({} if node.is_plain_mean else {"node": bids_labels([node.name])[node.name]})
-    )
+    entities = without(shared, "contrast")
+    if not node.is_plain_mean:
+        entities["node"] = bids_labels([node.name])[node.name]
     cohort = CohortInput(
-        stem, shared["contrast"], first.sidecar.contrast, subjects, shared["space"], warnings
+        join_entities(entities),
+        shared["contrast"],
+        first.sidecar.contrast,
+        subjects,
+        shared["space"],
+        notices,
     )
     return cohort.of_sessions(sessions) if sessions else cohort
+
+
+def _by_session(results: Sequence[tuple[Entities, Result]]) -> dict[str, list[EffectMap]]:
+    sessions = defaultdict(list)
+    for entities, result in results:
+        sessions[entities.get("ses", "")].append((entities, result))
+    return {session: _widest(own) for session, own in sessions.items()}
+
+
+def _inherited_notices(results: Mapping[str, Sequence[Result]]) -> list[Notice]:
+    """A subject's notes do not concern the group. Nor does its error rate: the group has a test of its own."""
+    troubled = []
+    unsafe = []
+    for label, own in results.items():
+        stored = [notice for result in own for notice in result.sidecar.notices]
+        if any(notice.severity == "warning" for notice in stored):
+            troubled.append(f"sub-{label}")
+        if any(notice.severity == "warning" and "RuledOut" in notice.takes_away for notice in stored):
+            unsafe.append(f"sub-{label}")
+    notices = []
+    if troubled:
+        notices.append(
+            Notice(
+                "subject_warnings", f"The results of {listed(troubled)} carry warnings; read their reports."
+            )
+        )
+    if unsafe:
+        text = (
+            f"The estimates of {listed(unsafe)} may have lost their signal, so nothing is ruled out in the group. "
+            "Mend the cause, or leave them out with --participant-label."
+        )
+        notices.append(Notice("subject_forbids_ruling_out", text, forbids_ruling_out=True))
+    return notices
 
 
 def _underlay(result: Result) -> Path:
@@ -154,7 +190,7 @@ def file_cohort(
 ) -> CohortInput:
     """Of maps that the user names. `sessions` holds one contrast of sessions, or none."""
     files = pair_files(effects, variances, volume)
-    with collect_warnings() as warnings:
+    with collect_notices() as notices:
         if repeated := [label for label, own in files.items() if len(own) > 1 and not sessions]:
             raise UsageError(
                 f"sub-{repeated[0]} has maps of the sessions {listed(files[repeated[0]])}; give one map for each "
@@ -168,11 +204,14 @@ def file_cohort(
         labels, spaces = ({entity_in_path(path, key) for path in effects} for key in ("contrast", "space"))
         for kind, values in (("contrasts", labels), ("spaces", spaces)):
             if len(values) > 1:
-                warn(f"By their names, the maps are of different {kind}: {listed(sorted(map(str, values)))}.")
+                warn(
+                    "mixed_maps",
+                    f"By their names, the maps are of different {kind}: {listed(sorted(map(str, values)))}.",
+                )
     subjects = [SubjectMaps(*each) for each in maps.items()]
     label = (labels.pop() if len(labels) == 1 else None) or "mean"
     space = (spaces.pop() if len(spaces) == 1 else None) or space_by_header(subjects)
-    cohort = CohortInput("group", label, ContrastEntry(name=label), subjects, space, warnings)
+    cohort = CohortInput("group", label, ContrastEntry(name=label), subjects, space, notices)
     return cohort.of_sessions(next(iter(sessions))) if sessions else cohort
 
 

@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,38 +11,23 @@ from pydantic import BaseModel
 from bayesbold import __version__
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
+from bayesbold.derivatives.compatibility import FORMER_DEFAULTS, Recipes
 from bayesbold.derivatives.files import plain
 from bayesbold.errors import InputOutputError
 from bayesbold.text import require_file
-
-FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
-    "0.1.0": {
-        "PointProcessOptions": {
-            "expected_centres": 20.0,
-            "height": 2.0,
-            "max_height": 50.0,
-            "width": 12.0,
-            "max_width": 30.0,
-        },
-        "SvcOptions": {"intercept": True},
-        "UnitNoiseOptions": {"noise_variance": None},
-        "Samcar3Options": {"noise_variance": None},
-    }
-}
-"""By release and by class of settings, the defaults that have changed since."""
 
 
 class Fingerprint:
     """Of options and of files' contents. Where a file lies does not count."""
 
-    def __init__(self, *parts: Any, former: Mapping[str, "Fingerprint"] | None = None) -> None:
+    def __init__(self, *parts: Any, former: Recipes | None = None) -> None:
         """`former` holds the recipes of releases that passed over some of the parts."""
-        self._parts, self._former = parts, former or {}
+        self._parts = parts
+        self._former = former or {}
 
     def digest(self, version: str = __version__) -> str:
         """What that version would have stored for the same command."""
-        if version in self._former:
-            return self._former[version].digest(version)
+        parts = self._former.get(version, self._parts)
 
         def encode(part: Any) -> Any:
             if isinstance(part, Fingerprint):
@@ -53,7 +37,7 @@ class Fingerprint:
             require_file(part)
             return _file_digest(part, part.stat().st_mtime_ns, part.stat().st_size)
 
-        text = json.dumps(plain(self._parts), sort_keys=True, default=encode)
+        text = json.dumps(plain(parts), sort_keys=True, default=encode)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 

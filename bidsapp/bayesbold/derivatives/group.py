@@ -1,8 +1,8 @@
 """The subjects' classical results that a group analysis starts from."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +16,24 @@ from bayesbold.derivatives.reading import Result, read_result
 from bayesbold.derivatives.sidecars import StatmapSidecar
 from bayesbold.design.contrasts import parse_rows
 from bayesbold.errors import Failures, MissingInputError, UsageError, keep_going
-from bayesbold.inference.group import fits_one_map
+from bayesbold.notices import warn
 from bayesbold.text import listed
 
 _OWN_SPACES = (*RUN_SPACES, T1W, "anat")
 Found = dict[str, dict[str, Result]]
 """Under the entities that they share, and by subject."""
-log = logging.getLogger("bayesbold")
 
 
 def find_results(out_dir: Path, subjects: Sequence[str], config: Config, failures: Failures) -> Found:
     """Results in a template's space with runs combined. A request that none of them meets is added to `failures`."""
     found: Found = defaultdict(dict)
-    config = config.model_copy(update={"session_label": []}) if "ses" in config.combine else config
+    # A result that combines sessions names none.
+    selection = replace(config.selection, session_label=[]) if "ses" in config.combine else config.selection
     for subject in subjects:
         for marker in visible((out_dir / f"sub-{subject}").glob("**/*_stat-effect_desc-glm_statmap.json")):
             entities = parse_entities(marker)
             if (
-                is_selected(entities, config)
+                is_selected(entities, selection)
                 and entities.get("space", NATIVE) not in _OWN_SPACES
                 and not {"run", *config.combine} & set(entities)
             ):
@@ -46,9 +46,9 @@ def find_results(out_dir: Path, subjects: Sequence[str], config: Config, failure
             f"{out_dir}: it has no selected results in a template's space; first run the participant level "
             "with --space TEMPLATE, and without --per-run"
         )
-    failures += unmatched_labels([parse_entities(Path(stem)) for stem in found], config, out_dir)
+    failures += unmatched_labels([parse_entities(Path(stem)) for stem in found], selection, out_dir)
     found = _in_space(found, config.space) if config.space != NATIVE else found
-    return _of_contrasts(found, config, failures) if config.contrasts else found
+    return _of_contrasts(found, config.contrasts, failures) if config.contrasts else found
 
 
 def _first(results: Mapping[str, Result]) -> StatmapSidecar:
@@ -72,13 +72,14 @@ def _in_space(found: Found, space: str) -> Found:
     return chosen
 
 
-def _of_contrasts(found: Found, config: Config, failures: Failures) -> Found:
+def _of_contrasts(found: Found, expressions: Mapping[str, str], failures: Failures) -> Found:
     chosen: Found = {}
-    for name, expression in config.contrasts.items():
+    for name, expression in expressions.items():
         own = {stem: each for stem, each in found.items() if _first(each).contrast.name == name}
         if isinstance(asked := parse_rows(expression), list):
-            log.warning(
-                "The F contrast '%s' has no effect to carry to the group level, and is passed over.", name
+            warn(
+                "contrast_skipped",
+                f"The F contrast '{name}' has no effect to carry to the group level, and is passed over.",
             )
             continue
         stored = [_first(each).contrast for each in own.values()]
@@ -106,9 +107,9 @@ def stored_options(found: Found) -> list[Mapping[str, Any]]:
 def check_models(found: Found, config: Config) -> None:
     """A model that cannot take one map is accepted where it is the subjects', as one script passes it."""
     folders = {result.folder for results in found.values() for result in results.values()}
-    for name in (each.name for each in choose_models(config) if not fits_one_map(each)):
+    for name in (chosen.name for chosen in choose_models(config) if not chosen.fits_one_map):
         if not any(any(folder.glob(f"*_desc-{name}_statmap.json")) for folder in folders):
             raise UsageError(
                 f"--model {name}: it needs time series or several maps, and a group has one; choose another"
             )
-        log.warning("--model %s has no use at the group level, which has one map to fit.", name)
+        warn("unused_setting", f"--model {name} has no use at the group level, which has one map to fit.")

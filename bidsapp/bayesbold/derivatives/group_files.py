@@ -4,16 +4,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bayesbold.config.models import ChosenModel, choose_model
-from bayesbold.config.schema import DEFAULT_MODEL, Config
+from bayesbold.config.models import group_fields
+from bayesbold.config.schema import Config
 from bayesbold.derivatives.cohorts import CohortInput, capitalised_labels
-from bayesbold.derivatives.fingerprints import Fingerprint, model_settings
+from bayesbold.derivatives.compatibility import former_group_mask_recipes, former_group_result_recipes
+from bayesbold.derivatives.fingerprints import Fingerprint
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.store import Contents, FileSet
-from bayesbold.design.group_design import GroupDesign, Term
-from bayesbold.design.second_level import SecondLevel
-from bayesbold.inference.group import group_fields
+from bayesbold.second_level.design import GroupDesign, Term
+from bayesbold.second_level.gathering import SecondLevel
 
 
 class GroupFiles:
@@ -27,9 +27,11 @@ class GroupFiles:
         folder: Path,
         uri: Callable[[Path], str],
     ) -> None:
-        self._cohort, self._design, self._config = cohort, design, config
-        maps = [each for subject in cohort.subjects for each in subject.maps]
-        paths = [path for each in maps for path in each.paths]
+        self._cohort = cohort
+        self._design = design
+        self._config = config
+        maps = [effect for subject in cohort.subjects for effect in subject.maps]
+        paths = [path for effect in maps for path in effect.paths]
         self._sources = [uri(path) for path in paths]
         parts = (
             paths,
@@ -41,20 +43,23 @@ class GroupFiles:
         )
         fingerprint = Fingerprint(
             *parts,
-            [each.weight for each in maps],
+            [effect.weight for effect in maps],
             config.volume,
             config.laterality_regions,
-            former={"0.1.0": Fingerprint(*parts)},
+            former=former_group_mask_recipes(parts),
         )
         self.mask = FileSet(folder / f"{cohort.name}_desc-brain_mask.json", fingerprint)
 
     def term(self, term: Term) -> ContrastFiles:
         """The mean has the contrast's own label, and every other term adds its name."""
-        cohort, entry = self._cohort, self._cohort.contrast
-        labels = capitalised_labels([each.name for each in self._design.terms if each.name])
+        cohort = self._cohort
+        entry = cohort.contrast
+        labels = capitalised_labels([other.name for other in self._design.terms if other.name])
         entry = entry.model_copy(update={"name": f"{entry.name} {term.name}"}) if term.name else entry
         provenance = provenance_of(entry, self.mask, self._config, sources=self._sources)
-        former = {"0.1.0": self._former_fingerprint(term)}
+        former = former_group_result_recipes(
+            self.mask.fingerprint, self._design.mean_square(term), self._config
+        )
         first_model = group_fields(self._config)[0].name
 
         def recipe(*model: object) -> Fingerprint:
@@ -78,10 +83,3 @@ class GroupFiles:
             "noise_fwhm_voxels": level.fwhm_voxels,
         }
         return [mask_contents(level.anatomy, self._cohort.name, **about)]
-
-    def _former_fingerprint(self, term: Term) -> Fingerprint:
-        """It had one model, with a slope's prior in its covariate's units, and that served the classical result too."""
-        field = choose_model(DEFAULT_MODEL, self._config)
-        rate = field.options.model_dump()["precision_rate"] / self._design.mean_square(term)
-        in_units = ChosenModel(field.model, field.options.model_copy(update={"precision_rate": rate}))
-        return Fingerprint(self.mask.fingerprint, model_settings(in_units, self._config))

@@ -9,7 +9,7 @@ from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.sidecars import ContrastEntry
 from bayesbold.derivatives.store import Contents, FileSet
-from bayesbold.design.contrast_data import ContrastData
+from bayesbold.first_level.contrast_data import ContrastData
 
 
 class MapFiles:

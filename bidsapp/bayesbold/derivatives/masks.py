@@ -13,14 +13,19 @@ from bayesbold.preprocess.anatomy import Anatomy
 
 def mask_contents(anatomy: Anatomy, stem: str, figures: str = "figures", **entries: Any) -> Contents:
     """`entries` are further fields of the sidecar."""
-    output, registrations = anatomy.output, []
-    pictures = {(underlay := f"{figures}/{stem}_underlay.nii.gz"): output.underlay}
-    for number, each in enumerate(anatomy.registrations.pictures, 1):
-        moved, fixed = (
-            f"{figures}/{stem}_desc-{each.name}{number}_{role}.nii.gz" for role in ("moved", "fixed")
+    output = anatomy.output
+    underlay = f"{figures}/{stem}_underlay.nii.gz"
+    pictures = {underlay: output.underlay}
+    registrations = []
+    for number, registered in enumerate(anatomy.registrations.pictures, 1):
+        moved = f"{figures}/{stem}_desc-{registered.name}{number}_moved.nii.gz"
+        fixed = f"{figures}/{stem}_desc-{registered.name}{number}_fixed.nii.gz"
+        pictures |= {moved: registered.moved, fixed: registered.fixed}
+        description = f"{registered.image}, {registered.how}"
+        method = f"{registered.image} was {registered.how}."
+        registrations.append(
+            RegistrationEntry(description=description, method=method, moved=moved, fixed=fixed)
         )
-        pictures |= {moved: each.moved, fixed: each.fixed}
-        registrations.append(RegistrationEntry(description=each.description, moved=moved, fixed=fixed))
     about_space = {key: entries[key] for key in ("resolution", "spatial_reference") if key in entries}
 
     def files() -> Iterator[tuple[str, bytes]]:

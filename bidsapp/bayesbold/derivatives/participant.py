@@ -1,7 +1,6 @@
 """The files of one subject's task."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from bayesbold.config.schema import Config
 from bayesbold.dataset.images import Grid
 from bayesbold.dataset.runs import NATIVE, T1W, Entities
+from bayesbold.derivatives.compatibility import former_design_recipes
 from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.files import nifti_bytes, picture_bytes, tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint
@@ -23,11 +23,12 @@ from bayesbold.derivatives.sidecars import (
     TableSidecar,
 )
 from bayesbold.derivatives.store import Contents, FileSet
-from bayesbold.design.first_level import FittedRun
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
-from bayesbold.design.time_courses import carpet_plot
 from bayesbold.errors import BayesBoldError
-from bayesbold.preprocess.distortion_check import DistortionCheck
+from bayesbold.first_level.runs import FittedRun
+from bayesbold.first_level.task import FittedTask
+from bayesbold.first_level.time_courses import carpet_plot
+from bayesbold.preprocess.distortion_fit import DistortionFit
 from bayesbold.preprocess.side_images import atlas_table
 from bayesbold.preprocess.task import PreprocessedTask
 
@@ -36,13 +37,15 @@ class TaskFiles:
     """A set for each run's design, one for the mask, and the names of the contrasts' results."""
 
     def __init__(self, plan: TaskPlan, config: Config, output: Output) -> None:
-        self._plan, self._config, self._output = plan, config, output
+        self._plan = plan
+        self._config = config
+        self._output = output
         self._folder = output.folder(plan.entities)
         self.designs = [self._design_set(run) for run in plan.runs]
         names = config.atlas and atlas_table(config.atlas)
         images = [plan.runs[0].run.anatomy, config.mask, config.lesion_mask, config.atlas, names]
         fingerprint = Fingerprint(
-            [each.fingerprint for each in self.designs],
+            [design.fingerprint for design in self.designs],
             images,
             plan.space,
             *filter(None, [config.laterality_regions]),
@@ -51,7 +54,8 @@ class TaskFiles:
 
     def contrast(self, contrast: Contrast, numbers: tuple[int, ...], entities: Entities) -> ContrastFiles:
         """As estimated from the runs of these numbers, and named by `entities`."""
-        plan, weights = self._plan, contrast.weights
+        plan = self._plan
+        weights = contrast.weights
         runs = [plan.runs[number].run for number in numbers]
         terms: dict[str, Any] = {"rows": contrast.rows} if contrast.rows else {"weights": weights}
         entry = ContrastEntry(name=contrast.name, expression=contrast.expression, **terms)
@@ -74,13 +78,13 @@ class TaskFiles:
         except BayesBoldError:
             return None
 
-    def contents(
-        self, task: PreprocessedTask, runs: Sequence[FittedRun], warnings: Sequence[str]
-    ) -> Iterator[Contents]:
+    def contents(self, fitted: FittedTask) -> Iterator[Contents]:
         """Of each design's set, and then of the mask's."""
         self._output.describe()
-        yield from map(self._design_contents, self.designs, runs)
-        plan, first = self._plan, self._plan.runs[0].run
+        yield from map(self._design_contents, self.designs, fitted.runs)
+        plan = self._plan
+        task = fitted.preprocessed
+        first = plan.runs[0].run
         images = [*(run.run.path for run in plan.runs), *filter(None, [first.anatomy])]
         yield mask_contents(
             task.anatomy,
@@ -88,18 +92,20 @@ class TaskFiles:
             "../figures",
             **self._about_space(task),
             sources=[self._output.uri(path) for path in images],
-            designs=[each.marker.name for each in self.designs],
+            designs=[design.marker.name for design in self.designs],
             excluded_voxels=task.excluded_voxels,
             lone_voxels=task.anatomy.lattice.lone_voxels,
-            noise_fwhm_voxels=max(run.fwhm_voxels for run in runs),
+            noise_fwhm_voxels=max(run.fwhm_voxels for run in fitted.runs),
             space=plan.space.get("space", NATIVE),
             resampled=bool(plan.space) and not first.preprocessed,
-            warnings=warnings,
+            **MaskSidecar.fields_for(fitted.notices),
         )
 
     def _about_space(self, task: PreprocessedTask) -> dict[str, str]:
         """What BIDS requires of an image whose name has `res`, or a space that is no template."""
-        run, space, entries = self._plan.runs[0].run, self._plan.space, {}
+        run = self._plan.runs[0].run
+        space = self._plan.space
+        entries = {}
         if "res" in space:
             entries["resolution"] = (
                 " × ".join(f"{size:.3g}" for size in task.anatomy.output.grid.voxel_size) + " mm"
@@ -114,14 +120,14 @@ class TaskFiles:
     def _design_set(self, run: RunPlan) -> FileSet:
         skipped = sorted(set(self._config.ignore) - {"t1w", "fieldmaps"})
         parts = (run.timing.offsets, run.design, self._config.stats_model, skipped)
-        former = {"0.1.0": Fingerprint((replace(run.run, fieldmap=None).files, *parts))}
+        fingerprint = Fingerprint((run.run.files, *parts), former=former_design_recipes(run.run, parts))
         stem = self._plan.stem(run.run.entities) if run.run.preprocessed else run.run.name
-        return FileSet(
-            self._folder / f"{stem}_design.json", Fingerprint((run.run.files, *parts), former=former)
-        )
+        return FileSet(self._folder / f"{stem}_design.json", fingerprint)
 
     def _design_contents(self, file_set: FileSet, run: FittedRun) -> Contents:
-        design, plan, stem = run.design, run.plan, file_set.marker.name.removesuffix("_design.json")
+        design = run.design
+        plan = run.plan
+        stem = file_set.marker.name.removesuffix("_design.json")
         sources = [self._output.uri(path) for path in plan.run.files]
         nuisance = [
             name for name, kind in zip(design.columns, design.kinds, strict=True) if kind == "confound"
@@ -133,7 +139,8 @@ class TaskFiles:
             f"{stem}_desc-confounds_timeseries.json": units.encode(),
         }
         carpet = f"../figures/{stem}_carpet.nii.gz"
-        files[carpet] = nifti_bytes(picture := carpet_plot(run)[..., None], Grid(picture.shape, np.eye(4)))
+        picture = carpet_plot(run)[..., None]
+        files[carpet] = nifti_bytes(picture, Grid(picture.shape, np.eye(4)))
         return files.items(), DesignSidecar(
             **_distortion(run.data.distortion, f"../figures/{stem}_desc-distortion", files),
             carpet=carpet,
@@ -160,7 +167,7 @@ class TaskFiles:
         )
 
 
-def _distortion(check: DistortionCheck | None, stem: str, files: dict[str, bytes]) -> dict[str, Any]:
+def _distortion(check: DistortionFit | None, stem: str, files: dict[str, bytes]) -> dict[str, Any]:
     """The sidecar's entry, if the run was corrected. Its images are added to `files`."""
     if check is None:
         return {}

@@ -10,7 +10,14 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.dataset.images import Volume, read_volume
 from bayesbold.dataset.runs import visible
-from bayesbold.derivatives.sidecars import ContrastEntry, DesignSidecar, MaskSidecar, StatmapSidecar
+from bayesbold.derivatives.sidecars import (
+    ContrastEntry,
+    DesignSidecar,
+    MaskSidecar,
+    NoticeEntry,
+    StatmapSidecar,
+)
+from bayesbold.notices import Notice
 from bayesbold.text import read_text
 
 Columns = dict[str, list[str]]
@@ -67,12 +74,19 @@ class Result:
         return self.sidecar.preparation.fingerprint != self.preparation.sidecar.fingerprint
 
     @property
-    def warnings(self) -> list[str]:
-        stale = (
+    def notices(self) -> list[NoticeEntry]:
+        """The stored ones, and one more if its mask has been replaced since."""
+        if not self.is_stale:
+            return self.sidecar.notices
+        text = (
             f"The {self.model} maps come from an earlier run with other inputs or options than the design "
             "and mask shown here."
         )
-        return [*([stale] if self.is_stale else []), *self.sidecar.warnings]
+        return [NoticeEntry.of(Notice("stale_result", text)), *self.sidecar.notices]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self.notices if notice.severity == "warning"]
 
     @property
     def leading_stat(self) -> str:

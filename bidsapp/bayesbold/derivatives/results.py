@@ -14,9 +14,10 @@ from bayesbold.derivatives.files import nifti_bytes, tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint, model_settings
 from bayesbold.derivatives.store import FileSet
 from bayesbold.errors import BayesBoldError
+from bayesbold.inference.decision import Case
 from bayesbold.inference.group import GROUP
-from bayesbold.inference.results import ContrastResult, FResult, ModelResult
-from bayesbold.inference.rules import Decision
+from bayesbold.inference.results import ContrastResult, DecidedResult, ModelResult
+from bayesbold.notices import against_error_rate
 from bayesbold.plugin import NeedsZMaps
 from bayesbold.sampler import Posterior
 
@@ -51,11 +52,12 @@ class ContrastFiles:
         self, chosen: ChosenModel, inputs: Sequence["ContrastFiles"], config: Config
     ) -> "ResultFiles":
         """The files of a model that is fitted to `inputs`."""
-        joined = [each.recipe() for each in inputs if isinstance(chosen.needs, NeedsZMaps)]
-        shared = {
-            key: list(dict.fromkeys(item for each in inputs for item in getattr(each.provenance, key)))
-            for key in {"sources", "runs"} & self.provenance.model_fields_set
-        }
+        joined = [given.recipe() for given in inputs] if isinstance(chosen.needs, NeedsZMaps) else []
+        # The result rests on the files and runs of all its inputs.
+        shared = {}
+        for key in {"sources", "runs"} & self.provenance.model_fields_set:
+            items = [item for given in inputs for item in getattr(given.provenance, key)]
+            shared[key] = list(dict.fromkeys(items))
         fingerprint = self.recipe(model_settings(chosen, config), joined)
         return self._files(chosen.name, fingerprint, self.provenance.model_copy(update=shared))
 
@@ -75,39 +77,53 @@ class ResultFiles(FileSet):
 
     def write_result(self, result: ContrastResult, summary: sidecars.FitSummary) -> None:
         """Every map with its sidecar, and the tables."""
-        name, model, output = self.contrast.name, self.model, result.output
-        stems = [name(model, f"stat-{each.stat}", "statmap", each.condition) for each in result.maps]
-        tables = [
-            sidecars.TableEntry(
-                name=each.name, description=each.description, file=name(model, "", f"{each.name}.tsv")
-            )
-            for each in result.tables
-        ]
-        labels = "".join([*(each.stat for each in result.maps), *(each.name for each in tables)])
-        is_distinct = len({*stems, *(each.file for each in tables)}) == len(stems) + len(tables)
-        if not (labels.isascii() and labels.isalnum() and is_distinct):
-            raise BayesBoldError(
-                f"the model {model} must give its maps and tables distinct names of letters and digits"
-            )
+        output = result.output
+        stems = [self._name(f"stat-{image.stat}", "statmap", image.condition) for image in result.maps]
         maps = [
             sidecars.MapEntry(
-                stat=each.stat, condition=each.condition, description=each.description, file=f"{stem}.nii.gz"
+                stat=image.stat,
+                condition=image.condition,
+                description=image.description,
+                file=f"{stem}.nii.gz",
             )
-            for each, stem in zip(result.maps, stems, strict=True)
+            for image, stem in zip(result.maps, stems, strict=True)
         ]
+        tables = [
+            sidecars.TableEntry(
+                name=table.name, description=table.description, file=self._name("", f"{table.name}.tsv")
+            )
+            for table in result.tables
+        ]
+        self._check_names(maps, tables)
         sidecar = sidecars.StatmapSidecar(
             **summary.given(), **self.provenance.given(), description=maps[0].description
         )
 
         def files() -> Iterator[tuple[str, bytes]]:
-            for each, stem in zip(result.maps, stems, strict=True):
-                yield f"{stem}.nii.gz", nifti_bytes(output.volume(each.values), output.grid, each.frame_times)
-                if each is not result.maps[0]:
-                    yield f"{stem}.json", sidecar.encode(description=each.description)
+            for image, stem in zip(result.maps, stems, strict=True):
+                yield (
+                    f"{stem}.nii.gz",
+                    nifti_bytes(output.volume(image.values), output.grid, image.frame_times),
+                )
+                # The first map's sidecar is the set's own, and comes last.
+                if image is not result.maps[0]:
+                    yield f"{stem}.json", sidecar.encode(description=image.description)
             for table, entry in zip(result.tables, tables, strict=True):
                 yield entry.file, tsv_bytes(table.columns)
 
         self.write(files(), sidecar.model_copy(update={"maps": maps, "tables": tables}))
+
+    def _name(self, middle: str, ending: str, condition: str | None = None) -> str:
+        return self.contrast.name(self.model, middle, ending, condition)
+
+    def _check_names(self, maps: Sequence[sidecars.MapEntry], tables: Sequence[sidecars.TableEntry]) -> None:
+        """A plugin chooses them, and they become parts of paths."""
+        labels = "".join([entry.stat for entry in maps] + [entry.name for entry in tables])
+        files = [entry.file for entry in maps] + [entry.file for entry in tables]
+        if not (labels.isascii() and labels.isalnum() and len(set(files)) == len(files)):
+            raise BayesBoldError(
+                f"the model {self.model} must give its maps and tables distinct names of letters and digits"
+            )
 
 
 def provenance_of(
@@ -121,46 +137,53 @@ def provenance_of(
     return sidecars.Provenance(contrast=contrast, preparation=preparation, options=options, **origin)
 
 
-def summarise(result: ContrastResult, input_warnings: Sequence[str], config: Config) -> sidecars.FitSummary:
-    """The result's own warnings come before those about its inputs."""
-    warnings = list(dict.fromkeys([*result.warnings, *input_warnings]))
-    common: dict[str, Any] = {
-        "warnings": warnings,
+def summarise(result: ContrastResult, config: Config) -> sidecars.FitSummary:
+    """What the sidecars say of a fit."""
+    fields: dict[str, Any] = {
+        **sidecars.NoticeEntries.fields_for(result.notices),
         "effect_units": result.units,
         "seed": config.sampler.random_seed,
     }
-    if not isinstance(result, ModelResult):
-        if not (estimate := result.contrast.estimate).noise_is_known or result.contrast.rows:
-            common["degrees_of_freedom"] = np.median(estimate.degrees_of_freedom)
-        if isinstance(result, FResult):
-            common |= {"primary": True, **_verdict(result, result.decision, result.p_value, config)}
-        return sidecars.FitSummary(model=sidecars.ModelEntry(name=GLM), converged=True, **common)
-    found, model = result.found, result.found.chosen.model
-    return sidecars.FitSummary(
-        model=sidecars.ModelEntry(name=model.name, summary=model.summary, citation=model.citation),
-        primary=model.name in (config.model[0], GROUP),
-        model_options=found.chosen.options.model_dump(mode="json"),
-        model_details=dict(found.fit.details),
-        converged=found.fit.posterior.converged,
-        diagnostics=_diagnostics(found.fit.posterior, found.index),
-        **_verdict(result, found.decision, found.p_value, config),
-        **common,
-    )
+    if isinstance(result, DecidedResult):
+        fields["decision"] = _decision(result)
+        fields["evidence"] = _evidence(result, config.decision.error_rate)
+    if isinstance(result, ModelResult):
+        return sidecars.FitSummary(**fields, **_about_model(result.case, config.model[0]))
+    estimate = result.contrast.estimate
+    if not estimate.noise_is_known or result.contrast.rows:
+        fields["degrees_of_freedom"] = np.median(estimate.degrees_of_freedom)
+    if result.contrast.rows:
+        fields["primary"] = True
+    return sidecars.FitSummary(model=sidecars.ModelEntry(name=GLM), converged=True, **fields)
 
 
-def _verdict(result: ContrastResult, decision: Decision, p_value: float, config: Config) -> dict[str, Any]:
+def _about_model(case: Case, first_model: str) -> dict[str, Any]:
+    model = case.chosen.model
+    return {
+        "model": sidecars.ModelEntry(name=model.name, summary=model.summary, citation=model.citation),
+        "primary": model.name in (first_model, GROUP),
+        "model_options": case.chosen.options.model_dump(mode="json"),
+        "model_details": dict(case.fit.details),
+        "converged": case.fit.posterior.converged,
+        "diagnostics": _diagnostics(case.fit.posterior, case.index),
+    }
+
+
+def _evidence(result: DecidedResult, error_rate: float) -> sidecars.EvidenceEntry:
     nulls = result.contrast.nulls
-    evidence = sidecars.EvidenceEntry(
+    p_value = None if against_error_rate(result.notices) else result.decision.signal_p
+    return sidecars.EvidenceEntry(
         p_value=p_value,
-        has_signal=p_value <= config.decision.error_rate,
+        has_signal=None if p_value is None else p_value <= error_rate,
         approximate=nulls.is_approximate,
         null_maps=nulls.source,
     )
-    return {"decision": _decision(result, decision), "evidence": evidence}
 
 
-def _decision(result: ContrastResult, decision: Decision) -> sidecars.DecisionEntry:
-    voxels, labels = int(result.output.mask.sum()), result.output.volume(decision.labels)
+def _decision(result: DecidedResult) -> sidecars.DecisionEntry:
+    decision = result.decision
+    voxels = int(result.output.mask.sum())
+    labels = result.output.volume(decision.labels)
     counts: dict[str, Any] = {
         "active": np.sum(labels > 0),
         "deactivated": np.sum(labels < 0),
@@ -176,8 +199,9 @@ def _decision(result: ContrastResult, decision: Decision) -> sidecars.DecisionEn
 
 
 def _diagnostics(posterior: Posterior, index: int) -> sidecars.DiagnosticsEntry:
-    arrays = (posterior.rhat, posterior.ess, posterior.monte_carlo_error)
-    rhat, ess, error = (np.atleast_2d(each)[index] for each in arrays)
+    rhat = np.atleast_2d(posterior.rhat)[index]
+    ess = np.atleast_2d(posterior.ess)[index]
+    error = np.atleast_2d(posterior.monte_carlo_error)[index]
     return sidecars.DiagnosticsEntry(
         chains=posterior.chains,
         warmup=posterior.warmup,
@@ -187,5 +211,5 @@ def _diagnostics(posterior: Posterior, index: int) -> sidecars.DiagnosticsEntry:
         ess_1st_percentile=np.quantile(ess, 0.01),
         median_ess=np.median(ess),
         median_monte_carlo_error=np.median(error),
-        scalars={name: sidecars.ScalarEntry(**vars(each)) for name, each in posterior.scalars.items()},
+        scalars={name: sidecars.ScalarEntry(**vars(scalar)) for name, scalar in posterior.scalars.items()},
     )

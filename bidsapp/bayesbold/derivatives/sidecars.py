@@ -1,6 +1,7 @@
 """The JSON sidecars. A key is its field's name in CamelCase, and a field that was never set is not written."""
 
 import platform
+from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -9,8 +10,10 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bayesbold import __version__
+from bayesbold.derivatives.compatibility import upgraded_sidecar
 from bayesbold.derivatives.files import json_bytes, plain
 from bayesbold.errors import DataError
+from bayesbold.notices import Notice, Place, Severity, warning_texts
 from bayesbold.text import read_json
 
 FORMAT_VERSION = 1
@@ -67,12 +70,44 @@ class Sidecar(Entries):
                 f"{path}: its FormatVersion is {content['FormatVersion']}; a newer BayesBOLD wrote it"
             )
         try:
-            return cls.model_validate(content)
+            return cls.model_validate(upgraded_sidecar(content))
         except ValidationError as error:
             first = error.errors()[0]
             raise DataError(
                 f"{path}: it is damaged at {'.'.join(map(str, first['loc']))} ({first['msg']})"
             ) from None
+
+
+class NoticeEntry(Entries):
+    """Something that is odd about an analysis."""
+
+    code: str
+    severity: Severity
+    text: str
+    place: Place | None = None
+    """World coordinates, in mm."""
+    takes_away: list[Literal["ErrorRate", "RuledOut"]] = []
+
+    @classmethod
+    def of(cls, notice: Notice) -> Self:
+        """A place, and what is taken away, are written only where there are any."""
+        taken = ["ErrorRate"] * notice.voids_error_rate + ["RuledOut"] * notice.forbids_ruling_out
+        optional: dict[str, Any] = {"place": notice.place, "takes_away": taken}
+        given = {key: value for key, value in optional.items() if value}
+        return cls(code=notice.code, severity=notice.severity, text=notice.text, **given)
+
+
+class NoticeEntries(Entries):
+    """The notices of a result, or of the preprocessing that results share."""
+
+    warnings: list[str] = []
+    """The sentences of the notices whose severity is warning."""
+    notices: list[NoticeEntry] = []
+
+    @staticmethod
+    def fields_for(notices: Sequence[Notice]) -> dict[str, Any]:
+        """Both fields, to build a sidecar from."""
+        return {"warnings": warning_texts(notices), "notices": [NoticeEntry.of(notice) for notice in notices]}
 
 
 class ModelEntry(Entries):
@@ -120,33 +155,25 @@ class DecisionEntry(Entries):
     joint_draws: int | None = None
     loss_cutoff: Figure = None
     noise_voxels: int | None = None
+    """How many voxels the rule takes in noise alone. Absent or null where that was not measured."""
     ruled_out: int | None = None
     relevant_effect: Figure = None
     """The effect that the data exclude in the voxels that are ruled out, in percent signal change."""
-
-    @property
-    def has_error_rate(self) -> bool:
-        """Release 0.1.0 wrote no `ErrorRate`."""
-        return (
-            self.error_rate is not None
-            if "error_rate" in self.model_fields_set
-            else self.rule == "calibrated"
-        )
 
 
 class EvidenceEntry(Entries):
     """The test for any signal at all."""
 
-    p_value: float
-    has_signal: bool
+    p_value: Figure
+    has_signal: bool | None
+    """Both are null where a notice has taken the error rate away."""
     approximate: bool
     null_maps: str
 
 
-class FitSummary(Entries):
+class FitSummary(NoticeEntries):
     """What a fit says of itself. The classical one has no chains and no decision."""
 
-    warnings: list[str]
     model: ModelEntry
     effect_units: str
     converged: bool
@@ -163,8 +190,8 @@ class FitSummary(Entries):
     def headline(self, name: str) -> str:
         """A model's result in one line."""
         assert self.decision is not None
-        decision, noise = self.decision, self.decision.noise_voxels
-        remark = f"; noise alone would mark about {noise}" if noise else ""
+        decision = self.decision
+        remark = f"; noise alone would mark about {decision.noise_voxels}" if decision.noise_voxels else ""
         counts = f"{decision.active} active and {decision.deactivated} deactivated voxels"
         return f"{name}, {self.model.name}: {counts} ({decision.rule}{remark})"
 
@@ -225,11 +252,13 @@ class RegistrationEntry(Entries):
     """The two images that the report lays over each other."""
 
     description: str
+    method: str | None = None
+    """The same as a sentence, for the methods paragraph."""
     moved: str
     fixed: str
 
 
-class MaskSidecar(Sidecar):
+class MaskSidecar(Sidecar, NoticeEntries):
     """Of a `_mask` image. That of `desc-brain` describes the preprocessing that a task's results share."""
 
     type: str = "Brain"
@@ -253,7 +282,6 @@ class MaskSidecar(Sidecar):
     excluded_voxels: int = 0
     lone_voxels: int = 0
     noise_fwhm_voxels: Figure = None
-    warnings: list[str] = []
 
 
 class TableSidecar(Sidecar):
@@ -273,6 +301,8 @@ class QualityEntry(Entries):
 class DistortionEntry(Entries):
     """A run's correction. The fits are correlations of fine detail with the image `Against`."""
 
+    kind: str | None = None
+    """Of the field map."""
     method: str
     against: str
     largest_shift_mm: float

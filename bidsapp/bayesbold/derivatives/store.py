@@ -1,6 +1,5 @@
 """Files that belong together are written as a set. Its last file, a sidecar, says that the set is whole."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +9,9 @@ from bayesbold.derivatives.files import write_atomically, writing
 from bayesbold.derivatives.fingerprints import Fingerprint
 from bayesbold.derivatives.sidecars import Sidecar
 from bayesbold.errors import DataError, OutputError
+from bayesbold.notices import warn
 from bayesbold.text import listed
 
-log = logging.getLogger("bayesbold")
 Contents = tuple[Iterable[tuple[str, bytes]], Sidecar]
 """A set's files, named relative to its sidecar's folder, and that sidecar."""
 
@@ -79,12 +78,13 @@ class FileSet:
 
 def unfinished(name: str, file_sets: Iterable[FileSet], overwrite: bool) -> set[Path]:
     """The markers of the sets that must be made. It looks at all, so that a conflict is found before any write."""
-    versions = {each.marker: each.finished_by(overwrite) for each in file_sets}
+    versions = {files.marker: files.finished_by(overwrite) for files in file_sets}
     others = {version for version in versions.values() if version and version != __version__}
     if others and not overwrite:
-        log.warning(
+        warn(
+            "results_of_another_version",
             f"{name}: results of BayesBOLD {listed(sorted(others))} are kept, and may differ from what {__version__} "
-            "gives. To redo them, add --overwrite or use a new output folder."
+            "gives. To redo them, add --overwrite or use a new output folder.",
         )
     return {
         marker for marker, version in versions.items() if not version or (overwrite and version in others)

@@ -1,1 +1,1 @@
-"""Regressors, contrasts, prewhitening, the classical fit and its null maps, for runs and for cohorts."""
+"""What is to be estimated: the plan of a task, its contrasts, the response, and the design matrix."""

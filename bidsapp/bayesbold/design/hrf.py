@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesbold.arrays import Floats
-from bayesbold.config.schema import Response
+from bayesbold.config.sections import Response
 from bayesbold.dataset.events import Course, Regressor
 
 IMPULSE_SECONDS = 1.0

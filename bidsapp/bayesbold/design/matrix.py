@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
-from bayesbold.config.schema import DesignConfig
+from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.contrasts import Weights
 from bayesbold.design.hrf import Hrf
@@ -16,7 +16,6 @@ from bayesbold.plugin.inputs import ColumnKind
 from bayesbold.text import listed
 
 FEWEST_DEGREES = 10
-HIGH_INFLATION = 10.0
 _DEPENDENT = 1e-6
 
 
@@ -133,7 +132,10 @@ def with_response(
         if np.abs(hrf.convolve(stimulus, frame_times)).max() > 0.1 * peak:
             kept[condition] = stimulus
         else:
-            warn(f"{name}: the response to '{condition}' falls outside the run, so it is left out.")
+            warn(
+                "response_outside_run",
+                f"{name}: the response to '{condition}' falls outside the run, so it is left out.",
+            )
     if not kept:
         raise DataError(f"{name}: no event has a response within the run")
     return kept

@@ -1,13 +1,14 @@
 """What there is to fit, from headers, sidecars and events alone. No voxel is read here."""
 
-import logging
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from bayesbold.config.schema import Config, DesignConfig
+from bayesbold.config.sections import DesignConfig
+from bayesbold.config.steps import Planning
 from bayesbold.dataset.acquisition import Acquisition, read_acquisition
 from bayesbold.dataset.confounds import MOTION
 from bayesbold.dataset.events import Course, Stimulus, read_events, stimuli_of
@@ -20,11 +21,9 @@ from bayesbold.design.contrasts import Weights, format_contrast, parse_rows
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import with_response
 from bayesbold.errors import BayesBoldError, Failures, MissingInputError, UsageError
-from bayesbold.notices import collect_warnings, warn
+from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.space.templates import find_template
 from bayesbold.text import listed
-
-log = logging.getLogger("bayesbold")
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class RunPlan(Acquisition):
     design: DesignConfig
     model_contrasts: Mapping[str, Weights | list[Weights]]
     """Those of a BIDS Stats Model."""
-    warnings: Sequence[str]
+    notices: Sequence[Notice]
 
 
 @dataclass(frozen=True)
@@ -64,10 +63,10 @@ class TaskPlan:
     runs: Sequence[RunPlan]
     contrasts: Sequence[Contrast]
     condition_labels: Mapping[str, str]
-    warnings: Sequence[str]
+    notices: Sequence[Notice]
     """Those of its runs too."""
-    notes: Sequence[str] = ()
-    """The warnings about how its runs were chosen."""
+    about_runs: Sequence[Notice] = ()
+    """The notices about how its runs were chosen."""
 
     @property
     def name(self) -> str:
@@ -84,57 +83,68 @@ class TaskPlan:
         )
 
 
-def plan_run(bids_dir: Path, raw: Run, config: Config, stats_model: StatsModel | None) -> RunPlan:
+def plan_run(bids_dir: Path, raw: Run, settings: Planning, stats_model: StatsModel | None) -> RunPlan:
     """Read a run's description and its events."""
-    with collect_warnings() as warnings:
-        acquisition = read_acquisition(bids_dir, raw, config)
-        run, timing = acquisition.run, acquisition.timing
+    with collect_notices() as notices:
+        acquisition = read_acquisition(bids_dir, raw, settings.preprocessing)
+        run = acquisition.run
+        timing = acquisition.timing
         stimuli: Mapping[str, Course]
         if stats_model:
-            stimuli, design, contrasts, confounds = stats_model.apply(acquisition, config.design)
+            stimuli, design, contrasts, confounds = stats_model.apply(acquisition, settings.design)
             acquisition = replace(acquisition, confounds=confounds)
         else:
+            design = settings.design
             seconds = timing.volumes * timing.repetition_time
-            events = read_events(acquisition.events, config.design.condition_column, seconds)
-            stimuli, design, contrasts = stimuli_of(events, config.design), config.design, {}
+            stimuli = stimuli_of(read_events(acquisition.events, design.condition_column, seconds), design)
+            contrasts = {}
         stimuli = with_response(stimuli, Hrf(design.hrf), timing.frame_times, run.name)
     if run.preprocessed and run.preprocessed.confounds is None and design.confounds:
         raise MissingInputError(f"{run.path}: fMRIPrep's table of confounds for it is missing")
     return RunPlan(
-        **vars(acquisition), stimuli=stimuli, design=design, model_contrasts=contrasts, warnings=warnings
+        **vars(acquisition), stimuli=stimuli, design=design, model_contrasts=contrasts, notices=notices
     )
 
 
-def plan_tasks(runs: Sequence[RunPlan], config: Config, notes: Sequence[str] = ()) -> list[TaskPlan]:
-    """One plan for the runs of a task, unless they differ in resolution. `notes` become its warnings."""
+def plan_tasks(
+    runs: Sequence[RunPlan], settings: Planning, about_runs: Sequence[Notice] = ()
+) -> list[TaskPlan]:
+    """One plan for the runs of a task, unless they differ in resolution. `about_runs` says how they were chosen."""
     if any(one.grid.is_coarser_than(other.grid) for one in runs for other in runs):
-        apart = "The runs of this task differ in resolution, so each is analysed alone."
-        return [_plan_task([run], run.run.entities, config, [*notes, apart]) for run in runs]
+        apart = Notice(
+            "runs_analysed_apart", "The runs of this task differ in resolution, so each is analysed alone."
+        )
+        return [_plan_task([run], run.run.entities, settings, [*about_runs, apart]) for run in runs]
     entities = runs[0].run.entities
-    return [_plan_task(runs, entities if config.per_run else combined(entities, config), config, notes)]
+    if not settings.per_run:
+        entities = combined(entities, settings.combine)
+    return [_plan_task(runs, entities, settings, about_runs)]
 
 
-def combined(entities: Entities, config: Config) -> Entities:
-    """What the runs of one result share."""
-    return without(entities, "run", *config.combine)
+def combined(entities: Entities, combine: Sequence[str]) -> Entities:
+    """What the runs of one result share, if they may also differ in the entities `combine`."""
+    return without(entities, "run", *combine)
 
 
-def without_run(task: TaskPlan, error: BayesBoldError, config: Config) -> TaskPlan:
+def without_run(task: TaskPlan, error: BayesBoldError, settings: Planning) -> TaskPlan:
     """The plan for the task's other runs, where one has turned out to be unusable."""
+    failed = next(run.run for run in task.runs if run.run.name == error.run)
     others = [run for run in task.runs if run.run.name != error.run]
-    return _plan_task(others, task.entities, config, [*task.notes, left_out(str(error.run), error)])
+    return _plan_task(others, task.entities, settings, [*task.about_runs, left_out(failed, error)])
 
 
-def left_out(run: str, error: BayesBoldError) -> str:
+def left_out(run: Run, error: BayesBoldError) -> Notice:
     """The warning for the results that go without a run."""
-    return f"{run} is left out: {str(error).partition(': ')[2]}."
+    # A result may be shared, so it does not say where on this machine the run lies.
+    cause = str(error).replace(f"{run.path.parent}{os.sep}", "")
+    return Notice("run_left_out", f"{run.name} is left out ({cause}).")
 
 
-def requested_contrasts(runs: Sequence[RunPlan], config: Config) -> dict[str, Contrast]:
-    """Those of a Stats Model, and the user's own. They have no labels yet."""
+def requested_contrasts(runs: Sequence[RunPlan], expressions: Mapping[str, str]) -> dict[str, Contrast]:
+    """The contrasts of a Stats Model, and the user's own. They have no labels yet."""
     asked = {name: weights for run in runs for name, weights in run.model_contrasts.items()}
-    asked |= {name: parse_rows(expression) for name, expression in config.contrasts.items()}
-    return {name: _contrast(name, each) for name, each in asked.items()}
+    asked |= {name: parse_rows(expression) for name, expression in expressions.items()}
+    return {name: _contrast(name, weights) for name, weights in asked.items()}
 
 
 def _contrast(name: str, given: Weights | list[Weights]) -> Contrast:
@@ -146,30 +156,34 @@ def _contrast(name: str, given: Weights | list[Weights]) -> Contrast:
     return Contrast(name, "", sizes, given)
 
 
-def _plan_task(runs: Sequence[RunPlan], entities: Entities, config: Config, notes: Sequence[str]) -> TaskPlan:
-    asked = requested_contrasts(runs, config)
-    spelling = one_spelling(
-        (name for run in runs for name in run.stimuli), {n for each in asked.values() for n in each.weights}
-    )
-    runs, conditions = [_respelt(run, spelling) for run in runs], sorted(set(spelling.values()))
-    wanted = asked or {name: Contrast(name, "", {name: 1.0}) for name in conditions}
-    labels, contrasts = bids_labels([*wanted, *conditions]), []
-    with collect_warnings() as warnings:
-        warn(*notes)
-        space, name = _output_space(runs[0].run, config), join_entities(entities)
-        warn_of_near_twins(conditions, f"The conditions of {name}")
-        for contrast, own in wanted.items():
-            able = [run.run.name for run in runs if set(own.weights) <= set(run.stimuli)]
-            contrasts += [replace(own, label=labels[contrast])] if able else []
+def _plan_task(
+    runs: Sequence[RunPlan], entities: Entities, settings: Planning, about_runs: Sequence[Notice]
+) -> TaskPlan:
+    asked = requested_contrasts(runs, settings.contrasts)
+    named_conditions = {condition for contrast in asked.values() for condition in contrast.weights}
+    spelling = one_spelling((condition for run in runs for condition in run.stimuli), named_conditions)
+    runs = [_respelt(run, spelling) for run in runs]
+    conditions = sorted(set(spelling.values()))
+    wanted = asked or {condition: Contrast(condition, "", {condition: 1.0}) for condition in conditions}
+    labels = bids_labels([*wanted, *conditions])
+    contrasts = []
+    with collect_notices() as notices:
+        issue(*about_runs)
+        space = _output_space(runs[0].run, settings.preprocessing.space)
+        warn_of_near_twins(conditions, f"The conditions of {join_entities(entities)}")
+        for name, contrast in wanted.items():
+            able = [run.run.name for run in runs if set(contrast.weights) <= set(run.stimuli)]
+            if able:
+                contrasts.append(replace(contrast, label=labels[name]))
             if 0 < len(able) < len(runs):
                 warn(
-                    f"The contrast '{contrast}' rests on {listed(able)} alone: "
-                    "the other runs lack one of its conditions."
+                    "contrast_lacks_runs",
+                    f"The contrast '{name}' rests on {listed(able)} alone: the other runs lack one of its conditions.",
                 )
-        warn(*(warning for run in runs for warning in run.warnings))
-    return TaskPlan(
-        entities, space, runs, contrasts, {each: labels[each] for each in conditions}, warnings, notes
-    )
+        for run in runs:
+            issue(*run.notices)
+    condition_labels = {condition: labels[condition] for condition in conditions}
+    return TaskPlan(entities, space, runs, contrasts, condition_labels, notices, about_runs)
 
 
 def _respelt(run: RunPlan, spelling: Mapping[str, str]) -> RunPlan:
@@ -181,32 +195,38 @@ def _respelt(run: RunPlan, spelling: Mapping[str, str]) -> RunPlan:
     return replace(run, stimuli=stimuli)
 
 
-def _output_space(run: Run, config: Config) -> Entities:
+def _output_space(run: Run, space: str) -> Entities:
     if run.preprocessed:
         return run.preprocessed.space
-    if config.space == T1W and run.anatomy is None:
+    if space == T1W and run.anatomy is None:
         raise MissingInputError(f"{run.name}: --space T1w needs a T1w image, and there is none")
-    if config.space in (NATIVE, T1W):
-        return {} if config.space == NATIVE else {"space": T1W}
-    asked, *modifiers = config.space.split(":")
-    name = find_template(config.space).name
-    return {"space": name, **dict(each.split("-") for each in sorted(modifiers) if name == asked)}
+    if space in (NATIVE, T1W):
+        return {} if space == NATIVE else {"space": T1W}
+    asked, *modifiers = space.split(":")
+    found = find_template(space).name
+    # A cohort or a resolution belongs to the template that was asked for, and not to one that stands in for it.
+    return {"space": found, **dict(modifier.split("-") for modifier in sorted(modifiers) if found == asked)}
 
 
-def check_contrasts(tasks: Sequence[TaskPlan], config: Config) -> Failures:
+def check_contrasts(tasks: Sequence[TaskPlan], expressions: Mapping[str, str]) -> Failures:
     """A contrast that fits no task of any subject is a failure. One that a subject or a task lacks is skipped there."""
     failures: Failures = []
-    for name, asked in requested_contrasts([run for task in tasks for run in task.runs], config).items():
-        having = [task for task in tasks if any(contrast.name == name for contrast in task.contrasts)]
-        if not having:
+    runs = [run for task in tasks for run in task.runs]
+    for name, asked in requested_contrasts(runs, expressions).items():
+        lacking = [task for task in tasks if all(contrast.name != name for contrast in task.contrasts)]
+        if len(lacking) == len(tasks):
             failures.append(
-                UsageError(f"{tasks[0].runs[0].events}: the contrast '{name}' {_fault(asked.weights, tasks)}")
+                UsageError(f"{runs[0].events}: the contrast '{name}' {_fault(asked.weights, tasks)}")
             )
-        kinds = {task.entities.get("task") for task in having}
-        for task in (each for each in tasks if having and not any(each is other for other in having)):
-            level = logging.WARNING if task.entities.get("task") in kinds else logging.INFO
-            log.log(
-                level, "%s lacks a condition of the contrast '%s', which is skipped there", task.name, name
+            continue
+        lacking_names = {task.name for task in lacking}
+        tasks_with_it = {task.entities.get("task") for task in tasks if task.name not in lacking_names}
+        for task in lacking:
+            # Another task has other conditions as a matter of course; another subject of the same task does not.
+            tell = warn if task.entities.get("task") in tasks_with_it else note
+            tell(
+                "contrast_skipped",
+                f"{task.name} lacks a condition of the contrast '{name}', which is skipped there.",
             )
     return failures
 

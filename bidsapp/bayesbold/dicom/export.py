@@ -19,6 +19,7 @@ from bayesbold.derivatives.reading import Result, read_sections
 from bayesbold.dicom.reference import SAME_IMAGE, ReferenceSeries, read_reference
 from bayesbold.dicom.writing import DISCLAIMER, Export, burned_in, segmentation
 from bayesbold.errors import DataError, Failures, NothingSelectedError, OutputError, keep_going
+from bayesbold.notices import Notice, show, warn
 from bayesbold.space.warp import Warp, resample
 from bayesbold.text import listed
 
@@ -112,7 +113,7 @@ def _matching(results: Sequence[Result], reference: ReferenceSeries, name: Path)
     for key in (
         key for key in shared if likeness[key] < SAME_IMAGE and parse_entities(Path(key))["sub"] in subjects
     ):
-        log.warning("%s was registered to another T1w image, and is not exported.", key)
+        warn("not_exported", f"{key} was registered to another T1w image, and is not exported.")
     return found
 
 
@@ -128,11 +129,11 @@ def _write(result: Result, reference: ReferenceSeries, out_dir: Path, number: in
         raise OutputError(f"{folder}: it exists; use --overwrite to replace it")
     from_t1w = Warp(np.linalg.inv(np.array(result.preparation.sidecar.to_t1w)))
     marks = resample(read_volume(path), reference.volume.grid, from_t1w, order=0).values.astype(np.int8)
-    for warning in result.warnings:
-        log.warning("%s", warning)
+    show(Notice(stored.code, stored.text, stored.severity) for stored in result.notices)
     if not marks.any():
-        log.warning(
-            "%s marks nothing, and is not exported: a blank series would pass for no activation.", folder.name
+        warn(
+            "not_exported",
+            f"{folder.name} marks nothing, and is not exported: a blank series would pass for no activation.",
         )
         return
     assert result.sidecar.decision is not None

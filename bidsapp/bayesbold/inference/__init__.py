@@ -1,1 +1,1 @@
-"""One model on one contrast: the fit, the threshold, clusters and warnings."""
+"""One model on one contrast: the fit, the decision, and their summaries."""

@@ -6,18 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from bayesbold.config.models import ChosenModel
-from bayesbold.config.schema import Config
+from bayesbold.config.steps import InferenceSettings
 from bayesbold.errors import BayesBoldError
 from bayesbold.inference.inputs import Data
 from bayesbold.plugin import Fit
 from bayesbold.sampler import Posterior, Sampler
 
 
-def make_sampler(config: Config) -> Sampler:
-    """With the user's settings."""
-    settings = config.sampler.model_dump(exclude={"random_seed"})
-    threads, threshold = config.execution.threads, config.decision.threshold
-    return Sampler(**settings, seed=config.sampler.random_seed, threads=threads, threshold=threshold)
+def make_sampler(settings: InferenceSettings) -> Sampler:
+    """A sampler with the user's settings."""
+    return Sampler(
+        **settings.sampler.model_dump(exclude={"random_seed"}),
+        seed=settings.sampler.random_seed,
+        threads=settings.threads,
+        threshold=settings.decision.threshold,
+    )
 
 
 def fit_model(chosen: ChosenModel, data: Data, targets: int, sampler: Sampler, name: str) -> Fit:

@@ -4,18 +4,20 @@
 small, strong activation could pass for a large τ about a flat field, and vanish from the map.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayesbold.config.models import ChosenModel, choose_model, choose_models
-from bayesbold.config.schema import DEFAULT_MODEL, Config
-from bayesbold.design.contrast_data import ContrastData
-from bayesbold.plugin import Estimate, Fit, Model, Needs, NeedsSeries, Options
-from bayesbold.preprocess.smoothness import WARN_FWHM
+from bayesbold.checks.smoothness import WARN_FWHM
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.sections import DEFAULT_MODEL
+from bayesbold.config.steps import InferenceSettings
+from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.notices import warn
+from bayesbold.plugin import Estimate, Fit, Model, Needs, Options
 from bayesbold.sampler import Sampler
 
 GROUP = "group"
@@ -51,24 +53,17 @@ class _Group(Model[Any, Options]):
         )
 
 
-def fits_one_map(chosen: ChosenModel) -> bool:
-    """Whether a model can take a group's coefficient, which is one map with no time series."""
-    return not (isinstance(chosen.needs, NeedsSeries) or chosen.joins_maps)
+def group_models(
+    fields: Sequence[ChosenModel], scale: Callable[[], float] = lambda: 1.0
+) -> list[ChosenModel]:
+    """Wrap spatial models for the second level. The first is named `group`.
 
-
-def group_fields(config: Config) -> list[ChosenModel]:
-    """The chosen models that can serve at the second level, or else the default."""
-    return [each for each in choose_models(config) if fits_one_map(each)] or [
-        choose_model(DEFAULT_MODEL, config)
-    ]
-
-
-def group_models(config: Config, scale: Callable[[], float] = lambda: 1.0) -> list[ChosenModel]:
-    """The first is named `group`. A slope is fitted per sd of its covariate, so years and months give one map."""
+    A slope is fitted per sd of its covariate, which `scale` gives, so that years and months give one map.
+    """
     models = []
-    for number, field in enumerate(group_fields(config)):
+    for number, field in enumerate(fields):
         about = {
-            "name": GROUP + field.name.capitalize() * (number > 0),
+            "name": GROUP + field.name.capitalize() if number else GROUP,
             "summary": f"Random effects across subjects, with the model {field.name} on the group effect",
             "citation": field.model.citation,
             "default_decision": field.model.default_decision,
@@ -77,24 +72,26 @@ def group_models(config: Config, scale: Callable[[], float] = lambda: 1.0) -> li
     return models
 
 
-def allowing_for_smoothness(fit: Fit, contrast: ContrastData, config: Config) -> Fit:
+def allowing_for_smoothness(fit: Fit, contrast: ContrastData, settings: InferenceSettings) -> Fit:
     """A model takes neighbours' noise to cancel. In a cohort's smoothed maps it does not, so the posterior widens."""
     if contrast.nulls.unflipped is None or contrast.fwhm_voxels <= WARN_FWHM:
         return fit
     if fit.smoother is None:
-        warning = (
+        warn(
+            "smooth_subject_maps",
             f"The subjects' maps are smooth (FWHM {contrast.fwhm_voxels:.1f} voxels), so this model's variances and "
-            f"probabilities are overconfident. Its cluster decision holds. {DEFAULT_MODEL} allows for smoothness."
+            f"probabilities are overconfident. Its cluster decision holds. {DEFAULT_MODEL} allows for smoothness.",
         )
-        return replace(fit, warnings=[*fit.warnings, warning])
-    errors, nulls = np.sqrt(contrast.estimate.variance)[:, None], contrast.nulls.draw()[:, :_NOISE_MAPS]
-    noise = errors * nulls / np.sqrt(np.mean(nulls**2, axis=1, keepdims=True) + 1e-30)
-    white = errors * np.random.default_rng(config.sampler.random_seed).standard_normal(noise.shape)
-    real, assumed = (np.mean(fit.smoother(each) ** 2, axis=1) for each in (noise, white))
+        return fit
+    errors = np.sqrt(contrast.estimate.variance)[:, None]
+    nulls = contrast.nulls.draw()[:, :_NOISE_MAPS]
+    real_noise = errors * nulls / np.sqrt(np.mean(nulls**2, axis=1, keepdims=True) + 1e-30)
+    white_noise = errors * np.random.default_rng(settings.sampler.random_seed).standard_normal(nulls.shape)
+    real_variance = np.mean(fit.smoother(real_noise) ** 2, axis=1)
+    assumed_variance = np.mean(fit.smoother(white_noise) ** 2, axis=1)
     # The rest of the posterior's variance is the smoother's bias, which stays.
-    variance = np.maximum(fit.posterior.variance - assumed, 0) + np.maximum(real, assumed)
-    above, below = (
-        special.ndtr((sign * fit.posterior.mean - config.decision.threshold) / np.sqrt(variance))
-        for sign in (1, -1)
-    )
+    bias = np.maximum(fit.posterior.variance - assumed_variance, 0)
+    variance = bias + np.maximum(real_variance, assumed_variance)
+    above = special.ndtr((fit.posterior.mean - settings.decision.threshold) / np.sqrt(variance))
+    below = special.ndtr((-fit.posterior.mean - settings.decision.threshold) / np.sqrt(variance))
     return replace(fit, posterior=replace(fit.posterior, variance=variance, above=above, below=below))

@@ -7,18 +7,18 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Floats, Ints
+from bayesbold.checks.smoothness import REFUSE_FWHM
 from bayesbold.config.models import ChosenModel
-from bayesbold.config.schema import Config
+from bayesbold.config.steps import InferenceSettings
 from bayesbold.dataset.images import Grid
 from bayesbold.dataset.runs import natural_order
-from bayesbold.design.combine import whitened_residuals, z_map
-from bayesbold.design.contrast_data import Z_UNITS, ContrastData
-from bayesbold.design.first_level import FittedRun
+from bayesbold.domain import Lattice
 from bayesbold.errors import DataError, UsageError
+from bayesbold.first_level.contrast_data import Z_UNITS, ContrastData
+from bayesbold.first_level.fixed_effects import whitened_residuals, z_map
+from bayesbold.first_level.runs import FittedRun
 from bayesbold.plugin import Estimate, NeedsEstimate, NeedsSeries, NeedsZMaps, RunSeries, Series, ZMaps
-from bayesbold.preprocess.smoothness import REFUSE_FWHM
 from bayesbold.preprocess.task import alignment
-from bayesbold.sampler import Lattice
 from bayesbold.space.output import OutputSpace
 from bayesbold.space.warp import values_at
 
@@ -49,58 +49,63 @@ class FitInput:
 
 
 def fit_input(
-    chosen: ChosenModel, inputs: Sequence[ContrastData], outputs: Sequence[ContrastData], config: Config
+    chosen: ChosenModel,
+    inputs: Sequence[ContrastData],
+    outputs: Sequence[ContrastData],
+    settings: InferenceSettings,
 ) -> FitInput:
-    """`outputs` are the inputs themselves, unless the model merges several maps into one effect."""
-    needs, first = chosen.needs, inputs[0]
-    check_inputs(chosen, inputs, config)
+    """Prepare a model's data. `outputs` are the inputs themselves, unless the model merges several maps into one."""
+    check_inputs(chosen, inputs, settings.allow_smoothed)
+    needs = chosen.needs
     if isinstance(needs, NeedsZMaps):
-        return _joined_maps(inputs, outputs, config)
-    prior_map = first.anatomy.read_prior_map(config) if needs.prior_map else None
-    targets = [Target(each, each.anatomy.output, slice(None)) for each in outputs]
+        return _joined_maps(inputs, outputs, settings.align_runs)
+    first = inputs[0]
+    prior_map = first.anatomy.read_prior_map() if needs.prior_map else None
+    targets = [Target(contrast, contrast.anatomy.output, slice(None)) for contrast in outputs]
     if isinstance(needs, NeedsEstimate):
-        parts = [whitened_residuals(run.fit) for run in first.runs if needs.residuals]
-        estimate = replace(
-            first.estimate, residuals=np.concatenate(parts) if parts else None, prior_map=prior_map
-        )
+        residuals = None
+        if needs.residuals and first.runs:
+            residuals = np.concatenate([whitened_residuals(run.fit) for run in first.runs])
+        estimate = replace(first.estimate, residuals=residuals, prior_map=prior_map)
         return FitInput(
             estimate,
             targets,
             first.units,
             lambda: replace(estimate, effect=first.nulls.draw()[:, 0].astype(float)),
         )
-    names = tuple(each.contrast for each in inputs)
-    runs = sorted(
-        {run for each in inputs for run in each.runs}, key=lambda run: natural_order(run.plan.run.path)
+    names = tuple(contrast.contrast for contrast in inputs)
+    runs = {run for contrast in inputs for run in contrast.runs}
+    run_series = tuple(
+        _series(run, names) for run in sorted(runs, key=lambda run: natural_order(run.plan.run.path))
     )
-    parcels = first.anatomy.read_parcels(config) if needs.parcels else None
-    series = Series(
-        first.anatomy.lattice, tuple(_series(run, names) for run in runs), names, prior_map, parcels
+    parcels = first.anatomy.read_parcels() if needs.parcels else None
+    return FitInput(
+        Series(first.anatomy.lattice, run_series, names, prior_map, parcels), targets, first.units
     )
-    return FitInput(series, targets, first.units)
 
 
-def check_inputs(chosen: ChosenModel, inputs: Sequence[ContrastData], config: Config) -> None:
+def check_inputs(chosen: ChosenModel, inputs: Sequence[ContrastData], allow_smoothed: bool) -> None:
     """Refuse data that the model cannot take."""
     needs = chosen.needs
-    if isinstance(needs, NeedsSeries) and not inputs[0].runs:
+    first = inputs[0]
+    if isinstance(needs, NeedsSeries) and not first.runs:
         raise UsageError(
             f"the model {chosen.name} needs time series with these options, and a Z map has none; run "
             "it on a BIDS dataset"
         )
     if not isinstance(needs, NeedsZMaps):
         return
-    for each in inputs if needs.learns_noise and not config.allow_smoothed else ():
-        if each.fwhm_voxels > REFUSE_FWHM:
+    for contrast in inputs:
+        if needs.learns_noise and not allow_smoothed and contrast.fwhm_voxels > REFUSE_FWHM:
             raise DataError(
-                f"{each.name}: it looks already smoothed (FWHM {each.fwhm_voxels:.1f} voxels; the limit is "
+                f"{contrast.name}: it looks already smoothed (FWHM {contrast.fwhm_voxels:.1f} voxels; the limit is "
                 f"{REFUSE_FWHM}), and {chosen.name} would take its noise for signal; use unsmoothed data, or "
                 "insist with --allow-smoothed"
             )
-    first = inputs[0]
     check_count(chosen.name, needs, len(inputs), first.name)
     for other in inputs[1:]:
-        names, grid = f"{first.name} and {other.name}", other.anatomy.grid
+        names = f"{first.name} and {other.name}"
+        grid = other.anatomy.grid
         if needs.two_resolutions and not grid.is_coarser_than(first.anatomy.grid):
             raise DataError(
                 f"{names}: {chosen.name} needs the high-resolution map first, and then a coarser one on its own grid"
@@ -132,39 +137,40 @@ def _series(run: FittedRun, contrasts: Sequence[str]) -> RunSeries:
     )
 
 
-def _joined_maps(inputs: Sequence[ContrastData], outputs: Sequence[ContrastData], config: Config) -> FitInput:
+def _joined_maps(inputs: Sequence[ContrastData], outputs: Sequence[ContrastData], align: bool) -> FitInput:
     """On the voxels that all maps cover. They move by nearest neighbour, since anything else would smooth them."""
-    first, places = inputs[0].anatomy, [each.anatomy for each in inputs]
-    found = [alignment(first.registrations, each.anatomy.registrations, each.name, config) for each in inputs]
-    matrices = [np.eye(4) if matrix is None else matrix for matrix in found]
-    pairs = list(zip(places, matrices, strict=True))
-    sources = np.array(
-        [_nearest(first.lattice, first.grid, matrix, own.lattice, own.grid) for own, matrix in pairs]
+    first = inputs[0].anatomy
+    matrices = []
+    sources = []
+    for contrast in inputs:
+        own = contrast.anatomy
+        matrix = alignment(first.registrations, own.registrations, contrast.name) if align else None
+        matrices.append(np.eye(4) if matrix is None else matrix)
+        sources.append(_nearest(first.lattice, first.grid, matrices[-1], own.lattice, own.grid))
+    is_shared = np.min(sources, axis=0) >= 0
+    smallest_mm3 = min(
+        contrast.anatomy.lattice.size * contrast.anatomy.grid.voxel_volume for contrast in inputs
     )
-    shared = sources.min(axis=0) >= 0
-    smallest_mm3 = min(own.lattice.size * own.grid.voxel_volume for own in places)
-    if shared.sum() * first.grid.voxel_volume < LEAST_OVERLAP * smallest_mm3:
-        raise DataError(
-            f"{' and '.join(each.name for each in inputs)}: the maps overlap too little; are they aligned?"
-        )
-    lattice = Lattice(
-        first.lattice.to_volume(shared), first.lattice.voxel_size, slice_axis=first.lattice.slice_axis
-    )
+    if is_shared.sum() * first.grid.voxel_volume < LEAST_OVERLAP * smallest_mm3:
+        names = " and ".join(contrast.name for contrast in inputs)
+        raise DataError(f"{names}: the maps overlap too little; are they aligned?")
+    shared_mask = first.lattice.to_volume(is_shared)
+    lattice = Lattice(shared_mask, first.lattice.voxel_size, slice_axis=first.lattice.slice_axis)
+    sources = [voxels[is_shared] for voxels in sources]
 
     def gathered(maps: Sequence[Floats]) -> ZMaps:
-        return ZMaps(
-            lattice,
-            np.array([each[at] for each, at in zip(maps, sources[:, shared], strict=True)], np.float32),
-        )
+        values = [z[voxels] for z, voxels in zip(maps, sources, strict=True)]
+        return ZMaps(lattice, np.array(values, np.float32))
+
+    def null_maps() -> ZMaps:
+        return gathered([contrast.null_z(number) for number, contrast in enumerate(inputs)])
 
     targets = []
-    for contrast, (own, matrix), voxels in zip(outputs, pairs, sources[:, shared], strict=False):
+    for contrast, source, matrix, voxels in zip(outputs, inputs, matrices, sources, strict=False):
+        own = source.anatomy
         positions = _nearest(own.lattice, own.grid, np.linalg.inv(matrix), lattice, first.grid)
         targets.append(Target(contrast, own.output.through(positions), voxels))
-    data = gathered([z_map(each.estimate) for each in inputs])
-    return FitInput(
-        data, targets, Z_UNITS, lambda: gathered([each.null_z(n) for n, each in enumerate(inputs)])
-    )
+    return FitInput(gathered([z_map(contrast.estimate) for contrast in inputs]), targets, Z_UNITS, null_maps)
 
 
 def _nearest(lattice: Lattice, grid: Grid, matrix: Floats, other: Lattice, other_grid: Grid) -> Ints:

@@ -7,56 +7,74 @@ where it ends.
 import numpy as np
 from scipy import special
 
-from bayesbold.arrays import Array
-from bayesbold.config.schema import Config
-from bayesbold.design.windows import stimulus_windows, windowed_contrasts
+from bayesbold.arrays import Array, Bools, Floats
+from bayesbold.first_level.windows import stimulus_windows, windowed_contrasts
 from bayesbold.inference.cluster_test import joint_cluster_tests
-from bayesbold.inference.inputs import Target
-from bayesbold.inference.rules import piece_p_values
-from bayesbold.plugin import Fit, Map
+from bayesbold.inference.decision import Case, Decision
+from bayesbold.inference.rules.cluster import piece_p_values
+from bayesbold.notices import Notice, against_error_rate, at_place, issue
+from bayesbold.plugin import Map
 
 FWHM_MM = 4.0
 
 
-def maps_over_time(fit: Fit, target: Target, labels: Array, config: Config) -> tuple[list[Map], list[str]]:
-    """The maps and their warnings; none unless the fit has curves. `labels` is the decision on the average."""
-    contrast = target.contrast
-    curves = {each.stat: each for each in fit.maps if each.frame_times is not None}
-    if (
-        not {"effectseries", "sdseries"} <= set(curves)
-        or "decisionseries" in curves
-        or len(contrast.runs) != 1
-    ):
-        return [], []
-    mean, sd, windows = curves["effectseries"], curves["sdseries"], stimulus_windows(contrast)
-    if mean.values.shape != (windows.shape[1], contrast.estimate.lattice.size):
-        return [], []
-    z = np.divide(mean.values, sd.values, out=np.zeros(mean.values.shape, np.float32), where=sd.values > 0)
-    tests = joint_cluster_tests(windowed_contrasts(contrast, windows, config), config, [FWHM_MM])
-    marks, limit = np.zeros(z.shape, np.int8), special.ndtri(config.decision.probability)
-    for window, test in zip(windows, tests, strict=True):
-        for sign, p_values in zip((1, -1), test.p_values, strict=True):
-            is_sure = window[:, None] & (sign * z > limit) & (sign * test.z > limit)
-            piece_p = piece_p_values(is_sure.any(axis=0).astype(np.int8), p_values, contrast.estimate.lattice)
-            marks[is_sure & (piece_p <= config.decision.error_rate)] = sign
-    ever = np.sign(marks.sum(axis=0, dtype=int)).astype(np.int8)
-    promise = f"With no signal, the chance of any mark, in any voxel at any time, is {config.decision.error_rate:.1%}."
-    promise = contrast.nulls.unfit_because or promise
-    maps = [
-        Map("zseries", z, "The curve's posterior mean over its sd.", frame_times=mean.frame_times),
+def maps_over_time(case: Case, decision: Decision) -> list[Map]:
+    """The maps of when a voxel responds; none unless the fit has curves. `decision` is that on the average."""
+    contrast = case.target.contrast
+    curves = {curve.stat: curve for curve in case.fit.maps if curve.frame_times is not None}
+    has_curves = {"effectseries", "sdseries"} <= set(curves)
+    if not has_curves or "decisionseries" in curves or len(contrast.runs) != 1:
+        return []
+    mean = curves["effectseries"].values
+    sd = curves["sdseries"].values
+    windows = stimulus_windows(contrast)
+    if mean.shape != (windows.shape[1], contrast.estimate.lattice.size):
+        return []
+
+    z = np.divide(mean, sd, out=np.zeros(mean.shape, np.float32), where=sd > 0)
+    labels = _labels_over_time(case, z, windows)
+    ever = np.sign(labels.sum(axis=0, dtype=int)).astype(np.int8)
+    _warn_of_passing_responses(case, decision, ever)
+    error_rate = case.settings.decision.error_rate
+    promise = f"With no signal, the chance of any mark, in any voxel at any time, is {error_rate:.1%}."
+    if objection := against_error_rate(case.notices):
+        promise = objection.text
+    times = curves["effectseries"].frame_times
+    return [
+        Map("zseries", z, "The curve's posterior mean over its sd.", frame_times=times),
         Map(
-            "decisionseries",
-            marks,
-            f"+1 active, -1 deactivated at that time. {promise}",
-            frame_times=mean.frame_times,
+            "decisionseries", labels, f"+1 active, -1 deactivated at that time. {promise}", frame_times=times
         ),
         Map("everactive", ever, "The commoner sign of the voxels that are marked at some time."),
     ]
-    beyond = (ever != 0) & (labels == 0)
-    if beyond.sum() <= np.count_nonzero(labels):
-        return maps, []
-    place = target.output.place_of(contrast.estimate.lattice.to_volume(beyond))
-    return maps, [
-        f"{beyond.sum():,} voxels respond during part of the run, most of all {place}, and are not marked on "
-        "average. stat-everactive shows where, and stat-decisionseries when."
-    ]
+
+
+def _labels_over_time(case: Case, z: Floats, windows: Bools) -> Array:
+    """(time, voxels) of +1, 0 and −1."""
+    contrast = case.target.contrast
+    settings = case.settings
+    tests = joint_cluster_tests(
+        windowed_contrasts(contrast, windows, settings.null_maps), settings, [FWHM_MM]
+    )
+    limit = special.ndtri(settings.decision.probability)
+    labels = np.zeros(z.shape, np.int8)
+    for window, test in zip(windows, tests, strict=True):
+        for sign, p_values in zip((1, -1), test.p_values, strict=True):
+            is_sure = window[:, None] & (sign * z > limit) & (sign * test.z > limit)
+            candidates = is_sure.any(axis=0).astype(np.int8)
+            piece_p = piece_p_values(candidates, p_values, contrast.estimate.lattice)
+            labels[is_sure & (piece_p <= settings.decision.error_rate)] = sign
+    return labels
+
+
+def _warn_of_passing_responses(case: Case, decision: Decision, ever: Array) -> None:
+    """Only where the map of the average shows less than half of what responds."""
+    is_passing = (ever != 0) & (decision.labels == 0)
+    if is_passing.sum() <= np.count_nonzero(decision.labels):
+        return
+    place = case.target.output.place_of(case.target.contrast.estimate.lattice.to_volume(is_passing))
+    text = (
+        f"{is_passing.sum():,} voxels respond during part of the run, most of all {at_place(place)}, and are not "
+        "marked on average. stat-everactive shows where, and stat-decisionseries when."
+    )
+    issue(Notice("passing_response", text, place=place))

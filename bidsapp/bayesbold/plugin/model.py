@@ -19,7 +19,12 @@ class Options(BaseModel):
 
 @dataclass(frozen=True)
 class NeedsEstimate:
-    """`fit` is called with an `Estimate` for each contrast."""
+    """`fit` is called with an `Estimate` for each contrast.
+
+    Attributes:
+        residuals: Whether it must hold the whitened residuals.
+        prior_map: Whether the model takes the user's prior map.
+    """
 
     residuals: bool = False
     prior_map: bool = False
@@ -27,28 +32,39 @@ class NeedsEstimate:
 
 @dataclass(frozen=True)
 class NeedsSeries:
-    """`fit` is called with a `Series`."""
+    """`fit` is called with a `Series`.
+
+    Attributes:
+        per_run: One fit for each run; otherwise a task's runs come together.
+        per_contrast: One fit for each contrast; otherwise all contrasts are targets of one fit.
+        prior_map: Whether the model takes the user's prior map.
+        parcels: Whether the model takes the user's atlas.
+    """
 
     per_run: bool = True
-    """One fit for each run; otherwise a task's runs come together."""
     per_contrast: bool = True
-    """One fit for each contrast; otherwise all contrasts are targets of one fit."""
     prior_map: bool = False
     parcels: bool = False
 
 
 @dataclass(frozen=True)
 class NeedsZMaps:
-    """`fit` is called with `ZMaps`. A model that takes one map is fitted to each in turn."""
+    """`fit` is called with `ZMaps`. A model that takes one map is fitted to each in turn.
+
+    Attributes:
+        fewest: The fewest maps that one fit takes.
+        most: The most, or None for no limit.
+        two_resolutions: The second of two maps is a coarser one, moved onto the first's grid by nearest neighbour.
+        one_target: The maps yield one effect; otherwise each map is a target.
+        learns_noise: It would take smooth noise for signal, as a learned noise variance does, so a smoothed map is
+            refused.
+    """
 
     fewest: int = 1
     most: int | None = 1
     two_resolutions: bool = False
-    """The second of two maps is a coarser one, moved onto the first's grid by nearest neighbour."""
     one_target: bool = False
-    """The maps yield one effect; otherwise each map is a target."""
     learns_noise: bool = True
-    """It would take smooth noise for signal, as a learned noise variance does, so a smoothed map is refused."""
 
 
 Needs = NeedsEstimate | NeedsSeries | NeedsZMaps
@@ -57,21 +73,36 @@ ModelOptions = TypeVar("ModelOptions", bound=Options)
 
 
 class Model(ABC, Generic[Data, ModelOptions]):
-    """Sees arrays, a lattice and its own options. It raises `DataError` for data that it cannot fit."""
+    """Sees arrays, a lattice and its own options. It raises `DataError` for data that it cannot fit.
+
+    Attributes:
+        name: Lower-case letters and digits: the value of `--model`, and of `desc-` in file names.
+        summary: One line, for `--list-models` and the report.
+        citation: The paper to cite.
+        options: The class of its options.
+        default_decision: The name of a decision rule. None takes the application's default.
+    """
 
     name: ClassVar[str]
-    """Lower-case letters and digits: the value of `--model`, and of `desc-` in file names."""
     summary: ClassVar[str]
-    """One line, for `--list-models` and the report."""
     citation: ClassVar[str]
     options: type[ModelOptions]
     default_decision: ClassVar[str | None] = None
-    """None takes the application's default."""
 
     @abstractmethod
     def needs(self, options: ModelOptions) -> Needs:
-        """What `fit` takes, given these options."""
+        """Say what `fit` takes.
+
+        Args:
+            options: The user's options for this model.
+        """
 
     @abstractmethod
     def fit(self, data: Data, options: ModelOptions, sampler: Sampler) -> Fit:
-        """Sample the posterior, through `sampler.run`."""
+        """Sample the posterior, through `sampler.run`.
+
+        Args:
+            data: An `Estimate`, a `Series` or `ZMaps`, as `needs` has asked.
+            options: The user's options for this model.
+            sampler: It holds the user's seed and lengths.
+        """

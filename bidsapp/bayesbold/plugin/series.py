@@ -12,9 +12,20 @@ from bayesbold.plugin.prewhitening import RunModel, normal_equations
 
 
 def whiten(values: Floats, autoregression: Floats) -> Floats:
-    """Apply each voxel's AR filter: (time, voxels or 1) to float64 (time − order, voxels).
+    """Apply each voxel's autoregressive filter.
 
     The first `order` frames are conditioned on, so row t of the result belongs to frame t + order.
+
+    Args:
+        values: (time, voxels), or (time, 1) for one time course that all voxels share, in any unit.
+        autoregression: (order, voxels), as in `RunSeries`.
+
+    Returns:
+        float64 (time − order, voxels), in the same unit.
+
+    Examples:
+        >>> whiten(np.array([[2.0], [4.0], [4.0]]), np.array([[0.5]])).ravel().tolist()
+        [3.0, 2.0]
     """
     order, frames = len(autoregression), len(values)
     white: Floats = values[order:] * np.ones(autoregression.shape[1])
@@ -25,18 +36,27 @@ def whiten(values: Floats, autoregression: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class SplitDesign:
-    """A run's designs, rewritten so that one coefficient is the contrast. The span stays the same."""
+    """A run's designs, rewritten so that one coefficient is the contrast. The span stays the same.
+
+    Attributes:
+        regressor: (designs, time). Its coefficient is the contrast's value.
+        others: (designs, time, columns), the rest of the design.
+        stimulus_weights: (time,), with a sum of 1: the regressor's square, which is what a frame says of the effect.
+    """
 
     regressor: Floats
-    """(designs, time). Its coefficient is the contrast's value."""
     others: Floats
-    """(designs, time, columns)."""
     stimulus_weights: Floats
-    """(time,), with a sum of 1: the regressor's square, which is what a frame says of the effect."""
 
 
 def split_design(run: RunSeries, target: int = 0, *, without: Collection[ColumnKind] = ()) -> SplitDesign:
-    """Split off contrast `target`. Columns of the kinds in `without` are dropped, unless it involves them."""
+    """Split one contrast's regressor from the rest of a run's designs.
+
+    Args:
+        run: The run.
+        target: The contrast's row in `run.contrasts`.
+        without: Kinds of columns to drop, unless the contrast involves them.
+    """
     contrast = run.contrasts[target]
     if np.isnan(contrast).any() or not contrast.any():
         raise DataError("this run cannot estimate the contrast")
@@ -52,18 +72,29 @@ def split_design(run: RunSeries, target: int = 0, *, without: Collection[ColumnK
 
 @dataclass(frozen=True)
 class Regression:
-    """Each voxel's whitened least squares for some coefficients, with the others integrated out."""
+    """Each voxel's whitened least squares for some coefficients, with the others integrated out.
+
+    Attributes:
+        estimate: (coefficients, voxels), in percent signal change per unit of the regressor.
+        information: (coefficients, coefficients, voxels): the estimate's precision is this over the noise variance.
+        residual_squares: (voxels,), the sum of the squared whitened residuals.
+        degrees_of_freedom: Those of the residuals.
+    """
 
     estimate: Floats
-    """(coefficients, voxels)."""
     information: Floats
-    """(coefficients, coefficients, voxels): the estimate's precision is this over the noise variance."""
     residual_squares: Floats
     degrees_of_freedom: int
 
 
 def regress(run: RunSeries, regressors: Floats, others: Floats) -> Regression:
-    """Fit `regressors` beside `others`, both (designs, time, columns) and not yet whitened."""
+    """Fit regressors to a run by whitened least squares.
+
+    Args:
+        run: The run, with its signal and its noise model.
+        regressors: (designs, time, coefficients), not yet whitened.
+        others: (designs, time, columns), not yet whitened. Their coefficients are integrated out.
+    """
     count, (frames, voxels) = regressors.shape[2], run.signal.shape
     degrees_of_freedom = frames - len(run.autoregression) - count - others.shape[2]
     if degrees_of_freedom < 1:

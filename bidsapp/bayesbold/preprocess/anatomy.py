@@ -6,9 +6,10 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Floats, Ints
-from bayesbold.config.schema import Config
+from bayesbold.config.steps import SideImages
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.dataset.runs import NATIVE, T1W
+from bayesbold.domain import Lattice
 from bayesbold.errors import UsageError
 from bayesbold.preprocess.midline import find_midline
 from bayesbold.preprocess.registrations import Registrations
@@ -19,7 +20,6 @@ from bayesbold.preprocess.side_images import (
     read_prior_map,
     template_atlas,
 )
-from bayesbold.sampler import Lattice
 from bayesbold.space.hull import Hull
 from bayesbold.space.output import Atlas, OutputSpace
 from bayesbold.space.templates import BUNDLED, OUTPUT_MM, find_template
@@ -35,28 +35,31 @@ class Anatomy:
     lattice: Lattice
     registrations: Registrations
     output: OutputSpace
+    images: SideImages
 
     @property
     def grid(self) -> Grid:
         return self.registrations.reference.grid
 
-    def read_parcels(self, config: Config) -> Ints | None:
+    def read_parcels(self) -> Ints | None:
         """The user's atlas at the fitted voxels."""
-        return read_labels(config.atlas, self.registrations, self._points()) if config.atlas else None
-
-    def read_prior_map(self, config: Config) -> Floats | None:
-        """The user's prior map at the fitted voxels. It may need a registration to a template."""
-        if config.prior_map is None:
+        if self.images.atlas is None:
             return None
-        template = BUNDLED if config.derivatives or config.space in (NATIVE, T1W) else config.space
-        return read_prior_map(config.prior_map, self.registrations, self._points(), template)
+        return read_labels(self.images.atlas, self.registrations, self._points())
+
+    def read_prior_map(self) -> Floats | None:
+        """The user's prior map at the fitted voxels. It may need a registration to a template."""
+        if self.images.prior_map is None:
+            return None
+        template = self.images.template or BUNDLED
+        return read_prior_map(self.images.prior_map, self.registrations, self._points(), template)
 
     def _points(self) -> Floats:
         points: Floats = apply_affine(self.grid.affine, self.lattice.coordinates)
         return points
 
 
-def place(lattice: Lattice, registrations: Registrations, config: Config, space: str = NATIVE) -> Anatomy:
+def place(lattice: Lattice, registrations: Registrations, images: SideImages, space: str = NATIVE) -> Anatomy:
     """`space` is the output's; native stands for the lattice's own grid."""
     head = registrations.reference
     grid, to_fitted = _destination(registrations, space)
@@ -70,19 +73,18 @@ def place(lattice: Lattice, registrations: Registrations, config: Config, space:
     output = OutputSpace(
         grid, positions, registrations.reference.grid.affine, to_fitted, underlay, midline, to_t1w=to_t1w
     )
-    if config.atlas:
-        atlas: Atlas | None = read_atlas(config.atlas, registrations, output)
+    if images.atlas:
+        atlas: Atlas | None = read_atlas(images.atlas, registrations, output)
     else:
         atlas = template_atlas(registrations.own if space == NATIVE else space, output)
-    if config.laterality_regions and atlas is None:
+    if images.laterality_regions and atlas is None:
         raise UsageError(
             "--laterality-regions needs named regions: give --atlas, or a --space that has an atlas"
         )
-    regions = atlas.regions(config.laterality_regions) if atlas and config.laterality_regions else None
-    lesion = read_lesion(config.lesion_mask, registrations, output) if config.lesion_mask else None
-    return Anatomy(
-        lattice, registrations, replace(output, atlas=atlas, lesion=lesion, laterality_mask=regions)
-    )
+    regions = atlas.regions(images.laterality_regions) if atlas and images.laterality_regions else None
+    lesion = read_lesion(images.lesion_mask, registrations, output) if images.lesion_mask else None
+    output = replace(output, atlas=atlas, lesion=lesion, laterality_mask=regions)
+    return Anatomy(lattice, registrations, output, images)
 
 
 def _destination(registrations: Registrations, space: str) -> tuple[Grid, Warp]:

@@ -8,13 +8,13 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.config.schema import Config
+from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.errors import DataError
 from bayesbold.preprocess.distortion import Distortion
 from bayesbold.preprocess.interpolation import sample_spline
-from bayesbold.preprocess.outliers import bridged, damaged_volumes
+from bayesbold.preprocess.outliers import bridged, damaged_volumes, largest_deviation
 from bayesbold.preprocess.reference import Reference, bold_volumes
 from bayesbold.preprocess.rigid import Aligner, can_align, rigid_parameters
 from bayesbold.resources import in_order
@@ -32,6 +32,8 @@ class Sampled:
     """(voxels, 3): the nearest voxel of the run's own grid."""
     censored: Ints
     """The numbers of the damaged volumes, from 0."""
+    worst_damage: float
+    """How far the worst of them lies from the mean volume, as a share of the signal."""
 
 
 def sample_run(
@@ -40,12 +42,12 @@ def sample_run(
     grid: Grid,
     voxels: Ints,
     to_run: Floats | None,
-    config: Config,
+    settings: Preprocessing,
     distortion: Distortion | None = None,
 ) -> Sampled:
     """The run at `voxels` of `grid`. `to_run` takes that grid's world to the run's; None if they are the same."""
     run, own, volumes = acquisition.run, acquisition.grid, acquisition.timing.volumes
-    correct_motion = "motion" not in config.ignore and not run.preprocessed and can_align(own)
+    correct_motion = "motion" not in settings.ignore and not run.preprocessed and can_align(own)
     aligner = Aligner(reference.volume, reference.brain) if correct_motion else None
     to_voxels, to_world = np.linalg.inv(own.affine), grid.affine if to_run is None else to_run @ grid.affine
     shifts = np.zeros((len(voxels), 3), np.float32)
@@ -71,29 +73,37 @@ def sample_run(
         )
         return sample_spline(whole, matrix, shifted), volume[at], moved
 
-    signal, matrices = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32), []
-    changes, previous = np.zeros(len(voxels), np.int32), None
+    signal = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32)
+    matrices = []
+    changes = np.zeros(len(voxels), np.int32)
+    previous = None
     steady = islice(bold_volumes(run), reference.dummy_scans, None)
-    for index, (values, raw, moved) in enumerate(in_order(process, steady, config.execution.threads)):
+    for index, (values, raw, moved) in enumerate(in_order(process, steady, settings.threads)):
         # Interpolation would dress a missing or constant voxel in its neighbours' signal.
         signal[index] = np.where(np.isfinite(raw), values, np.nan)
         changes += previous is not None and raw != previous
         previous = raw
         matrices.append(moved)
     damaged = np.zeros(len(signal), bool)
-    if config.design.censor_outliers:
+    if settings.censor_outliers:
         damaged = damaged_volumes(signal, nearest[:, acquisition.timing.slice_axis])
     if 2 * damaged.sum() > len(damaged):
         raise DataError(f"{run.path}: {damaged.sum()} of its {len(damaged)} volumes are blank or damaged")
     # A censored volume's values enter no estimate. At the mean, they do not move the scaling either.
-    signal[damaged] = signal.mean(axis=0, dtype=float, where=~damaged[:, None]) if damaged.any() else 0
-    signal[0, changes <= 2 * damaged.sum()] = np.nan
+    worst_damage = 0.0
+    if damaged.any():
+        mean = signal.mean(axis=0, dtype=float, where=~damaged[:, None])
+        worst_damage = largest_deviation(signal[damaged], mean)
+        signal[damaged] = mean
+    # A voxel that changes only in damaged volumes is constant. One NaN takes it out of the mask.
+    is_constant = changes <= 2 * damaged.sum()
+    signal[0, is_constant] = np.nan
     motion = (
         bridged(np.array([rigid_parameters(each, aligner.centre) for each in matrices]), damaged)
         if aligner
         else None
     )
-    return Sampled(signal, motion, nearest, reference.dummy_scans + np.flatnonzero(damaged))
+    return Sampled(signal, motion, nearest, reference.dummy_scans + np.flatnonzero(damaged), worst_damage)
 
 
 def _without_gaps(volume: Float32s) -> Float32s:

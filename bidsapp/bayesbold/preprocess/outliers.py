@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.preprocess.reference import FIRST_VOLUMES
+from bayesbold.robust import robust_sd
 
 VOLUME_STEP, SLICE_STEP = 0.02, 0.04
 """The smallest sudden change of brightness that counts, as a share of the signal."""
@@ -53,13 +54,21 @@ def _leaves_view(ratios: Floats) -> bool:
 def _is_odd(ratios: Floats, least_step: float) -> Bools:
     level = np.median(ratios, axis=1)
     step = np.abs(level - ndimage.median_filter(level, _WINDOW, mode="mirror"))
-    usual_step = np.median(np.abs(np.diff(level))) / (0.6745 * np.sqrt(2))
+    usual_step = float(robust_sd(np.diff(level))) / np.sqrt(2)
     changes = np.sqrt(np.mean(np.diff(ratios, axis=0) ** 2, axis=1))
     # A head that has moved differs from one neighbour, and a damaged volume from both.
     scatter = np.minimum(np.append(np.inf, changes), np.append(changes, np.inf))
     is_odd: Bools = (step > max(least_step, OUTLIER_SDS * usual_step)) | (np.abs(level - 1) > LASTING_CHANGE)
     is_odd |= scatter > max(SCATTER, 4 * float(np.median(changes)))
     return is_odd
+
+
+def largest_deviation(volumes: Float32s, mean: Floats) -> float:
+    """The root mean square by which the worst of (volumes, voxels) differs from the mean, as a share of the signal."""
+    has_mean = np.isfinite(mean)
+    differences = np.nan_to_num(volumes[:, has_mean], posinf=0, neginf=0) - mean[has_mean]
+    worst_squares = (differences**2).sum(axis=1).max()
+    return float(np.sqrt(worst_squares / max(np.sum(mean[has_mean] ** 2), 1e-30)))
 
 
 def bridged(values: Floats, damaged: Bools) -> Floats:

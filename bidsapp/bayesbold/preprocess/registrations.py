@@ -11,7 +11,7 @@ from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, read_volume
 from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, Preprocessed, parse_entities
 from bayesbold.errors import DataError
-from bayesbold.notices import collect_warnings, warn
+from bayesbold.notices import Notice, collect_notices, issue, warn
 from bayesbold.preprocess import normalisation
 from bayesbold.preprocess.coregistration import POOR_MATCH, Target, similarity
 from bayesbold.preprocess.rigid import can_align
@@ -28,7 +28,9 @@ class Registered:
     """A pair of images on one grid, for the report to show."""
 
     name: str
-    description: str
+    image: str
+    how: str
+    """With the image before it, a sentence such as "The EPI" was "registered rigidly to the T1w image"."""
     moved: Volume
     fixed: Volume
 
@@ -49,7 +51,7 @@ def read_t1w(path: Path) -> T1wImage:
 
 @dataclass(eq=False)
 class Registrations:
-    """Each registration is made once, and repeats its warnings to everyone who asks for it."""
+    """Each registration is made once, and repeats its notices to everyone who asks for it."""
 
     reference: Volume
     brain: Bools
@@ -60,7 +62,7 @@ class Registrations:
     is_image: bool = True
     """False for a Z map's outline, which cannot be registered."""
     pictures: list[Registered] = field(default_factory=list)
-    _warps: dict[str, tuple[Warp, list[str]]] = field(default_factory=dict)
+    _warps: dict[str, tuple[Warp, list[Notice]]] = field(default_factory=dict)
     _target: Target | None = None
 
     def from_space(self, space: str) -> Warp:
@@ -76,10 +78,11 @@ class Registrations:
         template = None if space == T1W else find_template(space)
         name = template.name if template else T1W
         if name not in self._warps:
-            with collect_warnings() as warnings:
-                self._warps[name] = self._normalise(template) if template else self._coregister(), warnings
-        warp, warnings = self._warps[name]
-        warn(*warnings)
+            with collect_notices() as notices:
+                warp = self._normalise(template) if template else self._coregister()
+            self._warps[name] = (warp, notices)
+        warp, notices = self._warps[name]
+        issue(*notices)
         return warp
 
     def from_t1w_image(self) -> Warp:
@@ -99,7 +102,8 @@ class Registrations:
             return NATIVE
         if not self.is_image and self.own == NATIVE:
             warn(
-                f"{path.name} is in {space} space, and the map names none. They are taken to share their coordinates."
+                "assumed_space",
+                f"{path.name} is in {space} space, and the map names none. They are taken to share their coordinates.",
             )
             return NATIVE
         if not self.is_image or (space == T1W and (self.own != NATIVE or self.t1w is None)):
@@ -138,8 +142,9 @@ class Registrations:
         if self.is_image and grid.code == MNI_CODE and self.reference.grid.code != MNI_CODE:
             return BUNDLED if self.own in (NATIVE, T1W) or _are_near(self.own, BUNDLED) else NATIVE
         warn(
+            "assumed_space",
             f"{path.name} is on another grid and names no space, so it is taken to share the data's world "
-            "coordinates. Put space-T1w or space-<template> in its name if it does not."
+            "coordinates. Put space-T1w or space-<template> in its name if it does not.",
         )
         return NATIVE
 
@@ -159,11 +164,10 @@ class Registrations:
         if self.t1w is None:
             raise DataError("T1w space needs a T1w image, and a BOLD image of five slices or more")
         to_t1w = Warp(self.t1w_target().register(self.reference, self.brain)[0])
-        description = "The EPI, registered rigidly to the T1w image"
-        self._check(description, self.reference, self.brain, self.t1w.volume, to_t1w)
-        self.pictures.append(
-            Registered("t1w", description, *picture_pair(self.reference, self.brain, self.t1w.volume, to_t1w))
-        )
+        how = "registered rigidly to the T1w image"
+        self._check(f"The EPI, {how}", self.reference, self.brain, self.t1w.volume, to_t1w)
+        pictures = picture_pair(self.reference, self.brain, self.t1w.volume, to_t1w)
+        self.pictures.append(Registered("t1w", "The EPI", how, *pictures))
         return Warp(np.linalg.inv(to_t1w.matrix))
 
     def _normalise(self, template: Template) -> Warp:
@@ -171,33 +175,41 @@ class Registrations:
             raise DataError("a BOLD image of fewer than five slices cannot be registered to a template")
         fixed, brain = template.read()
         if self.t1w:
-            description, moving = f"The T1w image, registered nonlinearly to {template.name}", self.t1w.volume
+            image = "The T1w image"
+            how = f"registered nonlinearly to {template.name}"
+            moving = self.t1w.volume
             warp = _normalised_t1w(self.t1w.path, self.t1w.path.stat().st_mtime_ns, template)
-            self._check(description, fixed, brain, moving, warp)
+            self._check(f"{image}, {how}", fixed, brain, moving, warp)
         else:
             warn(
+                "no_t1w",
                 f"There is no T1w image, so the EPI is registered directly to {template.name}, by an affine "
-                "alone. Positions may be off by a centimetre or more."
+                "alone. Positions may be off by a centimetre or more.",
             )
-            description = f"The EPI, registered affinely to {template.name}"
+            image = "The EPI"
+            how = f"registered affinely to {template.name}"
             moving = Volume(self.reference.values * self.brain, self.reference.grid)
             warp = Warp(normalisation.register_outlines(fixed.grid, brain, moving.grid, self.brain))
-        self.pictures.append(Registered("template", description, *picture_pair(fixed, brain, moving, warp)))
+        self.pictures.append(Registered("template", image, how, *picture_pair(fixed, brain, moving, warp)))
         warp = warp.then(self.from_t1w_image().matrix) if self.t1w else warp
         # A warp can match intensities well and still pull the skull in. The EPI's outline shows that.
         points = warp(apply_affine(fixed.grid.affine, np.argwhere(brain)[::7]))
         covered = values_at(self.brain.astype(np.int8), self.reference.grid, points, order=0, outside=-1)
         if (missed := np.sum(covered == 0) / max(np.sum(covered >= 0), 1)) > MOST_MISSED:
             warn(
+                "poor_registration",
                 f"{missed:.0%} of {template.name}'s brain within the field of view falls outside the EPI's. "
-                "Look at the registration before you trust any position."
+                "Look at the registration before you trust any position.",
             )
         return warp
 
     @staticmethod
     def _check(description: str, fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> None:
         if similarity(fixed, brain, moving, warp) < POOR_MATCH:
-            warn(f"{description}, matches it poorly. Look at the registration before you trust any position.")
+            warn(
+                "poor_registration",
+                f"{description}, matches it poorly. Look at the registration before you trust any position.",
+            )
 
 
 def _are_near(space: str, other: str) -> bool:

@@ -56,8 +56,8 @@ def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences
         )
     if facts.atlas:
         yield f"Regions were named from {facts.atlas}.", ""
-    for each in facts.registrations:
-        yield f"{each.description.replace(', registered', ' was registered')}.", ""
+    for registration in facts.registrations:
+        yield registration.method or f"Registration: {registration.description}.", ""
     if facts.resampled:
         yield (
             f"Maps were fitted on the native grid, and moved to {facts.space} space by nearest neighbour.",
@@ -80,11 +80,10 @@ def _preprocessing(runs: list[DesignSidecar]) -> Sentences:
         yield f"The {first.echoes} echoes were combined, weighted by echo time and signal.", ""
     if any(dummies):
         yield f"The first {_values(dummies)} volumes of a run were left out as dummy scans.", ""
-    for method in dict.fromkeys(run.distortion.method for run in runs if run.distortion):
-        source = _ANDERSSON if "opposite" in method else _JEZZARD
+    for correction in filter(None, (run.distortion for run in runs)):
         yield (
-            f"Susceptibility distortion was corrected from {method}, in one interpolation with any motion.",
-            source,
+            f"Susceptibility distortion was corrected from {correction.method}, in one interpolation with any motion.",
+            _ANDERSSON if correction.kind == "epi" else _JEZZARD,
         )
     if first.motion_corrected:
         aligned = " and the runs were aligned" if len(runs) > 1 else ""

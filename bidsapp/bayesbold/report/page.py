@@ -2,8 +2,8 @@
 
 import base64
 import hashlib
-import re
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,24 +12,37 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from bayesbold.checks.quality import UNUSABLE
 from bayesbold.derivatives.files import nifti_bytes
 from bayesbold.derivatives.reading import Result, Section
-from bayesbold.design.quality import UNUSABLE
+from bayesbold.notices import Place, Severity
 from bayesbold.report.methods import methods
 from bayesbold.report.panels import MOST_ROWS, Panel, panels_of
 from bayesbold.report.quality import registration_figures, run_figures
 from bayesbold.sampler.posterior import STANDARD
 
 _HERE = Path(__file__).parent
-_PLACE = re.compile(r"\((-?\d+, -?\d+, -?\d+)\) mm")
+
+
+@dataclass(frozen=True)
+class ListedNotice:
+    """A notice, once for all the results that carry it."""
+
+    text: str
+    place: Place | None
+    contrasts: str
+    """Those that it concerns. Empty if it concerns all."""
+    section: int
+    """The number of the first of them."""
 
 
 def render(title: str, sections: list[Section]) -> str:
     """The whole page."""
     shown = [(section, panels_of(section)) for section in sections]
     by_preparation: dict[str, list[Result]] = defaultdict(list)
-    for result in (each for section in sections for each in section.results):
-        by_preparation[result.preparation.name].append(result)
+    for section in sections:
+        for result in section.results:
+            by_preparation[result.preparation.name].append(result)
     scripts = [
         (_HERE / name).read_text(encoding="utf-8")
         for name in ("third_party/niivue/niivue.umd.js", "templates/viewer.js")
@@ -45,7 +58,8 @@ def render(title: str, sections: list[Section]) -> str:
     return environment.get_template("report.html").render(
         title=title,
         sections=shown,
-        warnings=_warnings(sections),
+        warnings=_listed_notices(sections, "warning"),
+        notes=_listed_notices(sections, "note"),
         preparations=[_preparation(results) for results in by_preparation.values()],
         viewer=_viewer(shown),
         scripts=[Markup(script) for script in scripts],
@@ -65,24 +79,20 @@ def _number(value: Any, digits: int = 3) -> str:
     return f"{number:,.0f}" if abs(number) >= 10**digits else f"{number:.{digits}g}"
 
 
-def _warnings(sections: list[Section]) -> list[tuple[str, int, list[str]]]:
-    """Each once: the contrasts that it concerns unless it concerns all, the first of them, and its text.
-
-    Every second part of the text is a place.
-    """
-    concerned: dict[str, list[int]] = defaultdict(list)
+def _listed_notices(sections: list[Section], severity: Severity) -> list[ListedNotice]:
+    concerned: dict[tuple[str, Place | None], list[int]] = defaultdict(list)
     for number, section in enumerate(sections):
-        for warning in dict.fromkeys(each for result in section.results for each in result.warnings):
-            concerned[warning].append(number)
-    names = [f"{section.contrast.name} ({section.where})" for section in sections]
-    return [
-        (
-            ", ".join(names[each] for each in numbers if len(numbers) < len(sections)),
-            numbers[0],
-            _PLACE.split(text),
-        )
-        for text, numbers in concerned.items()
-    ]
+        notices = [
+            notice for result in section.results for notice in result.notices if notice.severity == severity
+        ]
+        for key in dict.fromkeys((notice.text, notice.place) for notice in notices):
+            concerned[key].append(number)
+    listed = []
+    for (text, place), numbers in concerned.items():
+        names = [f"{sections[number].contrast.name} ({sections[number].where})" for number in numbers]
+        contrasts = ", ".join(names) if len(numbers) < len(sections) else ""
+        listed.append(ListedNotice(text, place, contrasts, numbers[0]))
+    return listed
 
 
 def _preparation(results: list[Result]) -> dict[str, Any]:

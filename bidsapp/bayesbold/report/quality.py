@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
+from bayesbold.checks.quality import Quality
 from bayesbold.dataset.confounds import MOTION
+from bayesbold.derivatives.compatibility import former_quality
 from bayesbold.derivatives.reading import Preparation, as_arrays, as_numbers, read_columns
 from bayesbold.derivatives.sidecars import DesignSidecar
 from bayesbold.design.matrix import censored_volumes
-from bayesbold.design.quality import Quality, judge_run
 from bayesbold.report.charts import Axis, Chart, lines_chart
 from bayesbold.report.drawing import ON_WHITE, Scale, data_uri
 from bayesbold.report.slices import LARGE_PIXELS, Figure, contour_figure, cutter_for
@@ -51,23 +52,21 @@ def run_figures(preparation: Preparation, path: Path, sidecar: DesignSidecar) ->
     table = read_columns(path.with_name(path.name.replace("_design.", "_desc-confounds_timeseries.")))
     wanted = (*MOTION, "framewise_displacement")
     motion = {name: as_numbers(table[name]) for name in wanted} if set(wanted) <= set(table) else {}
-    steps, censored = (
-        motion.get("framewise_displacement"),
-        censored_volumes(np.column_stack([*design.values()])),
-    )
+    steps = motion.get("framewise_displacement")
+    censored = censored_volumes(np.column_stack([*design.values()]))
     charts = []
     if motion:
         charts = [
             lines_chart("translation, mm", "volume", [motion[f"trans_{axis}"] for axis in "xyz"]),
             lines_chart("rotation, degrees", "volume", [np.degrees(motion[f"rot_{axis}"]) for axis in "xyz"]),
         ]
-    # The results of release 0.1.0 hold no verdict.
-    judged = judge_run(
-        censored.mean(), steps, sidecar.median_temporal_snr or np.inf, sidecar.degrees_of_freedom
-    )
+    if sidecar.quality:
+        quality = Quality(sidecar.quality.verdict, sidecar.quality.reasons)
+    else:
+        quality = former_quality(censored, steps, sidecar.median_temporal_snr, sidecar.degrees_of_freedom)
     return RunFigures(
         sidecar=sidecar,
-        quality=Quality(**dict(sidecar.quality)) if sidecar.quality else judged,
+        quality=quality,
         displacement=None if steps is None else float(np.nanmean(steps)),
         censored=int(censored.sum()),
         timeline=_timeline(preparation, sidecar, steps, censored),

@@ -1,6 +1,7 @@
-"""The sampler that every model shares: lattice, random numbers, field updates and the chain runner."""
+"""The sampler that every model shares: random numbers, field updates and the chain runner."""
 
 from bayesbold.arrays import Array, Bools, Float32s, Floats, Ints
+from bayesbold.domain import Graph, Lattice
 from bayesbold.sampler.chain import Chain, Draw, StepSizes
 from bayesbold.sampler.compile import inline, kernel
 from bayesbold.sampler.draws import (
@@ -16,7 +17,6 @@ from bayesbold.sampler.draws import (
 from bayesbold.sampler.elementary import fast_exp, fast_log
 from bayesbold.sampler.field import best_relaxation, rescale_field, sum_neighbours, update_field
 from bayesbold.sampler.inverse_gaussian import fill_inverse_gaussian
-from bayesbold.sampler.lattice import Graph, Lattice
 from bayesbold.sampler.likelihood import Likelihood, update_data_precision
 from bayesbold.sampler.philox import Stream, new_stream
 from bayesbold.sampler.posterior import Posterior

@@ -11,14 +11,17 @@ from bayesbold.arrays import Array, Floats
 
 @dataclass(frozen=True)
 class Draw:
-    """The state after a sweep. Arrays may be views of the live state; the sampler does not keep them."""
+    """The state after a sweep. Arrays may be views of the live state; the sampler does not keep them.
+
+    Attributes:
+        effect: (voxels,) or (targets, voxels). It is summarised in full, and decides convergence.
+        scalars: Numbers by name. They are traced, and decide convergence too.
+        maps: Arrays of any shape, of which only the mean and variance are kept.
+    """
 
     effect: Floats
-    """(voxels,) or (targets, voxels). It is summarised in full, and decides convergence."""
     scalars: Mapping[str, float] = field(default_factory=dict)
-    """Traced, and they decide convergence too."""
     maps: Mapping[str, Array] = field(default_factory=dict)
-    """Arrays of any shape, of which only the mean and variance are kept."""
 
 
 class Chain(ABC):
@@ -43,6 +46,11 @@ class StepSizes:
     """Random-walk steps that approach a target rate of acceptance.
 
     A kernel reads `values` and adds 1 to `accepted` for each move that it accepts.
+
+    Args:
+        count: How many steps there are.
+        initial: Their first size, one for all or (count,), in the units of the parameter that they move.
+        target: The share of moves that should be accepted.
     """
 
     def __init__(self, count: int, initial: float | Floats, target: float = 0.44) -> None:
@@ -52,7 +60,11 @@ class StepSizes:
         self._rounds = 0
 
     def tune(self, proposals: int) -> None:
-        """Adapt, given how many moves each step has proposed since the last call."""
+        """Adapt the steps to their rates of acceptance.
+
+        Args:
+            proposals: How many moves each step has proposed since the last call.
+        """
         self._rounds += 1
         self.values *= np.exp(3.0 * (self.accepted / proposals - self._target) / self._rounds**0.5)
         self.accepted[:] = 0

@@ -22,7 +22,11 @@ _SETTINGS = {
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and keep the machine code on disk."""
+    """Compile a function on first use, release the GIL in it, and keep its machine code on disk.
+
+    Args:
+        function: A function of numbers, arrays and named tuples that numba can compile.
+    """
     folder = cache_folder(Path(inspect.getfile(function)).parent)
     if folder is None:
         return cast(Function, numba.njit(**_SETTINGS)(function))
@@ -52,6 +56,10 @@ def _forgiving(cache: Any, access: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Function) -> Function:
-    """Compile a small function into the kernels that call it, so that their loops still vectorise."""
+    """Compile a small function into the kernels that call it, so that their loops still vectorise.
+
+    Args:
+        function: A function of numbers that numba can compile.
+    """
     cache_folder(Path(__file__).parent)  # it may choose the CPU, which numba fixes at its first decorator
     return cast(Function, numba.njit(forceinline=True, **_SETTINGS)(function))

@@ -21,14 +21,22 @@ def _open_unit(high: np.uint64, low: np.uint64) -> float:
 
 @kernel
 def draw_uniform(stream: Stream) -> float:
-    """Uniform on the open interval (0, 1)."""
+    """Draw one number that is uniform on the open interval (0, 1).
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+    """
     high, low, _, _ = next_words(stream)
     return _open_unit(high, low)
 
 
 @kernel
 def draw_normal(stream: Stream) -> float:
-    """One standard normal."""
+    """Draw one standard normal number.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+    """
     word0, word1, word2, word3 = next_words(stream)
     radius = math.sqrt(-2.0 * math.log(_open_unit(word0, word1)))
     return radius * math.cos(2.0 * math.pi * _open_unit(word2, word3))
@@ -44,7 +52,15 @@ def _gamma_accepts(level: float, step: float, uniform: float) -> bool:
 
 @kernel
 def draw_gamma(stream: Stream, shape: float) -> float:
-    """Gamma with rate 1; divide by the rate that you need. NaN unless the shape is positive and finite."""
+    """Draw one gamma variate with a rate of 1. Divide it by the rate that you need.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        shape: The distribution's shape.
+
+    Returns:
+        The draw, or NaN unless the shape is positive and finite.
+    """
     if not 0.0 < shape < math.inf:
         return math.nan
     boost = draw_uniform(stream) ** (1.0 / shape) if shape < 1.0 else 1.0
@@ -64,7 +80,12 @@ def _words_for(stream: Stream, count: int, buffer: Array) -> Array:
 
 @kernel
 def fill_uniform(stream: Stream, out: Float32s) -> None:
-    """Uniform on the open interval (0, 1), in steps of 2⁻²³."""
+    """Fill an array with draws that are uniform on the open interval (0, 1), in steps of 2⁻²³.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        out: float32 (count,), overwritten.
+    """
     buffer = np.empty(BLOCK, np.uint32)
     for start in range(0, out.size, BLOCK):
         block = out[start : start + BLOCK]
@@ -75,7 +96,12 @@ def fill_uniform(stream: Stream, out: Float32s) -> None:
 
 @kernel
 def fill_normal(stream: Stream, out: Float32s) -> None:
-    """Standard normals by Box-Muller. The tails reach ±6.66."""
+    """Fill an array with standard normal draws, by the Box-Muller method. The tails reach ±6.66.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        out: float32 (count,), overwritten.
+    """
     buffer = np.empty(BLOCK, np.uint32)
     for start in range(0, out.size - 1, BLOCK):
         half = min(BLOCK, out.size - start) // 2
@@ -94,7 +120,20 @@ def fill_normal(stream: Stream, out: Float32s) -> None:
 
 
 def new_normals(stream: Stream, *shape: int) -> Float32s:
-    """A new array of standard normals, for code outside kernels."""
+    """Make an array of standard normal draws, for code outside kernels.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        *shape: The length of each axis.
+
+    Returns:
+        float32, in that shape.
+
+    Examples:
+        >>> from bayesbold.sampler import new_stream
+        >>> new_normals(new_stream(seed=1), 2, 3).shape
+        (2, 3)
+    """
     values = np.empty(shape, f32)
     fill_normal(stream, values.ravel())
     return values
@@ -102,7 +141,13 @@ def new_normals(stream: Stream, *shape: int) -> Float32s:
 
 @kernel
 def fill_gamma(stream: Stream, shapes: Float32s, out: Float32s) -> None:
-    """Gamma with rate 1 and a shape for each element. `out` must not be `shapes`."""
+    """Fill an array with gamma draws whose rate is 1.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        shapes: float32 (count,), each draw's shape.
+        out: float32 (count,), overwritten. It must not be `shapes`.
+    """
     normals, uniforms = np.empty(BLOCK, f32), np.empty(BLOCK, f32)
     for start in range(0, out.size, BLOCK):
         block, shape = out[start : start + BLOCK], shapes[start : start + BLOCK]

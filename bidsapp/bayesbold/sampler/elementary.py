@@ -29,7 +29,11 @@ _float_of = _bitcast(types.int32, types.float32)
 
 @inline
 def fast_log(value: np.float32) -> np.float32:
-    """ln(value) for a positive, normal float32, to a relative error of 3e-7."""
+    """Take a natural logarithm within a kernel, to a relative error of 3e-7.
+
+    Args:
+        value: One float32 that is positive and not subnormal.
+    """
     bits = _bits_of(value)
     exponent = np.int32(np.int32(bits - _SQRT_HALF_BITS) >> 23)
     mantissa = _float_of(np.int32(bits - (exponent << 23)))  # in [√½, √2)
@@ -43,7 +47,11 @@ def fast_log(value: np.float32) -> np.float32:
 
 @inline
 def fast_exp(value: np.float32) -> np.float32:
-    """exp(value), to a relative error of 1e-7·(3 + |value|). The argument is clipped to ±87."""
+    """Take an exponential within a kernel, to a relative error of 1e-7·(3 + |value|).
+
+    Args:
+        value: One float32. It is clipped to ±87.
+    """
     clipped = min(max(value, f32(-87)), f32(87))
     power = np.floor(clipped * f32(1 / _LN2) + f32(0.5))
     rest = clipped - power * _LN2

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s, Floats
+from bayesbold.domain import Graph
 from bayesbold.sampler.compile import kernel
 from bayesbold.sampler.draws import BLOCK, draw_normal, draw_uniform, fill_normal
-from bayesbold.sampler.lattice import Graph
 from bayesbold.sampler.philox import Stream
 
 f32 = np.float32
@@ -19,7 +19,22 @@ f32 = np.float32
 
 @kernel
 def sum_neighbours(field: Float32s, neighbours: Array, start: int, out: Float32s) -> None:
-    """Each voxel's sum over its neighbours, for the `out.size` voxels from `start`."""
+    """Sum a field over the neighbours of each voxel in a stretch.
+
+    Args:
+        field: float32 (voxels + 1,), from `Lattice.new_field`, in the effect's units.
+        neighbours: `Graph.neighbours`.
+        start: The stretch's first voxel.
+        out: float32 (count,), overwritten with the sums of the `count` voxels from `start`.
+    """
+    if len(neighbours) != 6:
+        out[:] = 0
+        for row in range(len(neighbours)):
+            neighbour = neighbours[row, start:]
+            for i in range(out.size):
+                out[i] += field[neighbour[i]]
+        return
+    # A grid's six neighbours are written out, so that one pass sums them all.
     left, right, back = neighbours[0, start:], neighbours[1, start:], neighbours[2, start:]
     front, below, above = neighbours[3, start:], neighbours[4, start:], neighbours[5, start:]
     for i in range(out.size):
@@ -37,18 +52,27 @@ def update_field(
     data_precision: Float32s,
     relaxation: float,
 ) -> float:
-    """One Gibbs sweep over a two-colour lattice. Returns the new field's Σ (bᵢ − bⱼ)².
+    """Make one Gibbs sweep over the field, a colour at a time.
 
-    `relaxation` in (−1, 0] is Adler's (1981) over-relaxation; 0 is plain Gibbs.
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        graph: `Lattice.graph`.
+        field: float32 (voxels + 1,), from `Lattice.new_field`, in the effect's units. It is updated in place.
+        precision: λ, in one over the effect's squared units.
+        data_mean: float32 (voxels,), each voxel's estimate, in the effect's units.
+        data_precision: float32 (voxels,), one over the estimate's variance.
+        relaxation: Adler's (1981) over-relaxation, in (−1, 0]. At 0 it is a plain Gibbs sweep.
+
+    Returns:
+        The new field's Σ (bᵢ − bⱼ)² over neighbours.
     """
-    if graph.colour_starts.size != 3:
-        raise ValueError("update_field needs a lattice of two colours")
+    colours = graph.colour_starts.size - 1
     sums, noise = np.empty(BLOCK, f32), np.empty(BLOCK, f32)
     coupling, keep, spread = f32(precision), f32(relaxation), f32(math.sqrt(1.0 - relaxation**2))
     roughness = 0.0
-    for colour in range(2):
+    for colour in range(colours):
         end = graph.colour_starts[colour + 1]
-        # Every edge has one end of each colour, so the second pass sees all cross terms.
+        # With two colours every edge has one end of each, so the second pass sees all cross terms.
         cross_terms = 2.0 * colour
         for start in range(graph.colour_starts[colour], end, BLOCK):
             values = field[start : min(start + BLOCK, end)]
@@ -61,7 +85,21 @@ def update_field(
                 values[i] = centre + keep * (values[i] - centre) + spread * np.sqrt(variance) * noise[i]
                 value = np.float64(values[i])
                 roughness += value * (degree[i] * value - cross_terms * sums[i])
-    return max(roughness, 0.0)
+    return max(roughness, 0.0) if colours == 2 else _roughness(graph, field)
+
+
+@kernel
+def _roughness(graph: Graph, field: Float32s) -> float:
+    """Σ (bᵢ − bⱼ)² over the edges."""
+    size = graph.degree.size
+    total = 0.0
+    for row in range(len(graph.neighbours)):
+        neighbour = graph.neighbours[row]
+        for i in range(size):
+            difference = np.float64(field[i] - field[neighbour[i]]) * (neighbour[i] < size)
+            total += difference * difference
+    # Each edge was seen from both of its ends.
+    return total / 2
 
 
 @kernel
@@ -75,10 +113,23 @@ def rescale_field(
     prior_shape: float,
     prior_rate: float,
 ) -> float:
-    """Redraw each component's level, and stretch the field about it by s while λ becomes λ/s². Returns λ.
+    """Redraw each component's level, and stretch the field about it by s while λ becomes λ/s².
 
     The field pins λ and the level tightly, so Gibbs sweeps alone move both slowly. This step holds the
-    standardised field fixed instead (Yu and Meng 2011). λ has a Gamma(prior_shape, prior_rate) prior.
+    standardised field fixed instead (Yu and Meng 2011).
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        graph: `Lattice.graph`.
+        field: float32 (voxels + 1,), from `Lattice.new_field`, in the effect's units. It is updated in place.
+        precision: λ, in one over the effect's squared units.
+        data_mean: float32 (voxels,), each voxel's estimate, in the effect's units.
+        data_precision: float32 (voxels,), one over the estimate's variance.
+        prior_shape: The shape of λ's gamma prior.
+        prior_rate: Its rate, in the effect's squared units.
+
+    Returns:
+        The new λ.
     """
     weight, field_sum, data_sum, square_sum, cross_sum = _component_sums(
         graph, field, data_mean, data_precision
@@ -133,6 +184,14 @@ def best_relaxation(graph: Graph, precision: float, data_precision: Float32s) ->
     """The over-relaxation for `update_field`: stronger as the prior outweighs the data.
 
     It is the optimum of successive over-relaxation, kept from −1, where squared deviations stop mixing.
+
+    Args:
+        graph: `Lattice.graph`.
+        precision: λ, in one over the effect's squared units.
+        data_precision: float32 (voxels,), one over the estimate's variance.
+
+    Returns:
+        A number from −0.9 to −0.5.
     """
     coupling = precision * float(graph.degree.sum())
     pull = coupling / (coupling + float(data_precision.sum()))

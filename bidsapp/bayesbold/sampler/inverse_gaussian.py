@@ -12,9 +12,14 @@ f32 = np.float32
 
 @kernel
 def fill_inverse_gaussian(stream: Stream, inverse_means: Float32s, out: Float32s) -> None:
-    """Shape 1 and mean 1 / `inverse_means`, which may be 0. `out` may be `inverse_means`.
+    """Fill an array with inverse-Gaussian draws whose shape is 1.
 
-    For mean μ and shape s, draw with s / μ and multiply by s.
+    For a mean μ and a shape s, draw with s / μ and multiply by s.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        inverse_means: float32 (count,), one over each draw's mean. It may be 0.
+        out: float32 (count,), overwritten. It may be `inverse_means`.
     """
     normals, uniforms = np.empty(BLOCK, f32), np.empty(BLOCK, f32)
     for start in range(0, out.size, BLOCK):

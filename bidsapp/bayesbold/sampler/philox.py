@@ -18,7 +18,12 @@ _HALF = u64(32)
 
 
 def new_stream(seed: int, number: int = 0) -> Stream:
-    """Stream `number` of a seed. Any two streams are independent."""
+    """Start a stream of random numbers. Any two streams are independent.
+
+    Args:
+        seed: Any integer from 0.
+        number: Which of that seed's streams, from 0.
+    """
     key = np.random.SeedSequence(seed).generate_state(1, u64)[0]
     return np.array([key, number, 0], dtype=u64)
 

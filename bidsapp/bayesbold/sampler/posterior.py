@@ -44,29 +44,40 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The effect's arrays have the shape of `Draw.effect`."""
+    """What the chains found. The effect's arrays are (voxels,) or (targets, voxels), as `Draw.effect` is.
+
+    Attributes:
+        mean: The posterior mean, in the effect's units.
+        variance: The posterior variance, in their square.
+        above: P(effect > threshold).
+        below: P(effect < −threshold).
+        rhat: The split R-hat.
+        ess: The effective sample size of the value or of its squared deviation, whichever is smaller.
+        monte_carlo_error: The standard error of `mean`.
+        scalars: A summary of each of `Draw.scalars`.
+        maps: The mean and variance of each of `Draw.maps`.
+        chains: The number of chains.
+        warmup: The sweeps that each chain discarded.
+        draws: The sweeps that each chain kept.
+        joint: If asked for: (thinned draws, 2, bytes), `above` and `below` of single draws as packed bits.
+        convergence: The sampler's verdict, on the arrays that it stopped by. It stays when a model reshapes or
+            rescales them.
+    """
 
     mean: Floats
     variance: Floats
     above: Floats
-    """P(effect > threshold)."""
     below: Floats
-    """P(effect < −threshold)."""
     rhat: Floats
     ess: Floats
-    """The smaller of the value's and its squared deviation's."""
     monte_carlo_error: Floats
-    """The standard error of `mean`."""
     scalars: Mapping[str, ScalarSummary]
     maps: Mapping[str, Moments]
     chains: int
     warmup: int
     draws: int
-    """Per chain."""
     joint: Array | None = None
-    """If asked for: (thinned draws, 2, bytes), `above` and `below` of single draws as packed bits."""
     convergence: Convergence | None = None
-    """The sampler's verdict, on the arrays that it stopped by. It stays when a model reshapes or rescales them."""
 
     @property
     def z(self) -> Floats:

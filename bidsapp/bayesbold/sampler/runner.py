@@ -39,40 +39,83 @@ ModelChain = TypeVar("ModelChain", bound=Chain)
 
 @dataclass(frozen=True)
 class Sampler:
-    """The user's settings. A length of None leaves the choice to the model."""
+    """Runs chains with the user's settings. A length of None leaves the choice to the model.
+
+    Attributes:
+        chains: The number of chains.
+        warmup: The sweeps that each chain discards.
+        draws: Per chain. It fixes the length; None runs until convergence.
+        max_draws: The most draws per chain, if they run until convergence.
+        seed: The same seed gives the same result.
+        threads: How many chains run at a time.
+        threshold: The effect size for `Posterior.above` and `below`, in the effect's units.
+        keep_joint: Whether to keep `Posterior.joint`.
+        on_progress: Called about ten times a second, for a progress bar.
+    """
 
     chains: int = 4
     warmup: int | None = None
     draws: int | None = None
-    """Per chain. It fixes the length; None runs until convergence."""
     max_draws: int | None = None
     seed: int = 0
     threads: int = 1
     threshold: float = 0.0
-    """The effect size for `Posterior.above` and `below`."""
     keep_joint: bool = False
-    """Whether to keep `Posterior.joint`."""
     on_progress: OnProgress = None
 
     def run(
         self, start: Callable[[Stream], Chain], *, warmup: int = 200, max_draws: int = 16384
     ) -> Posterior:
-        """Run chains made by `start`, which should draw a dispersed state from the stream that it is given.
+        """Run chains until they have converged. The result depends on the seed, and not on the number of threads.
 
-        `warmup` and `max_draws` are the model's own lengths, used where the user has set none.
-        The result depends on the seed, and not on the number of threads.
+        Args:
+            start: Makes one chain. It should draw a dispersed state from the stream that it is given.
+            warmup: The model's own number of sweeps to discard, used if the user has set none.
+            max_draws: The model's own cap on the draws per chain, likewise.
+
+        Examples:
+            Independent draws about a mean of 3, at 100 voxels:
+
+            >>> from bayesbold.sampler import Draw, new_normals
+            >>> class Independent(Chain):
+            ...     def __init__(self, stream):
+            ...         self.stream = stream
+            ...
+            ...     def sweep(self):
+            ...         self.effect = 3 + new_normals(self.stream, 100)
+            ...
+            ...     def draw(self):
+            ...         return Draw(self.effect)
+            >>> posterior = Sampler(seed=1).run(Independent)
+            >>> posterior.converged, round(float(posterior.mean.mean()), 1)
+            (True, 3.0)
         """
         return self.run_chains(start, warmup=warmup, max_draws=max_draws)[0]
 
     def report(self, done: int, planned: int, status: str) -> None:
-        """Move the progress bar during long work before or after the chains."""
+        """Move the progress bar during long work before or after the chains.
+
+        Args:
+            done: The steps that are finished.
+            planned: The steps in all.
+            status: A few words on the work.
+        """
         if self.on_progress:
             self.on_progress(Progress((done,), planned, status))
 
     def run_chains(
         self, start: Callable[[Stream], ModelChain], *, warmup: int = 200, max_draws: int = 16384
     ) -> tuple[Posterior, list[ModelChain]]:
-        """As `run`, and the chains too, for a model whose chains keep a tally of their own."""
+        """Run chains as `run` does, for a model whose chains keep a tally of their own.
+
+        Args:
+            start: Makes one chain. It should draw a dispersed state from the stream that it is given.
+            warmup: The model's own number of sweeps to discard, used if the user has set none.
+            max_draws: The model's own cap on the draws per chain, likewise.
+
+        Returns:
+            The posterior, and the chains in their last state.
+        """
         warmup = warmup if self.warmup is None else self.warmup
         cap = self.draws or self.max_draws or max_draws
         with threadpool_limits(1), ThreadPoolExecutor(min(self.threads, self.chains)) as pool:

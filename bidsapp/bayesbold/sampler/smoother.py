@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s, Floats
+from bayesbold.domain import Domain
 from bayesbold.sampler.compile import kernel
-from bayesbold.sampler.lattice import Lattice
 
 f32 = np.float32
 TOLERANCE = 2e-3
@@ -17,17 +17,29 @@ _MAPS_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class Smoother:
-    """Solves (W + K)·x = W·y, where b'Kb = Σ edge_precision·(bᵢ − bⱼ)² and W holds the data's precisions."""
+    """Solves (W + K)·x = W·y, where b'Kb = Σ edge_precision·(bᵢ − bⱼ)² and W holds the data's precisions.
 
-    lattice: Lattice
+    Attributes:
+        lattice: The fitted voxels and their neighbours.
+        data_precision: (voxels,), one over each estimate's variance.
+        edge_precision: (edges,) in the order of `lattice.edges`, or one for all, in the same unit.
+    """
+
+    lattice: Domain
     data_precision: Floats
     edge_precision: Floats | float
-    """One for each of `lattice.edges`, or one for all."""
 
     def __call__(self, maps: Floats) -> Float32s:
-        """Both are (voxels, maps)."""
+        """Smooth maps.
+
+        Args:
+            maps: (voxels, maps), in the effect's units.
+
+        Returns:
+            float32, in the same shape and units.
+        """
         neighbours, size = self.lattice.graph.neighbours, self.lattice.size
-        couplings = np.zeros((size, 6), f32)
+        couplings = np.zeros((size, len(neighbours)), f32)
         for own, other in (self.lattice.edges.T, self.lattice.edges.T[::-1]):
             couplings[own, (neighbours[:, own] == other).argmax(axis=0)] = self.edge_precision
         weights, around = self.data_precision.astype(f32), np.ascontiguousarray(neighbours.T)
@@ -82,6 +94,17 @@ def _multiply(
 ) -> None:
     """product = (W + K)·values, and each map's values'·product."""
     sums[:] = 0
+    if around.shape[1] != 6:
+        for i in range(diagonal.size):
+            for m in range(product.shape[1]):
+                product[i, m] = diagonal[i] * values[i, m]
+            for row in range(around.shape[1]):
+                for m in range(product.shape[1]):
+                    product[i, m] -= couplings[i, row] * values[around[i, row], m]
+            for m in range(product.shape[1]):
+                sums[m] += product[i, m] * values[i, m]
+        return
+    # A grid's six neighbours are written out, so that one pass sums them all.
     for i in range(diagonal.size):
         a, b, c, d, e, f = around[i, 0], around[i, 1], around[i, 2], around[i, 3], around[i, 4], around[i, 5]
         ka, kb, kc = couplings[i, 0], couplings[i, 1], couplings[i, 2]

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s
+from bayesbold.domain import Graph, Lattice
 from bayesbold.sampler.compile import inline, kernel
 from bayesbold.sampler.draws import BLOCK, draw_uniform, fill_uniform
-from bayesbold.sampler.lattice import Graph, Lattice
 from bayesbold.sampler.philox import Stream
 from bayesbold.sampler.weighted_field import unit_edges
 
@@ -24,20 +24,28 @@ _JOINED = 1 << 31
 
 
 class SpanningTree(NamedTuple):
-    """A tree over every component, and the box of cells in which its walks run."""
+    """A tree over every component, and the box of cells in which its walks run.
+
+    Attributes:
+        parents: uint32 (voxels + 1,). A root's parent is the sentinel.
+        cells: uint32 (voxels,), each voxel's cell.
+        voxels: uint32 (cells,), each cell's voxel.
+        strides: (6,), what a step to each neighbour adds to a cell.
+    """
 
     parents: Array
-    """uint32 (voxels + 1,). A root's parent is the sentinel."""
     cells: Array
-    """Each voxel's cell."""
     voxels: Array
-    """Each cell's voxel."""
     strides: Array
-    """What a step to each of the six neighbours adds to a cell."""
 
 
 def new_spanning_tree(stream: Stream, lattice: Lattice) -> SpanningTree:
-    """A uniform tree, rooted at each component's first voxel."""
+    """Draw a uniform spanning tree, rooted at each component's first voxel.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        lattice: The fitted voxels and their neighbours.
+    """
     parents = np.zeros(lattice.size + 1, u32)
     parents[np.unique(lattice.components, return_index=True)[1]] = parents[-1] = lattice.size
     _, rows, columns = lattice.mask.shape
@@ -58,6 +66,13 @@ def update_spanning_tree(
 
     A walk takes about 1 / weight steps to leave a region fenced by weak edges. So the walk sees no weight
     below `floor`, and a Metropolis-Hastings test makes up for that. With no such weight it is an exact draw.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        graph: `Lattice.graph`.
+        weights: An edge array as from `unit_edges`, positive on every edge.
+        floor: The smallest weight that the walk sees.
+        tree: From `new_spanning_tree`. It is updated in place.
     """
     parents = tree.parents
     proposal = _wilson(stream, graph, _step_thresholds(graph, weights, floor), tree)

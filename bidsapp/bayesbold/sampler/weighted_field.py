@@ -9,23 +9,37 @@ import math
 import numpy as np
 
 from bayesbold.arrays import Float32s
+from bayesbold.domain import Graph
 from bayesbold.sampler.compile import kernel
 from bayesbold.sampler.draws import BLOCK, fill_normal
-from bayesbold.sampler.lattice import Graph
 from bayesbold.sampler.philox import Stream
 
 f32 = np.float32
 
 
 def unit_edges(graph: Graph) -> Float32s:
-    """An edge array of ones."""
+    """Make an edge array with a 1 on every edge of a grid.
+
+    Args:
+        graph: `Lattice.graph`.
+
+    Returns:
+        float32 (3, voxels + 1), where [axis, i] is the edge from voxel i one step up that axis, and 0 if there is
+        none.
+    """
     exists = graph.neighbours[1::2] < graph.degree.size
     return np.ascontiguousarray(np.pad(exists, ((0, 0), (0, 1))), f32)
 
 
 @kernel
 def edge_differences(graph: Graph, field: Float32s, out: Float32s) -> None:
-    """Fill an edge array with the field's rise along each edge."""
+    """Fill an edge array with the field's rise along each edge.
+
+    Args:
+        graph: `Lattice.graph`.
+        field: float32 (voxels + 1,), from `Lattice.new_field`, in the effect's units.
+        out: An edge array as from `unit_edges`, overwritten.
+    """
     size = graph.degree.size
     for axis in range(3):
         above, rise = graph.neighbours[2 * axis + 1], out[axis]
@@ -44,7 +58,18 @@ def update_weighted_field(
     data_precision: Float32s,
     relaxation: float,
 ) -> None:
-    """One Gibbs sweep, as `update_field`, with an edge array of weights."""
+    """Make one Gibbs sweep over a field on a grid whose edges have weights.
+
+    Args:
+        stream: The chain's random numbers, from `new_stream`. It advances in place.
+        graph: `Lattice.graph`.
+        field: float32 (voxels + 1,), from `Lattice.new_field`, in the effect's units. It is updated in place.
+        weights: An edge array as from `unit_edges`, with no unit.
+        precision: λ, in one over the effect's squared units.
+        data_mean: float32 (voxels,), each voxel's estimate, in the effect's units.
+        data_precision: float32 (voxels,), one over the estimate's variance.
+        relaxation: Adler's (1981) over-relaxation, in (−1, 0]. At 0 it is a plain Gibbs sweep.
+    """
     totals, pulls, noise = np.empty(BLOCK, f32), np.empty(BLOCK, f32), np.empty(BLOCK, f32)
     coupling, step, spread = f32(precision), f32(1.0 - relaxation), f32(math.sqrt(1.0 - relaxation**2))
     for colour in range(graph.colour_starts.size - 1):

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from bayesbold.arrays import Array, Bools, Floats, Ints
 from bayesbold.dataset.images import Grid, Volume
+from bayesbold.domain.clusters import volume_pieces
 from bayesbold.errors import UsageError
+from bayesbold.notices import Place
 from bayesbold.space.warp import Warp
 from bayesbold.text import listed
 
@@ -111,13 +112,12 @@ class OutputSpace:
         """From indices of the fitted grid."""
         return self.to_fitted.inverse(apply_affine(self.fitted_affine, voxels))
 
-    def place_of(self, region: Bools) -> str:
-        """Words for a warning: where the largest piece of a region of the fitted grid lies. The report links them."""
-        pieces = ndimage.label(region)[0]
-        voxels = np.argwhere(pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())
+    def place_of(self, region: Bools) -> Place:
+        """The middle of the largest piece of a region of the fitted grid, for a notice to point to."""
+        voxels = max(volume_pieces(region), key=len)
         middle = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
         x, y, z = map(round, self.world(middle[None].astype(float))[0])
-        return f"at ({x}, {y}, {z}) mm"
+        return x, y, z
 
     def through(self, positions: Ints) -> "OutputSpace":
         """For values on another lattice, given the place in it of each voxel of this one."""

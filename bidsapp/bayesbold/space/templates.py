@@ -11,7 +11,7 @@ from bayesbold.dataset import annex
 from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.dataset.runs import natural_order, parse_entities
 from bayesbold.errors import UsageError
-from bayesbold.notices import warn
+from bayesbold.notices import Notice, issue
 from bayesbold.space.warp import box_around, corners, resample
 from bayesbold.text import listed
 
@@ -54,13 +54,13 @@ def bundled_template() -> Template:
 
 def find_template(space: str) -> Template:
     """The template for `NAME[:cohort-N][:res-N]`, or with a warning the bundled one."""
-    template, warnings = _look_up(space)
-    warn(*warnings)
+    template, notices = _look_up(space)
+    issue(*notices)
     return template
 
 
 @functools.cache
-def _look_up(space: str) -> tuple[Template, list[str]]:
+def _look_up(space: str) -> tuple[Template, list[Notice]]:
     name, *modifiers = space.split(":")
     if name == BUNDLED:
         if unknown := set(modifiers) - {"res-1", "res-01", "res-2", "res-02"}:
@@ -74,11 +74,11 @@ def _look_up(space: str) -> tuple[Template, list[str]]:
     except UsageError:
         raise
     except Exception as error:  # with no network or no writable home, it raises errors of many kinds
-        warning = (
+        text = (
             f"The template {name} could not be had from TemplateFlow ({type(error).__name__}), so the "
             f"bundled {BUNDLED} is used, and files carry its name."
         )
-        return bundled_template(), [warning]
+        return bundled_template(), [Notice("template_unavailable", text)]
 
 
 def templateflow_home() -> Path:

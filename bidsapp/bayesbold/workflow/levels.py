@@ -22,11 +22,14 @@ def run_level(
     bids_dir: Path, out_dir: Path, level: str, config: Config, on_progress: "OnProgress" = None
 ) -> Failures:
     """Returns the failures of single subjects and tasks. Whatever stops them all is raised."""
-    bids_dir, out_dir, config = bids_dir.resolve(), out_dir.resolve(), _with_absolute_paths(config)
+    bids_dir = bids_dir.resolve()
+    out_dir = out_dir.resolve()
+    config = _with_absolute_paths(config)
     if config.execution.reports_only:
-        _rebuild_reports(out_dir, level, config)
+        _rebuild_reports(out_dir, level, config.participant_label)
         return []
-    subjects, work_dir = select_subjects(bids_dir, config), _work_dir(config)
+    subjects = select_subjects(bids_dir, config.selection)
+    work_dir = _made(config.execution.work_dir)
     if level == "group":
         from bayesbold.workflow.group import run_group
 
@@ -50,8 +53,8 @@ def _with_absolute_paths(config: Config) -> Config:
     )
 
 
-def _work_dir(config: Config) -> Path | None:
-    if folder := config.execution.work_dir:
+def _made(folder: Path | None) -> Path | None:
+    if folder:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -66,10 +69,10 @@ def _scratch(out_dir: Path) -> Path | None:
     return next(folder for folder in (out_dir, *out_dir.parents) if folder.is_dir())
 
 
-def _rebuild_reports(out_dir: Path, level: str, config: Config) -> None:
+def _rebuild_reports(out_dir: Path, level: str, participant_labels: list[str]) -> None:
     from bayesbold.report import write_report
 
-    named = [out_dir / f"sub-{label}" for label in labels(config.participant_label, "sub")]
+    named = [out_dir / f"sub-{label}" for label in labels(participant_labels, "sub")]
     subjects = named or [path for path in visible(out_dir.glob("sub-*")) if path.is_dir()]
     for folder in [out_dir / "group"] if level == "group" else subjects or [out_dir / "sub-*"]:
         if not write_report(folder, out_dir / f"{folder.name}.html", folder.name):

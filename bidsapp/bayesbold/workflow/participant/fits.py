@@ -78,7 +78,8 @@ def _by_run(contrasts: Sequence[TaskContrast]) -> list[TaskContrast]:
 def _joint_sets(contrasts: list[TaskContrast], config: Config) -> list[list[TaskContrast]]:
     """A task's runs; or else the tasks that share a contrast's name; or else all, if each task has one contrast."""
     sets = grouped(
-        _by_run(contrasts), lambda each: (join_entities(combined(each.entities, config)), each.contrast.name)
+        _by_run(contrasts),
+        lambda each: (join_entities(combined(each.entities, config.combine)), each.contrast.name),
     )
     if config.joint == "runs" or (config.joint == "auto" and any(len(each) > 1 for each in sets)):
         return sets

@@ -6,9 +6,9 @@ from dataclasses import replace
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.dataset.events import Stimulus
-from bayesbold.design.first_level import contrast_vectors, run_design
 from bayesbold.design.plan import RunPlan, TaskPlan
-from bayesbold.notices import collect_warnings, warn
+from bayesbold.first_level.runs import contrast_vectors, run_design
+from bayesbold.notices import collect_notices, issue
 from bayesbold.text import listed
 from bayesbold.workflow.participant.memory import estimate_mb
 
@@ -16,14 +16,14 @@ from bayesbold.workflow.participant.memory import estimate_mb
 def preview(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> str:
     """The task's runs, design matrices, memory and warnings."""
     lines = [
-        f"{task.stem()}: {listed(each.name for each in models)}; about "
+        f"{task.stem()}: {listed(chosen.name for chosen in models)}; about "
         f"{estimate_mb(task, models, config):,} MB of memory"
     ]
     lines += [f"  contrast {contrast.name} = {contrast.expression}" for contrast in task.contrasts]
-    with collect_warnings() as warnings:
-        warn(*task.warnings)
+    with collect_notices() as notices:
+        issue(*task.notices)
         lines += [line for run in task.runs for line in _run_lines(task, run)]
-    return "\n".join([*lines, *(f"  warning: {warning}" for warning in warnings)])
+    return "\n".join([*lines, *(f"  {notice.severity}: {notice.text}" for notice in notices)])
 
 
 def _run_lines(task: TaskPlan, run: RunPlan) -> list[str]:
@@ -35,8 +35,8 @@ def _run_lines(task: TaskPlan, run: RunPlan) -> list[str]:
     vectors = contrast_vectors(run, design, task.contrasts)
     inflations = [f"{name} {design.variance_inflation(vector):.1f}" for name, vector in vectors.items()]
     counts = [
-        f"{name} ({len(each.onsets)})" if isinstance(each, Stimulus) else name
-        for name, each in run.stimuli.items()
+        f"{name} ({len(course.onsets)})" if isinstance(course, Stimulus) else name
+        for name, course in run.stimuli.items()
     ]
     return [
         f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} "

@@ -43,7 +43,7 @@ def run_on_scheduler(items: Sequence[WorkItem], config: Config) -> Failures:
             unfinished.subtract([item.subject] if item else [])
             if item and not unfinished[item.subject]:
                 folder = item.output.root / f"sub-{item.subject}"
-                futures.add(client.submit(_logged, report_on, folder, config, pure=False))
+                futures.add(client.submit(_logged, report_on, folder, config.execution, pure=False))
     return failures
 
 

@@ -7,15 +7,13 @@ from functools import partial
 
 from bayesbold.config.models import choose_models
 from bayesbold.config.schema import Config
+from bayesbold.config.steps import Planning
 from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.participant import TaskFiles
-from bayesbold.design.contrast_data import ContrastData
-from bayesbold.design.f_contrast import first_level_data
-from bayesbold.design.first_level import fit_first_level
 from bayesbold.design.plan import TaskPlan, without_run
 from bayesbold.errors import BayesBoldError, DataError, Failures
-from bayesbold.notices import collect_warnings, warn
-from bayesbold.preprocess.task import preprocess_task
+from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.first_level.task import fit_task
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.workflow.loop import Loaded, ModelFit, PlannedContrast, Source, resume_fit_write
 from bayesbold.workflow.participant.fits import TaskContrast, model_fits, whole
@@ -42,48 +40,44 @@ def run_work_item(item: WorkItem, on_progress: OnProgress = None) -> Failures:
     try:
         return resume_fit_write(*_plan(item), item.config, on_progress)
     except BayesBoldError as error:
-        tasks = [_without(task, error, item.config) for task in item.tasks]
+        tasks = [_without(task, error, item.config.planning) for task in item.tasks]
         rest = [task for task in tasks if task and task.contrasts]
-        return [error, *(run_work_item(replace(item, tasks=rest), on_progress) if error.run and rest else [])]
+        if not (error.run and rest):
+            return [error]
+        return [error, *run_work_item(replace(item, tasks=rest), on_progress)]
     except MemoryError:
         return [DataError(f"{item.tasks[0].name}: the memory ran out; try --per-run, or fewer --chains")]
 
 
-def _without(task: TaskPlan, error: BayesBoldError, config: Config) -> TaskPlan | None:
+def _without(task: TaskPlan, error: BayesBoldError, planning: Planning) -> TaskPlan | None:
     if all(run.run.name != error.run for run in task.runs):
         return task
-    return without_run(task, error, config) if len(task.runs) > 1 else None
+    return without_run(task, error, planning) if len(task.runs) > 1 else None
 
 
 def load_task(plan: TaskPlan, files: TaskFiles, config: Config) -> Loaded:
     """Preprocess the task's runs, and fit the general linear model to each."""
     log.info("%s: preparing %d run(s)", plan.name, len(plan.runs))
-    with collect_warnings() as warnings:
-        warn(*plan.warnings)
-        task = preprocess_task(plan.runs, config)
-        runs = fit_first_level(plan, task, config.execution.threads)
+    task = fit_task(plan, config.preprocessing)
 
     def contrast_data(key: TaskContrast) -> ContrastData:
-        return first_level_data(
-            key.name, key.contrast, [runs[number] for number in key.runs], task.anatomy, config
-        )
+        return task.contrast_data(key.name, key.contrast, key.runs, config.null_maps)
 
-    return Loaded(task.anatomy, warnings, contrast_data, lambda: files.contents(task, runs, warnings))
+    return Loaded(task.preprocessed.anatomy, contrast_data, lambda: files.contents(task))
 
 
 def _plan(item: WorkItem) -> tuple[list[PlannedContrast], list[ModelFit]]:
-    config, models, sources = item.config, choose_models(item.config), {}
+    config = item.config
+    models = choose_models(config)
+    sources = {}
     for task in item.tasks:
         check_memory(task, models, config)
         files = TaskFiles(task, config, item.output)
         if (files.stored_runs() or len(task.runs)) < len(task.runs):
-            load_task(
-                task, files, config
-            )  # a run that was left out may still be unusable, and then they are finished
-        sources[task.name] = (
-            Source(task.name, [*files.designs, files.mask], partial(load_task, task, files, config)),
-            files,
-        )
+            # If the run that was left out is still unusable, this raises, and the stored results count as finished.
+            load_task(task, files, config)
+        source = Source(task.name, [*files.designs, files.mask], partial(load_task, task, files, config))
+        sources[task.name] = (source, files)
     planned: dict[tuple[str, str], PlannedContrast] = {}
 
     def plan(key: TaskContrast) -> PlannedContrast:
@@ -98,4 +92,6 @@ def _plan(item: WorkItem) -> tuple[list[PlannedContrast], list[ModelFit]]:
         for chosen in models
         for inputs, outputs in model_fits(chosen, combined, config)
     ]
-    return list(dict.fromkeys([*contrasts, *(each for fit in fits for each in fit.inputs)])), fits
+    # A model that joins runs needs each run's own classical result too.
+    contrasts += [contrast for fit in fits for contrast in fit.inputs]
+    return list(dict.fromkeys(contrasts)), fits

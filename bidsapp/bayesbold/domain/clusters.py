@@ -1,0 +1,71 @@
+"""Connected sets of voxels: in many maps at once for a cluster test, or in one for a table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesbold.arrays import Array, Bools, Floats, Ints
+from bayesbold.domain.base import Domain
+from bayesbold.domain.graph import label_components
+from bayesbold.domain.lattice import Lattice
+
+
+class Clusters(NamedTuple):
+    """The voxels beyond a threshold in several maps. Each array has one element for each such voxel of each map."""
+
+    voxels: Ints
+    maps: Ints
+    labels: Ints
+    masses: Floats
+    """The mass of the voxel's cluster: the sum of its excess over the threshold."""
+
+
+def find_clusters(domain: Domain, maps: Array, threshold: float) -> Clusters:
+    """Join the neighbours of one sign whose size passes `threshold`, in each of (voxels, maps)."""
+    map_count = maps.shape[1]
+    flat_indices = np.flatnonzero(np.abs(maps) > threshold)
+    voxels, map_numbers = np.divmod(flat_indices, map_count)
+    values = maps[voxels, map_numbers]
+    if not flat_indices.size:
+        return Clusters(voxels, map_numbers, voxels, values)
+
+    # Few voxels pass, so their neighbours are looked up among them, and not in the whole maps.
+    neighbour_indices = domain.forward_neighbours[:, voxels].astype(np.int64) * map_count + map_numbers
+    matches = np.searchsorted(flat_indices, neighbour_indices).clip(max=flat_indices.size - 1)
+    is_linked = (flat_indices[matches] == neighbour_indices) & (values[matches] * values > 0)
+    labels = label_components(flat_indices.size, np.nonzero(is_linked)[1], matches[is_linked])
+    masses: Array = np.bincount(labels, np.abs(values) - threshold)
+    return Clusters(voxels, map_numbers, labels, masses[labels])
+
+
+def largest_masses(domain: Domain, maps: Array, threshold: float) -> Floats:
+    """The mass of the largest cluster in each of (voxels, maps), or 0 where there is none."""
+    clusters = find_clusters(domain, maps, threshold)
+    largest = np.zeros(maps.shape[1])
+    np.maximum.at(largest, clusters.maps, clusters.masses)
+    return largest
+
+
+def connected_pieces(domain: Domain, selected: Bools) -> list[Ints]:
+    """The voxels of each connected piece of a selection, the largest piece first."""
+    clusters = find_clusters(domain, selected[:, None].astype(np.int8), 0.5)
+    return sorted(_grouped(clusters.voxels, clusters.labels), key=len, reverse=True)
+
+
+def volume_pieces(region: Bools) -> list[Ints]:
+    """The connected pieces of a 3-D mask, each as (voxels, 3). Pieces and voxels are in the order of the array."""
+    if not region.any():
+        return []
+    voxels = np.argwhere(region)
+    # A lattice is slow to make on a whole image, so it covers the region's bounding box alone.
+    box = tuple(map(slice, voxels.min(axis=0), voxels.max(axis=0) + 1))
+    lattice = Lattice(region[box])
+    labels = lattice.to_volume(lattice.components)[region[box]]
+    return sorted(_grouped(voxels, labels), key=lambda piece: tuple(piece[0]))
+
+
+def _grouped(items: Ints, labels: Ints) -> list[Ints]:
+    if not len(items):
+        return []
+    ends = np.cumsum(np.bincount(labels))
+    return np.split(items[np.argsort(labels, kind="stable")], ends[:-1])

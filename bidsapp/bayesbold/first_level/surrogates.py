@@ -1,0 +1,119 @@
+"""Null estimates from a run's own noise: what the fit finds for designs like the real one that never ran."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy import fft
+
+from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.dataset.events import Course, Regressor
+from bayesbold.design.hrf import IMPULSE_SECONDS
+from bayesbold.first_level.fixed_effects import RunContrast, run_weights, whitened_residuals
+from bayesbold.plugin.prewhitening import filter_products, lagged_pairs, times_precision
+
+MOST_STRETCH = 1.4
+FEWEST_DIRECTIONS = 4
+"""That the surrogates must span, as one over their mean squared overlap. A single block in a short run has three."""
+MOST_RESIDUALS = 256
+"""Of a run's volumes. They serve only to show how smoothing changes the noise's variance."""
+_STEPS_PER_VOLUME = 8
+_LEAD_SECONDS = 5.0
+"""A stimulus this long before a frame is the one that the frame shows."""
+
+
+def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> Floats:
+    """(time, count): the contrast's stimulus, stretched in time and shifted circularly, and only then convolved.
+
+    Warping the regressor itself would add fast changes that no haemodynamic response has. Such a surrogate sees less
+    of the slow noise that large parts of the brain share, and the null maps come out too tame.
+    """
+    design, volumes = run.design, len(run.design.frame_times)
+    step = (design.frame_times[1] - design.frame_times[0]) / _STEPS_PER_VOLUME
+    seconds = step * np.arange(_STEPS_PER_VOLUME * volumes + 1)
+    # The stimulus's running integral can be read at any time, so that a brief event is never missed.
+    integral, clock = np.zeros(len(seconds)), seconds + design.frame_times[0] - _LEAD_SECONDS
+    for weight, stimulus in zip(run.vector, design.stimuli.values(), strict=False):
+        integral += weight * _running_integral(stimulus, clock)
+    integral -= np.linspace(integral[0], integral[-1], len(integral))
+    hrf = design.hrf.sampled(step)
+    stretches, shifts = MOST_STRETCH ** rng.uniform(-1, 1, count), rng.uniform(0, seconds[-1], count)
+    times = step * np.arange(-len(hrf), len(seconds) - 1) * stretches[:, None] + shifts[:, None]
+    warped = np.diff(np.interp(times, seconds[:-1], integral[:-1], period=seconds[-1]))
+    length = fft.next_fast_len(warped.shape[1], real=True)
+    responses: Floats = fft.irfft(fft.rfft(warped, length) * fft.rfft(hrf, length), length)
+    return responses[:, len(hrf) - 1 : warped.shape[1] : _STEPS_PER_VOLUME].T
+
+
+def _running_integral(stimulus: Course, clock: Floats) -> Floats:
+    if isinstance(stimulus, Regressor):  # its events are lost, so it stands in for them
+        summed: Floats = np.cumsum(np.interp(clock + _LEAD_SECONDS, stimulus.times, stimulus.values))
+        return summed * float(clock[1] - clock[0])
+    durations = np.where(stimulus.durations > 0, stimulus.durations, IMPULSE_SECONDS)
+    events = zip(stimulus.onsets, durations, stimulus.amplitudes, strict=True)
+    return sum(
+        (size * np.clip(clock - onset, 0, length) for onset, length, size in events), np.zeros(len(clock))
+    )
+
+
+def overlaps(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Floats:
+    """Each surrogate's correlation with the real regressor, after prewhitening and given the other columns."""
+    correlations = []
+    for run, own in zip(runs, surrogates, strict=True):
+        matrix, noise = run.design.matrix(), run.fit.autoregression.mean(axis=1, keepdims=True)
+        others = matrix @ np.linalg.svd(run.vector[None])[2][1:].T
+        courses = _without(others, np.column_stack([matrix @ run.vector, own]), noise)
+        weighted = times_precision(courses, noise)
+        lengths = np.sqrt(np.einsum("ts,ts->s", courses, weighted))
+        correlations.append(weighted[:, 0] @ courses[:, 1:] / (lengths[0] * lengths[1:]))
+    combined: Floats = run_weights(runs) @ np.array(correlations)
+    return combined
+
+
+def null_estimates(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float32s:
+    """(voxels, count): each run's surrogate t maps times its real standard errors, combined as the real ones are."""
+    total = np.zeros((runs[0].fit.model.signal.shape[1], surrogates[0].shape[1]), np.float32)
+    for weight, run, own in zip(run_weights(runs), runs, surrogates, strict=True):
+        _add_surrogate_maps(run, own, weight * np.sqrt(run.variance), total)
+    return total
+
+
+def residual_maps(runs: Sequence[RunContrast]) -> Iterator[Float32s]:
+    """Each run's whitened residuals as (voxels, time). A voxel's squares sum to its estimate's variance."""
+    for weight, run in zip(run_weights(runs), runs, strict=True):
+        residuals = whitened_residuals(run.fit, -(-len(run.design.frame_times) // MOST_RESIDUALS))
+        squares = np.maximum(np.einsum("tv,tv->v", residuals, residuals), 1e-30)
+        residuals *= (weight * np.sqrt(run.variance / squares)).astype(np.float32)
+        yield residuals.T
+
+
+def _without(columns: Floats, courses: Floats, noise: Floats) -> Floats:
+    """What generalised least squares on `columns` leaves of `courses`."""
+    basis = np.linalg.qr(columns)[0]
+    weighted = times_precision(basis, noise)
+    rest: Floats = courses - basis @ np.linalg.solve(weighted.T @ basis, weighted.T @ courses)
+    return rest
+
+
+def _add_surrogate_maps(run: RunContrast, surrogates: Floats, scale: Floats, total: Float32s) -> None:
+    fit, order = run.fit, len(run.fit.autoregression)
+    degrees = np.float32(fit.degrees_of_freedom - 1)
+
+    def prepare(number: int, members: Ints) -> Callable[[Ints], Floats]:
+        # Projecting under these voxels' average noise, not each one's own, errs only to second order.
+        typical = fit.autoregression[:, members].mean(axis=1, keepdims=True)
+        extra = _without(fit.model.designs[number], surrogates, typical)
+        grams = np.array([np.einsum("ts,ts->s", *pair) for pair in lagged_pairs(extra, extra, order)])
+        single = extra.astype(np.float32)
+
+        def maps(voxels: Ints) -> Floats:
+            noise = fit.autoregression.take(voxels, axis=1)
+            scores: Floats = times_precision(fit.residuals(number, voxels), noise).T @ single
+            scores /= np.sqrt((filter_products(noise) @ grams).astype(np.float32))
+            left = np.maximum(fit.residual_squares[voxels, None].astype(np.float32) - scores**2, 1e-20)
+            scores *= scale[voxels, None].astype(np.float32) * np.sqrt(degrees / left)
+            return scores
+
+        return maps
+
+    for voxels, found in fit.model.map_blocks(prepare):
+        total[voxels] += found

@@ -1,0 +1,73 @@
+"""A voxel-wise family-wise threshold on the posterior z, from null maps that pass through the model's smoother."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.config.models import ChosenModel
+from bayesbold.config.steps import InferenceSettings
+from bayesbold.errors import UsageError
+from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.inference.cluster_test import cluster_test
+from bayesbold.inference.decision import Case, Decision, marginals, signed_labels, size_condition
+from bayesbold.inference.family_wise import NullDistribution, peak_distribution
+from bayesbold.inference.fitting import make_sampler
+from bayesbold.notices import against_error_rate
+from bayesbold.plugin import Fit, Map
+
+
+def decide(case: Case) -> Decision:
+    """The rule `calibrated`."""
+    contrast = case.target.contrast
+    settings = case.settings.decision
+    z, null = tested_z(case.chosen, case.fit, contrast, case.settings)
+    limit = null.threshold(settings.error_rate, np.abs(z).max())
+    is_large, about_size = size_condition(case.posterior, settings)
+    objection = against_error_rate(case.notices)
+    promise = (
+        f"Of {settings.surrogates} null maps from {contrast.nulls.source}, at most {settings.error_rate:.1%} pass that "
+        "level anywhere in the brain."
+    )
+    maps = []
+    if contrast.nulls.unflipped:
+        maps.append(Map("testz", z, "The z that the threshold applies to, computed as for the null maps."))
+    return Decision(
+        rule="calibrated",
+        labels=signed_labels((np.abs(z) > limit) & is_large, z),
+        description=(
+            f"A voxel is marked when its |z| exceeds {limit:.2f}. "
+            f"{objection.text if objection else promise}{about_size}"
+        ),
+        details={"z_threshold": limit, "error_rate": None if objection else settings.error_rate},
+        maps=maps,
+        signal_p=float(null.p_values(np.abs(z)).min()),
+    )
+
+
+def tested_z(
+    chosen: ChosenModel, fit: Fit, contrast: ContrastData, settings: InferenceSettings
+) -> tuple[Floats, NullDistribution]:
+    """The z that the threshold applies to, and the null distribution of its largest size."""
+    nulls = contrast.nulls
+    if nulls.unflipped:  # the data and the null maps must pass through one statistic
+        fit = chosen.model.fit(nulls.unflipped(), chosen.options, make_sampler(settings))
+    if fit.smoother is None:
+        raise no_smoother(chosen)
+    posterior = marginals(fit, 0)
+    null = peak_distribution(
+        fit.smoother, nulls.draw(), posterior.variance, posterior.z, nulls.overlaps, settings.threads
+    )
+    if nulls.overlaps is not None:
+        null = replace(null, cluster_p=1.0)
+        # If the first step passes even so, the cluster test could change nothing, and is spared.
+        if null.any_signal(np.abs(posterior.z).max()) > settings.decision.error_rate:
+            null = replace(null, cluster_p=cluster_test(contrast, settings).p_value)
+    return posterior.z, null
+
+
+def no_smoother(chosen: ChosenModel) -> UsageError:
+    """The refusal of a model that cannot take this rule."""
+    return UsageError(
+        f"the model {chosen.name} has no linear smoother, so it cannot take --decision calibrated"
+    )

@@ -1,0 +1,75 @@
+"""A contrast's z map and its null maps, smoothed to several widths and brought to a variance of 1 in noise."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from bayesbold.arrays import Array, Float32s, Floats
+from bayesbold.domain.diffusion import Diffusion
+from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.inference.family_wise import with_signal
+
+_MAPS_PER_TASK = 32
+
+
+def map_parts(maps: Array) -> list[slice]:
+    """Cut the columns of (voxels, maps) into pieces of work for threads."""
+    return [slice(start, start + _MAPS_PER_TASK) for start in range(0, maps.shape[1], _MAPS_PER_TASK)]
+
+
+class ScaleSpace:
+    """The maps of one t contrast.
+
+    Attributes:
+        noise_sds: (scales, voxels, 1), the sd that smoothing leaves of noise whose sd is 1.
+        observed: (scales, voxels, 1), the real map.
+    """
+
+    def __init__(
+        self,
+        contrast: ContrastData,
+        fwhms_mm: Sequence[float],
+        pool: ThreadPoolExecutor,
+        noise_sds: Float32s | None,
+    ) -> None:
+        """`noise_sds` may be those of another contrast with the same noise. None measures them."""
+        estimate = contrast.tested_estimate
+        self._nulls = contrast.nulls
+        self._null_maps = contrast.nulls.draw()
+        self._diffusion = Diffusion(estimate.lattice, fwhms_mm)
+        self._errors = np.sqrt(estimate.variance, dtype=np.float32)[:, None]
+        self._freedom = None if estimate.noise_is_known else float(np.median(estimate.degrees_of_freedom))
+        self.noise_sds = self._measure_noise(pool) if noise_sds is None else noise_sds
+        smoothed = np.array(list(self._diffusion.scales(estimate.effect[:, None] / self._errors)))
+        self.observed: Float32s = smoothed / self.noise_sds
+
+    def null_maps(self, part: slice) -> Iterator[list[Float32s]]:
+        """At each scale, some of the null maps: without the signal and, where that differs, with it."""
+        scores = self._null_maps[:, part] / self._errors
+        freedom = self._freedom
+        overlaps = self._nulls.overlaps
+        # A surrogate's t leaves its own time course out of the residuals: undo that until it is smoothed.
+        if freedom:
+            scores *= np.sqrt(freedom / (freedom - 1 + scores**2))
+        for smoothed, sd, observed in zip(
+            self._diffusion.scales(scores), self.noise_sds, self.observed, strict=True
+        ):
+            t = smoothed / sd
+            if freedom:
+                t *= np.sqrt((freedom - 1) / np.maximum(freedom - t**2, 1))
+            yield [t] if overlaps is None else [t, with_signal(t, observed, overlaps[part])]
+
+    def _measure_noise(self, pool: ThreadPoolExecutor) -> Float32s:
+        sources = self._nulls.residuals() if self._nulls.residuals else [self._null_maps]
+        squares: Floats = np.zeros(1)
+        for noise in sources:
+            squares = sum(pool.map(self._squares, (noise[:, part] for part in map_parts(noise))), squares)
+        sds: Float32s = np.sqrt((squares[1:] + 1e-30) / (squares[0] + 1e-30), dtype=np.float32)
+        return sds[..., None]
+
+    def _squares(self, maps: Float32s) -> Floats:
+        """(1 + scales, voxels): the sums of squares before smoothing, and at each scale."""
+        scores = maps / self._errors
+        scales: list[Floats] = [scores, *self._diffusion.scales(scores)]
+        return np.array([np.einsum("vm,vm->v", scale, scale) for scale in scales])

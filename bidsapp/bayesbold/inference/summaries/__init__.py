@@ -1,0 +1,1 @@
+"""What is said of a thresholded map: its clusters, its laterality, and what it has missed."""

@@ -1,0 +1,88 @@
+"""The tables that go with every decision."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from bayesbold.arrays import Array
+from bayesbold.first_level.time_courses import cluster_courses
+from bayesbold.inference.decision import Decision
+from bayesbold.inference.inputs import Target
+from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
+from bayesbold.inference.summaries.laterality import laterality_table
+from bayesbold.plugin import Map, Table
+from bayesbold.sampler import Posterior
+from bayesbold.space.output import OutputSpace
+
+MOST_SUBJECT_COLUMNS = 20
+MOST_COURSES = 6
+_TABLED_MAPS = ("decision", "z", "effect", "variance")
+
+
+def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> list[Table]:
+    """The clusters, their time courses or their subjects, and the laterality."""
+    contrast = target.contrast
+    output = target.output
+    volumes = {own.stat: output.volume(own.values) for own in maps if own.stat in _TABLED_MAPS}
+    if decision.p_values is not None:
+        volumes["p_fwe"] = output.volume(decision.p_values)
+    clusters = numbered_clusters(volumes)
+    columns = cluster_table(clusters, volumes, output.grid, output.lesion, output.atlas)
+    tables = [
+        Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", columns)
+    ]
+
+    # From the output grid to the fit's voxels, and from those to the contrast's own.
+    contrast_voxels = np.arange(contrast.estimate.lattice.size)[target.voxels]
+    members = [contrast_voxels[output.positions[tuple(cluster.voxels.T)]] for cluster in clusters]
+    if contrast.runs and members:
+        description = (
+            "Each main cluster's mean signal less drift and confounds, and its fitted response, in percent."
+        )
+        tables.append(
+            Table("timecourses", description, cluster_courses(contrast.runs, members[:MOST_COURSES]))
+        )
+    if contrast.subject_effects:
+        description = (
+            "Each subject's mean effect in each cluster. Choosing clusters by their effect inflates it."
+        )
+        tables.append(
+            Table("subjects", description, contrast.subject_effects(members[:MOST_SUBJECT_COLUMNS]))
+        )
+    return tables + _laterality(volumes, target)
+
+
+def _laterality(volumes: Mapping[str, Array], target: Target) -> list[Table]:
+    output = target.output
+    if output.midline is None:
+        return []
+    counted = output.mask if output.laterality_mask is None else output.laterality_mask
+    points = apply_affine(output.grid.affine, np.argwhere(counted))
+    rightwards_mm = points @ output.midline[:3] + output.midline[3]
+    columns = laterality_table(volumes["z"][counted], volumes["decision"][counted], rightwards_mm)
+    where = ", ".join(target.contrast.anatomy.images.laterality_regions) or "the whole brain"
+    return [Table("laterality", f"(left − right) / (left + right), of voxel counts in {where}.", columns)]
+
+
+def trace_tables(posterior: Posterior) -> list[Table]:
+    """The draws of the scalar parameters, if there are any."""
+    if not posterior.scalars:
+        return []
+    traces = {name: scalar.trace.ravel().tolist() for name, scalar in posterior.scalars.items()}
+    points_per_chain = len(next(iter(traces.values()))) // posterior.chains
+    chains = np.repeat(1 + np.arange(posterior.chains), points_per_chain)
+    return [
+        Table(
+            "traces", "Evenly thinned draws of the scalar parameters.", {"chain": chains.tolist(), **traces}
+        )
+    ]
+
+
+def with_world_columns(table: Table, output: OutputSpace) -> Table:
+    """Add `x`, `y` and `z` in mm to a model's table that has voxel indices."""
+    if table.position is None:
+        return table
+    voxels = np.array([table.columns[name] for name in table.position], float).T.reshape(-1, 3)
+    world = dict(zip("xyz", output.world(voxels).T.tolist(), strict=True))
+    return Table(table.name, table.description, {**table.columns, **world})

@@ -1,0 +1,1 @@
+"""From the subjects' maps to a group contrast's estimate and its null maps."""

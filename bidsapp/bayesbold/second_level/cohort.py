@@ -1,0 +1,100 @@
+"""Subjects' maps held in a temporary file and read in blocks of voxels, so memory does not grow with subjects."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import IO
+
+import numpy as np
+
+from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.domain import Lattice
+from bayesbold.plugin import Estimate
+from bayesbold.second_level.design import Term
+from bayesbold.second_level.random_effects import coefficient, flipped_z, welch_coefficient
+
+_BLOCK_VALUES = 2**15
+
+
+class Cohort:
+    """The subjects' effects and variances, under a design matrix with one row for each."""
+
+    def __init__(self, lattice: Lattice, design: Floats, spool: IO[bytes], threads: int = 1) -> None:
+        self.lattice, self.design, self._spool, self._threads = lattice, design, spool, threads
+        self.unit = 1.0
+        """A typical size of an effect, which scales the priors. In percent signal change it is 1."""
+        self._has_variances, self._lock = True, threading.Lock()
+
+    def add(self, effect: Floats, variance: Floats | None) -> None:
+        """The next subject's maps, in the order of the design's rows. NaN, or a variance of 0, marks no data."""
+        self._has_variances = variance is not None
+        has_data = np.isfinite(effect) & (True if variance is None else variance > 0)
+        known = np.where(has_data, 0 if variance is None else variance, np.inf)
+        self._spool.write(
+            np.column_stack([np.where(has_data, effect, 0), known]).astype(np.float32).tobytes()
+        )
+
+    def estimate(self, term: Term) -> tuple[Estimate, Floats]:
+        """The unsmoothed estimate, and the sd between subjects."""
+        (design, members), ones = self._model(term), np.ones(self.lattice.size)
+        if self._has_variances and term.groups is None:
+            effect, variance, between_sd = self._each_block(
+                lambda effects, variances: coefficient(effects, variances, design, self.unit).T
+            ).T
+            return Estimate(self.lattice, effect, variance, ones, ones, noise_is_known=True), between_sd
+        effect, variance, between_sd, freedom = self._each_block(
+            lambda effects, variances: welch_coefficient(effects, variances, design, members).T
+        ).T
+        return Estimate(self.lattice, effect, variance, freedom, freedom), between_sd
+
+    def sign_flips(self, term: Term, error: float, count: int, seed: int) -> tuple[Estimate, Float32s]:
+        """The data's z under the statistic of the flips, and (voxels, count) flipped maps; all times `error`.
+
+        One standard error serves all voxels: a voxel's own is small just where its unflipped z is large.
+        """
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
+        model, ones = self._model(term), np.ones(self.lattice.size)
+        maps = self._each_block(
+            lambda effects, variances: (error * flipped_z(effects, variances, *model, signs)).astype(
+                np.float32
+            )
+        )
+        unflipped = Estimate(
+            self.lattice, maps[:, 0].astype(float), error**2 * ones, ones, ones, noise_is_known=True
+        )
+        return unflipped, maps[:, 1:]
+
+    def means(self, clusters: Sequence[Ints]) -> Floats:
+        """(clusters, subjects): the mean effect over the voxels that the subject covers; NaN if there are none."""
+        found = np.full((len(clusters), len(self.design)), np.nan)
+        for subject in range(len(self.design) if clusters else 0):
+            effect, variance = self._read(subject, 0, self.lattice.size).T
+            for number, voxels in enumerate(clusters):
+                if (covered := voxels[np.isfinite(variance[voxels])]).size:
+                    found[number, subject] = effect[covered].mean()
+        return found
+
+    def _model(self, term: Term) -> tuple[Floats, Floats]:
+        """The design with the term as its last coefficient, and the members of each variance group."""
+        others = np.linalg.svd(term.weights[None])[2][1:].T
+        design = self.design @ np.column_stack([others, term.weights / (term.weights @ term.weights)])
+        groups = np.zeros(len(design), int) if term.groups is None else term.groups
+        return design, 1.0 * (groups == np.unique(groups)[:, None])
+
+    def _read(self, subject: int, start: int, count: int) -> Float32s:
+        with self._lock:
+            self._spool.seek(8 * (subject * self.lattice.size + start))
+            return np.frombuffer(self._spool.read(8 * count), np.float32).reshape(count, 2)
+
+    def _each_block(self, work: Callable[[Floats, Floats], Floats]) -> Floats:
+        width = max(512, _BLOCK_VALUES // len(self.design))
+
+        def block(start: int) -> Floats:
+            count = min(width, self.lattice.size - start)
+            pairs = np.array(
+                [self._read(subject, start, count) for subject in range(len(self.design))], float
+            )
+            return work(pairs[:, :, 0].copy(), pairs[:, :, 1].copy())
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            return np.concatenate(list(pool.map(block, range(0, self.lattice.size, width))))

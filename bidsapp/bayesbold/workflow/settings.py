@@ -1,0 +1,37 @@
+"""Everything that can be found wrong with a configuration before any data are read."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bayesbold.config.models import ChosenModel, choose_models, group_fields
+from bayesbold.config.requests import Level, unused
+from bayesbold.config.schema import Config
+from bayesbold.design.contrasts import parse_rows
+from bayesbold.errors import UsageError
+from bayesbold.inference.rules import rule_of
+from bayesbold.notices import warn
+from bayesbold.plugin.registry import installed
+from bayesbold.text import require_file
+
+
+def check_config(
+    config: Config, level: Level = "participant", stored: Sequence[Mapping[str, Any]] = ()
+) -> list[ChosenModel]:
+    """The models to fit, once everything is found in order. `stored` holds the options of a group's subjects."""
+    models = group_fields(config) if level in ("group", "effects") else choose_models(config)
+    rules = {rule_of(chosen, config.decision) for chosen in models}
+    if config.per_run and config.combine:
+        raise UsageError("--per-run keeps runs apart, and --combine joins them; use one or the other")
+    for expression in config.contrasts.values():
+        parse_rows(expression)
+    if config.design.hrf_pilot and config.design.hrf not in ("gamma", "poisson"):
+        raise UsageError("design.hrf_pilot needs design.hrf to be gamma or poisson")
+    for path in (config.mask, config.lesion_mask, config.atlas, config.prior_map, config.stats_model):
+        if isinstance(path, Path):
+            require_file(path)
+    for sentence in unused(config, level, {chosen.name: chosen for chosen in models}, rules, stored):
+        warn("unused_setting", sentence)
+    for sentence in installed().failures:
+        warn("broken_plugin", sentence)
+    return models
