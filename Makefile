@@ -1,7 +1,8 @@
-PYTHON ?= python3
+# Empty takes the first Python that is new enough.
+PYTHON ?=
 BIN := .venv/bin
 
-.PHONY: demo data docs test lint schemas pins
+.PHONY: demo data docs test lint schemas pins hooks
 
 demo: .venv/installed
 	$(BIN)/bayesbold --demo demo --overwrite
@@ -21,19 +22,23 @@ lint: .venv/installed-for-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+hooks: .venv/installed-for-tests
+	$(BIN)/pre-commit install
+
 schemas: .venv/installed
 	$(BIN)/python -m tools.generate
 
 pins: .venv/installed-for-tests
 	$(BIN)/python -m tools.pins > requirements.txt
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+.venv/made:
+	sh tools/make_venv.sh $(PYTHON)
+	touch $@
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml | .venv/made
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-for-tests: pyproject.toml | $(BIN)/python
+.venv/installed-for-tests: pyproject.toml | .venv/made
 	$(BIN)/python -m pip install --quiet --editable '.[test]'
 	touch $@ .venv/installed

@@ -47,6 +47,7 @@ nav:
       - models/presurgical.md
   - Reference:
       - options.md
+      - notices.md
       - api.md
       - validation.md
   - Develop:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from bayesbold.plugin import robust_sd
 from bayesbold.sampler import Floats, Ints, Stream, draw_normal, draw_uniform, inline, kernel
 from bayesbold_geometry.bells import (
     ANGLES,
@@ -58,7 +59,7 @@ def new_state(capacity: int) -> State:
 def make_births(grid: Grid, prior: Prior, scores: Floats, negative: bool) -> Births:
     """Half follow the prior, and half the peaks of the smoothed scores."""
     smooth = ndimage.gaussian_filter(grid.to_box(scores), 1.0).ravel()
-    smooth /= max(1.48 * float(np.median(np.abs(smooth[grid.cells]))), 1e-12)
+    smooth /= max(float(robust_sd(smooth[grid.cells])), 1e-12)
     plain = np.outer([1, negative], prior.intensity)
     peaked = plain * (0.01 + np.clip([smooth, -smooth], 0, 4) ** 3)
     chance = (plain / plain.sum() + peaked / peaked.sum()).ravel() / 2

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -7,12 +8,14 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bayesbold.dataset.images import Grid, Volume, read_volume
+from bayesbold.demo.simulation import centred_grid, head
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.errors import UsageError
 from bayesbold.notices import collect_notices
 from bayesbold.preprocess.coregistration import Target, similarity
 from bayesbold.preprocess.normalisation import register_affinely, register_nonlinearly
 from bayesbold.preprocess.reference import make_reference
+from bayesbold.preprocess.registrations import Registrations, T1wImage
 from bayesbold.preprocess.rigid import rigid_matrix
 from bayesbold.space.templates import BUNDLED, bundled_template, find_template
 from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
@@ -39,6 +42,32 @@ def test_a_known_rigid_misalignment_is_recovered_across_contrasts(template):
     noisy = Volume(epi.values + np.random.default_rng(0).normal(0, 4, grid.shape).astype(np.float32), grid)
     found = Target(anatomy).register(noisy, epi.values > 40)[0]
     assert np.linalg.norm(apply_affine(found @ np.linalg.inv(true), points) - points, axis=1).max() < 0.5
+
+
+def phantom(grid, moved=None, pattern=head):
+    points = world_points(grid) if moved is None else apply_affine(np.linalg.inv(moved), world_points(grid))
+    return Volume(pattern(points).reshape(grid.shape).astype(np.float32), grid)
+
+
+@pytest.mark.parametrize("size", [0, 1])
+def test_the_demos_repeating_folds_do_not_settle_a_period_off(size):
+    true = rigid_matrix(size * np.array([6.0, -9, 4, 0.05, -0.03, 0.04]), np.zeros(3))
+    epi = phantom(centred_grid((40, 48, 30), 3.5))
+    match = Target(phantom(centred_grid((90, 100, 80), 2.0), true)).register(epi, epi.values > 450)
+    points = apply_affine(epi.grid.affine, np.argwhere(epi.values > 450))
+    assert np.linalg.norm(apply_affine(match.matrix, points) - apply_affine(true, points), axis=1).max() < 1
+    assert match.rival_mm is None
+
+
+def test_a_registration_that_no_outline_can_settle_ends_in_a_warning():
+    def folds(points):
+        return 900 + 80 * np.cos(points / 4).prod(axis=1)
+
+    epi = phantom(centred_grid((16, 16, 16), 3.0), pattern=folds)
+    t1w = T1wImage(Path("T1w.nii"), phantom(centred_grid((70, 70, 70), 2.0), pattern=folds))
+    with collect_notices() as notices:
+        Registrations(epi, epi.values > 0, t1w=t1w).from_t1w_image()
+    assert [(notice.code, notice.severity) for notice in notices] == [("ambiguous_registration", "warning")]
 
 
 def test_a_real_epi_finds_its_t1w_wherever_the_header_puts_it(real_data):

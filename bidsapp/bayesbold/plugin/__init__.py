@@ -6,6 +6,7 @@ from bayesbold.plugin.inputs import Estimate, RunSeries, Series, ZMaps
 from bayesbold.plugin.model import Model, Needs, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.outputs import Fit, Map, Table
 from bayesbold.plugin.series import Regression, SplitDesign, regress, split_design, whiten
+from bayesbold.robust import robust_sd
 
 __all__ = [
     "DataError",
@@ -26,6 +27,7 @@ __all__ = [
     "ZMaps",
     "hookimpl",
     "regress",
+    "robust_sd",
     "split_design",
     "whiten",
 ]

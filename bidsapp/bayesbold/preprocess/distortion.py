@@ -82,7 +82,7 @@ def estimate_distortion(run: Run, reference: Reference) -> Distortion | None:
     # first by the outline, and then by fine detail, which differences of contrast do not mislead.
     matrix, target = align_acquisitions(*corrected(np.eye(4)), magnitude)[0], Target(magnitude)
     for _ in range(2):
-        refined, match = target.refine(*corrected(matrix), matrix)
+        refined, match, _ = target.refine(*corrected(matrix), matrix)
         matrix = refined if match > POOR_MATCH else matrix
     return placed(matrix)
 

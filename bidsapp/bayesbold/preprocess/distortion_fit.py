@@ -40,21 +40,18 @@ def measure_fit(
     assert run.fieldmap is not None
     t1w = registrations.t1w
     target = registrations.t1w_target() if t1w else Target(distortion.magnitude)
-    anatomy, against = (
-        (t1w.volume, "the T1w image") if t1w else (distortion.magnitude, "the field map's own image")
-    )
+    anatomy = t1w.volume if t1w else distortion.magnitude
+    against = "the T1w image" if t1w else "the field map's own image"
     if t1w and corrected.volume is registrations.reference:
-        to_anatomy, after = target.refine(
-            corrected.volume, corrected.brain, np.linalg.inv(registrations.from_t1w_image().matrix)
-        )
+        start = np.linalg.inv(registrations.from_t1w_image().matrix)
     else:
-        to_anatomy, after = target.register(corrected.volume, corrected.brain)
-    raw_to_anatomy, before = target.refine(raw.volume, raw.brain, to_anatomy)
+        start = target.register(corrected.volume, corrected.brain).matrix
+    to_anatomy, after, _ = target.refine(corrected.volume, corrected.brain, start)
+    raw_to_anatomy, before, _ = target.refine(raw.volume, raw.brain, to_anatomy)
     issue(*check_correction(run.name, against, before, after))
-    encoding, grid = distortion.encoding, distortion.field.grid
-    shifts_mm = (
-        np.abs(distortion.field.values[corrected.brain] * encoding.seconds) * grid.voxel_size[encoding.axis]
-    )
+    encoding = distortion.encoding
+    shifts_voxels = np.abs(distortion.field.values[corrected.brain] * encoding.seconds)
+    shifts_mm = shifts_voxels * distortion.field.grid.voxel_size[encoding.axis]
     moved_anatomy, picture = picture_pair(corrected.volume, corrected.brain, anatomy, Warp(to_anatomy))
     uncorrected = coarsened(raw.volume, picture.grid, Warp(np.linalg.inv(raw_to_anatomy) @ to_anatomy))
     return DistortionFit(

@@ -163,7 +163,14 @@ class Registrations:
     def _coregister(self) -> Warp:
         if self.t1w is None:
             raise DataError("T1w space needs a T1w image, and a BOLD image of five slices or more")
-        to_t1w = Warp(self.t1w_target().register(self.reference, self.brain)[0])
+        match = self.t1w_target().register(self.reference, self.brain)
+        if match.rival_mm:
+            warn(
+                "ambiguous_registration",
+                f"The EPI fits the T1w image about as well at another position, {match.rival_mm:.0f} mm away, so the "
+                "map may lie that far off. Look at the registration before you trust any position.",
+            )
+        to_t1w = Warp(match.matrix)
         how = "registered rigidly to the T1w image"
         self._check(f"The EPI, {how}", self.reference, self.brain, self.t1w.volume, to_t1w)
         pictures = picture_pair(self.reference, self.brain, self.t1w.volume, to_t1w)

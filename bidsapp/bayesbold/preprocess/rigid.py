@@ -1,14 +1,13 @@
 """Rigid alignment of volumes with the same contrast, by inverse-compositional Gauss-Newton."""
 
-import functools
-
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bayesbold.arrays import Bools, Float32s, Floats
+from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Grid, Volume
-from bayesbold.preprocess.interpolation import along_axes, sample_linear
+from bayesbold.preprocess.interpolation import sample_linear
+from bayesbold.preprocess.matching import blurred
 from bayesbold.sampler import kernel
 
 FEWEST_SLICES = 5
@@ -45,21 +44,6 @@ def can_align(grid: Grid) -> bool:
     return min(grid.shape) >= FEWEST_SLICES
 
 
-@functools.lru_cache(maxsize=32)
-def _blur_matrix(length: int, sd: float) -> Float32s:
-    matrix: Float32s = ndimage.gaussian_filter1d(
-        np.eye(length, dtype=np.float32), sd, 0, truncate=2.5, mode="nearest"
-    )
-    return matrix
-
-
-def _blurred(values: Float32s, grid: Grid, sd_mm: float) -> Float32s:
-    matrices = [
-        _blur_matrix(length, sd_mm / size) for length, size in zip(grid.shape, grid.voxel_size, strict=True)
-    ]
-    return along_axes(matrices[::-1], np.asfortranarray(values, np.float32).T).T
-
-
 class Aligner:
     """Finds the matrix that takes a point of the reference to the same tissue in another volume, in world mm.
 
@@ -69,7 +53,7 @@ class Aligner:
     def __init__(self, reference: Volume, brain: Bools, blur_mm: float | None = None) -> None:
         grid = reference.grid
         self._blur_mm = blur_mm or 0.85 * float(np.mean(grid.voxel_size))
-        blurred = _blurred(reference.values, grid, self._blur_mm)
+        smooth = blurred(reference, self._blur_mm).values
         inner = np.pad(np.ones(np.array(grid.shape) - 2, bool), 1)
         voxels = np.argwhere((ndimage.binary_dilation(brain) & inner).T)[:, ::-1]
         if len(voxels) > MOST_POINTS:
@@ -77,20 +61,19 @@ class Aligner:
         at = tuple(voxels.T)
         self._points = np.ascontiguousarray(apply_affine(grid.affine, voxels), np.float32)
         self.centre: Floats = apply_affine(grid.affine, np.argwhere(brain).mean(axis=0))
-        slopes = np.column_stack([slope[at] for slope in np.array(np.gradient(blurred))]) @ np.linalg.inv(
-            grid.affine[:3, :3]
-        )
-        self._target = blurred[at].astype(float)
+        slopes_per_voxel = np.column_stack([slope[at] for slope in np.array(np.gradient(smooth))])
+        slopes = slopes_per_voxel @ np.linalg.inv(grid.affine[:3, :3])
+        self._target = smooth[at].astype(float)
         turns = np.cross(self._points - self.centre, slopes)
         self._jacobian = np.ascontiguousarray(np.vstack([slopes.T, turns.T, self._target]))
 
     def align(self, moving: Volume, start: Floats | None = None) -> Floats:
-        blurred = _blurred(moving.values, moving.grid, self._blur_mm)
+        smooth = blurred(moving, self._blur_mm).values
         to_voxels = np.linalg.inv(moving.grid.affine)
         values, weights = np.empty_like(self._target), np.empty_like(self._target)
         matrix = np.eye(4) if start is None else start
         for _ in range(MOST_STEPS):
-            sample_linear(blurred, to_voxels @ matrix, self._points, values, weights)
+            sample_linear(smooth, to_voxels @ matrix, self._points, values, weights)
             normal, pull = _normal_equations(self._jacobian, values, weights)
             if not np.isfinite(normal).all():  # an empty volume, or no overlap
                 break
@@ -103,8 +86,8 @@ class Aligner:
     def agreement(self, moving: Volume, matrix: Floats) -> float:
         """The correlation with the reference, where the two overlap."""
         values, weights = np.empty_like(self._target), np.empty_like(self._target)
-        blurred = _blurred(moving.values, moving.grid, self._blur_mm)
-        sample_linear(blurred, np.linalg.inv(moving.grid.affine) @ matrix, self._points, values, weights)
+        smooth = blurred(moving, self._blur_mm).values
+        sample_linear(smooth, np.linalg.inv(moving.grid.affine) @ matrix, self._points, values, weights)
         inside = weights > 0
         if inside.mean() < 0.2 or not values[inside].std():
             return 0.0

@@ -88,7 +88,13 @@ def update_spanning_tree(
 
 @kernel
 def mark_tree_edges(graph: Graph, parents: Array, out: Float32s) -> None:
-    """Fill an edge array with 1 on the tree, and 0 off it."""
+    """Fill an edge array with 1 on the tree, and 0 off it.
+
+    Args:
+        graph: `Lattice.graph`.
+        parents: `SpanningTree.parents`.
+        out: An edge array as from `unit_edges`, overwritten.
+    """
     size = graph.degree.size
     for axis in range(3):
         above, marks = graph.neighbours[2 * axis + 1], out[axis]
