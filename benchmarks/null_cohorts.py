@@ -12,12 +12,13 @@ from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.images import read_volume
 from bayesbold.domain.smoothness import null_fields
-from bayesbold.first_level.contrast_data import ContrastData, sign_flip_nulls
+from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.group import group_models
 from bayesbold.inference.rules.calibrated import tested_z
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold.second_level.cohort import Cohort
+from bayesbold.second_level.contrast import sign_flip_nulls
 from bayesbold.second_level.design import table_design
 from benchmarks.real_data import DATA
 from benchmarks.timing import print_table

@@ -35,6 +35,11 @@ def pytest_configure(config):
     np.random.SeedSequence = ShiftedSequence
 
 
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--reseed"):
+        items[:] = [item for item in items if not item.get_closest_marker("same_seeds")]
+
+
 @pytest.fixture(scope="session")
 def real_data():
     from benchmarks.real_data import DATA as folder

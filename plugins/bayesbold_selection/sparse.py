@@ -15,7 +15,7 @@ from pydantic import Field
 from bayesbold.plugin import Estimate, Fit, Map, Model, NeedsEstimate, Options, Table
 from bayesbold.sampler import Floats, Lattice, Posterior, Sampler
 from bayesbold_selection.model import SpikeSlab
-from bayesbold_selection.sparse_chain import Prior, SparseChain, evidence_of
+from bayesbold_selection.sparse_chain import Evidence, Prior, SparseChain, evidence_of
 
 COMPONENTS = 8
 STEP = 1.7
@@ -67,13 +67,26 @@ class Sparse(Model[Estimate, SparseOptions]):
                 Map("positive", positive, "Posterior probability that the voxel is active."),
                 Map("negative", negative, "Posterior probability that the voxel is deactivated."),
             ],
-            tables=[_sizes(prior, posterior)],
+            tables=[_sizes(prior, evidence, posterior)],
             activation_probability=np.maximum(positive, negative),
         )
 
 
-def _sizes(prior: Prior, posterior: Posterior) -> Table:
-    shares = posterior.maps["shares"]
-    columns = {"size": prior.centres, "weight": shares.mean, "weight_sd": np.sqrt(shares.variance)}
+def _sizes(prior: Prior, evidence: Evidence, posterior: Posterior) -> Table:
+    """The shares among the voxels that are likely to be active.
+
+    The weights themselves would not do. Each draw also takes a few scattered voxels of noise for faintly active,
+    and the Dirichlet prior keeps some weight on sizes that no voxel has.
+    """
+    probabilities = posterior.maps["signs"].mean
+    sides, voxels = np.nonzero(probabilities > 0.5)
+    shares = probabilities[sides, voxels] / probabilities[sides, voxels].sum()
+    memberships = evidence.slab[sides, :, voxels] * posterior.maps["weights"].mean
+    memberships /= memberships.sum(axis=1, keepdims=True)
+    columns = {
+        "size": prior.centres,
+        "weight": shares @ memberships,
+        "weight_sd": np.sqrt(shares**2 @ (memberships * (1 - memberships))),
+    }
     description = "The sizes of effects, in the effect's units, and the share of active voxels that has each."
     return Table("sizes", description, {name: values.tolist() for name, values in columns.items()})

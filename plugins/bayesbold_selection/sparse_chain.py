@@ -185,7 +185,5 @@ class SparseChain(Chain):
             "negative_voxels": negative,
             "mean_log_size": float(self.state.weights @ np.log(self.prior.centres)),
         }
-        # The Dirichlet prior keeps some weight on sizes that no voxel has, so the shares are counted.
-        shares = self.state.counts.sum(axis=0) / max(positive + negative, 1)
-        maps = {"signs": self.state.probabilities, "weights": self.state.weights, "shares": shares}
+        maps = {"signs": self.state.probabilities, "weights": self.state.weights}
         return Draw(self.state.effect, scalars, maps)

@@ -149,7 +149,7 @@ def test_geweke(field_type, is_right):
     chain = new_chain(field_type, data, AdaptiveOptions(nu=nu, **PRIORS))
     field, (first, second) = chain.fields[0], lattice.edges.T
     field.relaxation = -0.6
-    field.move_anchor(lattice.new_field(0.3 * rng.normal(size=lattice.size)))
+    anchor = 0.3 * rng.normal(size=lattice.size)
     together = lattice.components[:, None] == lattice.components
     effect, averaging, stored = field.values[:-1], together / together.sum(axis=1), []
     for _ in range(DRAWS):
@@ -157,6 +157,8 @@ def test_geweke(field_type, is_right):
         estimate = effect + rng.normal(size=lattice.size) / np.sqrt(chain.data_precision)
         squares = rng.chisquare(dof) / (chain.data_precision * unscaled)
         chain.likelihood = Estimate(lattice, estimate, unscaled, squares, dof).likelihood(**NOISE)
+        # Pinning the levels is fair only to a sweep that follows a shift of the data, so the anchor must follow too.
+        field.move_anchor(lattice.new_field(anchor + averaging @ estimate))
         chain.sweep()
         weights, steps = field.weights[field.edges > 0], effect[first] - effect[second]
         scalars = [field.precision, np.log(field.precision), field.precision * weights @ steps**2]

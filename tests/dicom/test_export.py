@@ -112,8 +112,15 @@ def test_other_readers_find_the_mark_in_its_place(tmp_path, orientation, space):
     decision = nib.load(next(study.out.rglob("*stat-decision*.nii.gz")))
     to_t1w = np.array(MaskSidecar.read(next(study.out.rglob("*desc-brain_mask.json"))).to_t1w)
     points = apply_affine(t1w.affine, np.indices(t1w.shape).reshape(3, -1).T)
-    voxels = np.rint(apply_affine(np.linalg.inv(to_t1w @ decision.affine), points)).astype(int)
-    expected = points[decision.get_fdata()[tuple(voxels.clip(0, np.array(decision.shape) - 1).T)] > 0]
+    places = apply_affine(np.linalg.inv(to_t1w @ decision.affine), points)
+
+    def is_significant(places):
+        voxels = np.rint(places).astype(int).clip(0, np.array(decision.shape) - 1)
+        return decision.get_fdata()[tuple(voxels.T)] > 0
+
+    expected = points[is_significant(places)]
+    # DICOM rounds its positions, so a point on the very border of a voxel may fall to either side.
+    on_a_border = np.sum(is_significant(places - 1e-4) != is_significant(places + 1e-4))
     right = expected[expected[:, 0] > 10].mean(axis=0)
     assert np.linalg.norm(right - apply_affine(POSE, (30, -8, 14))) < 1.5  # the left hand's area
 
@@ -124,7 +131,7 @@ def test_other_readers_find_the_mark_in_its_place(tmp_path, orientation, space):
     marked = np.argwhere(sitk.GetArrayFromImage(segments).T[..., :66]).tolist()
     in_segment = apply_affine(LPS, [segments.TransformIndexToPhysicalPoint(each) for each in marked])
     for found in (apply_affine(burned.affine, np.argwhere(is_mark)), in_segment):
-        assert len(found) == len(expected)
+        assert abs(len(found) - len(expected)) <= on_a_border
         assert np.linalg.norm(found.mean(axis=0) - expected.mean(axis=0)) < 0.1
 
     source = pydicom.dcmread(tmp_path / "series/IM0")

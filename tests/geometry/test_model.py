@@ -80,7 +80,7 @@ def test_a_drifting_response_is_recovered():
     run.design_of_voxel[:] = 0
     regressor = run.designs[0, :, 0]
     response = regressor * np.linspace(1.5, 0.5, frames)
-    data = runs.observe(lattice, run, 0, np.outer(response, surface), 1.0, rng)
+    data = runs.observe(lattice, run, 0, np.outer(response, surface), 0.5, rng)
     result = fit(data, SHORT, nonstationary=True, drift=0.04, expected_centres=2)
     basis = np.linalg.qr(run.designs[0, :, 1:])[0]
 

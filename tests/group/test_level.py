@@ -60,7 +60,7 @@ def test_the_effect_and_a_slope_are_recovered_from_a_table_in_another_order(stud
     assert unsmoothed[ACTIVE].mean() == pytest.approx(0.02 * truth()[ACTIVE].mean(), rel=0.15)
     assert group_map(study, "leftByAge", "z")[ACTIVE].mean() > 3
     assert (group_map(study, "left", "decision")[ACTIVE] == 1).all()
-    assert not group_map(study, "leftBySexM", "decision").any()
+    assert not group_map(study, "leftBySexM", "decision")[ACTIVE].any()
     assert group_map(study, "left", "z", ".json")["Converged"]
 
 

@@ -111,7 +111,7 @@ def test_the_example_plugin_runs(release, commands, monkeypatch):
     (result,) = bayesbold.fit_maps("zstat.nii.gz", "shrink")
     strong = nib.load("zstat.nii.gz").get_fdata() > 5
     assert (result.maps["decision"].get_fdata()[strong] == 1).all()
-    assert result.metadata["Decision"]["Rule"] == "ppm"
+    assert result.metadata["Decision"]["Rule"] == {"0.1.0": "ppm", "0.2.0": "cluster"}[release]
     assert "kept" in result.maps
 
 
@@ -129,7 +129,11 @@ def test_reports_are_rebuilt_from_old_results(commands):
     for folder in output_folders():
         pages = " ".join(path.read_text() for path in folder.glob("*.html"))
         for path in folder.rglob("*_stat-decision_*.json"):
-            assert f"Model {json.loads(path.read_text())['Model']['Name']}" in pages, path
+            sidecar = json.loads(path.read_text())
+            is_f_contrast = "Rows" in sidecar["Contrast"]
+            assert ("The F statistic" if is_f_contrast else f"Model {sidecar['Model']['Name']}") in pages, (
+                path
+            )
 
 
 def test_the_group_level_runs_on_old_subjects(commands):
@@ -155,6 +159,7 @@ def test_an_old_result_from_other_options_is_still_protected(commands):
         assert run_line(commands[name], "--no-report", "--random-seed", "9").code == 73
 
 
+@pytest.mark.same_seeds
 def test_an_old_command_still_writes_its_files_keys_and_columns(commands):
     old = {path: path.read_bytes() for folder in output_folders() for path in folder.rglob("*.*")}
     for folder in output_folders():

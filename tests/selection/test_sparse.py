@@ -182,7 +182,8 @@ def test_a_known_truth_is_recovered_with_its_sizes(scene):
     assert np.mean((np.abs(posterior.mean - truth) < 1.96 * np.sqrt(posterior.variance))[truth != 0]) > 0.9
     assert np.mean((posterior.mean - truth) ** 2) < 0.1 * np.mean((data.effect - truth) ** 2)
     sizes = fit.tables[0].columns
-    assert np.dot(sizes["size"], sizes["weight"]) == pytest.approx(np.abs(truth[truth != 0]).mean(), rel=0.1)
+    true_size = np.abs(truth[signs != 0]).mean()
+    assert np.dot(sizes["size"], sizes["weight"]) == pytest.approx(true_size, rel=0.1)
 
 
 @pytest.mark.parametrize("concentration", [0.1, 10])

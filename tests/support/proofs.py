@@ -17,7 +17,8 @@ def mean_and_error(draws):
 
 def excess(difference, error):
     """The largest standardised difference, over the largest that chance allows. Under 1 is agreement."""
-    scores = np.abs(np.asarray(difference) / error)
+    # An indicator that is always on, in both series, has neither a difference nor an error.
+    scores = np.abs(np.asarray(difference) / np.where(np.equal(difference, 0), 1, error))
     return scores.max() / stats.t.isf(FALSE_ALARM / 2 / scores.size, BATCHES - 1)
 
 

@@ -58,6 +58,7 @@ def start(stack, *arguments, env=None):
     return process
 
 
+@pytest.mark.same_seeds
 def test_a_killed_workers_task_is_redone_and_a_bad_subject_stops_no_other(study, alone, tmp_path):
     file, local = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard"]
     with ExitStack() as stack:
@@ -144,6 +145,7 @@ def slurm():
         wait_for(lambda: not run("squeue", "--noheader", env=env).stdout)
 
 
+@pytest.mark.same_seeds
 def test_a_job_array_into_one_folder(slurm, study, alone, tmp_path):
     job = run(
         "sbatch",
@@ -162,6 +164,7 @@ def test_a_job_array_into_one_folder(slurm, study, alone, tmp_path):
     assert results(study) == results(alone)
 
 
+@pytest.mark.same_seeds
 def test_workers_through_dask_jobqueue(slurm, study, alone):
     on_loopback = {
         "scheduler_options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},

@@ -9,7 +9,6 @@ import sys
 import time
 
 import nibabel as nib
-import numpy as np
 import pytest
 
 from tests.support.datasets import GRID, QUICK, STEM, Study, command, save, standard_bold, truth
@@ -53,7 +52,10 @@ def test_outputs_have_their_names_grid_and_sidecars(study):
     assert (description["DatasetType"], description["GeneratedBy"][0]["Name"]) == ("derivative", "BayesBOLD")
     assert description["DatasetLinks"]["raw"] == description["SourceDatasets"][0]["URL"] == study.raw.as_uri()
     assert study.gain() == pytest.approx(1, abs=0.1)
-    np.testing.assert_array_equal(study.map("decision", "voxelwise") > 0, truth() > 0)
+    is_significant = study.map("decision", "voxelwise") > 0
+    assert is_significant[truth() > 0].all()
+    # One run in twenty has a false voxel, as the error rate allows. Three would be one in 50,000.
+    assert is_significant[truth() == 0].sum() < 3
 
 
 @pytest.mark.parametrize("rule", ["ppm", "fdr", "loss", "excursion", "calibrated", "cluster"])
@@ -217,6 +219,7 @@ def test_a_full_disk_leaves_no_half_result(study, monkeypatch):
     study.analyse(*LEFT)
 
 
+@pytest.mark.same_seeds
 def test_a_job_killed_at_several_points_resumes_to_the_same_files(study, tmp_path):
     study.add().add("sub-02_task-hands").analyse()
     unbroken, killed = study.files(), Study(tmp_path)

@@ -113,7 +113,11 @@ def test_laterality_is_limited_to_named_regions(study):
     )
     flags = (*LEFT, "--atlas", atlas, "--overwrite", "--laterality-regions")
     study.add().analyse(*flags, "BASE")
-    assert study.table("contrast-left_desc-sparse_laterality.tsv")["laterality_index"][0] == "1"
+    table = study.table("contrast-left_desc-sparse_laterality.tsv")
+    is_active = study.map("decision", "sparse") > 0
+    is_counted = is_active & (heights < 3) & (truth() <= 1.5)
+    assert int(table["left_voxels"][0]) == is_counted[RIGHTWARDS < -5].sum() > 0
+    assert int(table["right_voxels"][0]) == is_counted[RIGHTWARDS > 5].sum() < is_active[RIGHTWARDS > 5].sum()
     assert "no region with data is named 'insula'" in study.run(*flags, "insula").error
     assert "needs named regions" in study.run(*LEFT, "--overwrite", "--laterality-regions", "top").error
 
