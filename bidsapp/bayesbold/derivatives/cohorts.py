@@ -159,7 +159,8 @@ def _widest(results: Sequence[tuple[Entities, Result]]) -> list[EffectMap]:
     fewest = min(len(entities) for entities, _ in results)
     chosen = [result for entities, result in results if len(entities) == fewest]
     return [
-        EffectMap(str(each.path("effect")), each.path("effect"), each.path("variance")) for each in chosen
+        EffectMap(str(result.path("effect")), result.path("effect"), result.path("variance"))
+        for result in chosen
     ]
 
 
@@ -167,17 +168,19 @@ def _subsets(cohort: CohortInput, node: GroupNode, table: Path) -> Iterator[Coho
     subjects = list(cohort.subjects)
 
     def column(name: str, preferred: Sequence[str] = ()) -> list[str]:
-        labels = [each.label for each in subjects]
+        labels = [subject.label for subject in subjects]
         cells = labels if name == "sub" else participant_rows(table, labels).texts(name)
         spelling = one_spelling(cells, preferred, name)
         return [spelling[cell] for cell in cells]
 
-    for key, values in (each for each in node.filters if each[0] not in (*_ENTITY_FILTERS, "contrast")):
-        subjects = [each for each, cell in zip(subjects, column(key, values), strict=True) if cell in values]
+    for key, values in node.filters:
+        if key not in (*_ENTITY_FILTERS, "contrast"):
+            cells = column(key, values)
+            subjects = [subject for subject, cell in zip(subjects, cells, strict=True) if cell in values]
     levels = [" ".join(cells) for cells in zip(*map(column, node.split_by), strict=True)]
     for level, label in bids_labels(levels).items():
-        own = [each for each, cell in zip(subjects, levels, strict=True) if cell == level]
-        yield replace(cohort, stem=f"{cohort.stem}_subset-{label}", subjects=own)
+        members = [subject for subject, cell in zip(subjects, levels, strict=True) if cell == level]
+        yield replace(cohort, stem=f"{cohort.stem}_subset-{label}", subjects=members)
     if not node.split_by and subjects:
         yield replace(cohort, subjects=subjects)
 
@@ -197,7 +200,7 @@ def file_cohort(
                 "subject, or a contrast such as --set group.sessions=post-pre"
             )
         by_session = {
-            label: {key if sessions else "": [each] for key, each in own.items()}
+            label: {session if sessions else "": [effect_map] for session, effect_map in own.items()}
             for label, own in files.items()
         }
         maps = contrast_sessions(by_session, next(iter(sessions.values()), {"": 1.0}), "group.sessions")
@@ -208,7 +211,7 @@ def file_cohort(
                     "mixed_maps",
                     f"By their names, the maps are of different {kind}: {listed(sorted(map(str, values)))}.",
                 )
-    subjects = [SubjectMaps(*each) for each in maps.items()]
+    subjects = [SubjectMaps(label, subject_maps) for label, subject_maps in maps.items()]
     label = (labels.pop() if len(labels) == 1 else None) or "mean"
     space = (spaces.pop() if len(spaces) == 1 else None) or space_by_header(subjects)
     cohort = CohortInput("group", label, ContrastEntry(name=label), subjects, space, notices)

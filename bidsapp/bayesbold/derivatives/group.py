@@ -32,16 +32,14 @@ def find_results(out_dir: Path, subjects: Sequence[str], config: Config, failure
     for subject in subjects:
         for marker in visible((out_dir / f"sub-{subject}").glob("**/*_stat-effect_desc-glm_statmap.json")):
             entities = parse_entities(marker)
-            if (
-                is_selected(entities, selection)
-                and entities.get("space", NATIVE) not in _OWN_SPACES
-                and not {"run", *config.combine} & set(entities)
-            ):
+            is_in_template = entities.get("space", NATIVE) not in _OWN_SPACES
+            is_combined = not {"run", *config.combine} & set(entities)
+            if is_selected(entities, selection) and is_in_template and is_combined:
+                stem = join_entities(without(entities, "sub", "stat", "desc"))
                 with keep_going(failures):
-                    found[join_entities(without(entities, "sub", "stat", "desc"))][subject] = read_result(
-                        marker
-                    )
-    if not (found := {stem: each for stem, each in found.items() if each}):
+                    found[stem][subject] = read_result(marker)
+    found = {stem: results for stem, results in found.items() if results}
+    if not found:
         raise MissingInputError(
             f"{out_dir}: it has no selected results in a template's space; first run the participant level "
             "with --space TEMPLATE, and without --per-run"
@@ -58,13 +56,13 @@ def _first(results: Mapping[str, Result]) -> StatmapSidecar:
 def _in_space(found: Found, space: str) -> Found:
     """The participant level may have fallen back to another template than the one that was asked for."""
     name, *modifiers = space.split(":")
-    named = {
-        stem: each for stem, each in found.items() if {f"space-{name}", *modifiers} <= set(stem.split("_"))
-    }
-    if not (
-        chosen := named
-        or {stem: each for stem, each in found.items() if _first(each).options["space"] == space}
-    ):
+    entities = {f"space-{name}", *modifiers}
+    chosen = {stem: results for stem, results in found.items() if entities <= set(stem.split("_"))}
+    if not chosen:
+        chosen = {
+            stem: results for stem, results in found.items() if _first(results).options["space"] == space
+        }
+    if not chosen:
         spaces = listed({parse_entities(Path(stem))["space"] for stem in found})
         raise UsageError(
             f"--space {space}: the subjects' results are in {spaces}; run the participant level in it first"
@@ -75,28 +73,29 @@ def _in_space(found: Found, space: str) -> Found:
 def _of_contrasts(found: Found, expressions: Mapping[str, str], failures: Failures) -> Found:
     chosen: Found = {}
     for name, expression in expressions.items():
-        own = {stem: each for stem, each in found.items() if _first(each).contrast.name == name}
-        if isinstance(asked := parse_rows(expression), list):
+        asked = parse_rows(expression)
+        if isinstance(asked, list):
             warn(
                 "contrast_skipped",
                 f"The F contrast '{name}' has no effect to carry to the group level, and is passed over.",
             )
             continue
-        stored = [_first(each).contrast for each in own.values()]
-        if own and all(
-            each.weights.keys() == asked.keys()
-            and np.allclose([each.weights[key] for key in asked], list(asked.values()))
-            for each in stored
-        ):
-            chosen |= own
+        named = {stem: results for stem, results in found.items() if _first(results).contrast.name == name}
+        stored = [_first(results).contrast for results in named.values()]
+        if named and all(_same_weights(contrast.weights, asked) for contrast in stored):
+            chosen |= named
             continue
-        names = listed(dict.fromkeys(_first(each).contrast.name for each in found.values()))
-        cause = f"the subjects' is {stored[0].expression}" if own else f"the subjects have only {names}"
+        names = listed(dict.fromkeys(_first(results).contrast.name for results in found.values()))
+        cause = f"the subjects' is {stored[0].expression}" if named else f"the subjects have only {names}"
         way_on = (
             "the group level takes their contrasts as they are, so run the participant level with it first"
         )
         failures.append(UsageError(f"--contrast {name}={expression}: {cause}; {way_on}"))
     return chosen
+
+
+def _same_weights(stored: Mapping[str, float], asked: Mapping[str, float]) -> bool:
+    return stored.keys() == asked.keys() and np.allclose([stored[key] for key in asked], list(asked.values()))
 
 
 def stored_options(found: Found) -> list[Mapping[str, Any]]:

@@ -42,15 +42,19 @@ def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, noise: int | F
     _, volumes, columns = model.designs.shape
     autoregression = noise if isinstance(noise, np.ndarray) else _fit_noise(lattice, model, noise)
     effects, unscaled = np.empty((2, len(contrasts), lattice.size))
-    squares, coefficients = np.empty(lattice.size), np.empty((columns, lattice.size), np.float32)
+    squares = np.empty(lattice.size)
+    coefficients = np.empty((columns, lattice.size), np.float32)
     for voxels, triangle, gram, projected, total in normal_equations(model, autoregression, exact=True):
         to_columns = np.linalg.inv(triangle)
         directions = contrasts @ to_columns
+        # One solve gives the coefficients, and the variance of each contrast.
         sides = np.empty((len(voxels), columns, 1 + len(contrasts)))
-        sides[:, :, 0], sides[:, :, 1:] = projected.T, directions.T
+        sides[:, :, 0] = projected.T
+        sides[:, :, 1:] = directions.T
         solved = np.linalg.solve(gram, sides)
         fitted = solved[:, :, 0].T
-        effects[:, voxels], coefficients[:, voxels] = directions @ fitted, to_columns @ fitted
+        effects[:, voxels] = directions @ fitted
+        coefficients[:, voxels] = to_columns @ fitted
         unscaled[:, voxels] = np.einsum("ck,vkc->cv", directions, solved[:, :, 1:])
         squares[voxels] = np.maximum(total - (projected * fitted).sum(axis=0), 1e-12 * total)
     return RunFit(model, autoregression, effects, unscaled, squares, volumes - columns, coefficients)

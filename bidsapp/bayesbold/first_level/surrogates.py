@@ -17,6 +17,7 @@ FEWEST_DIRECTIONS = 4
 MOST_RESIDUALS = 256
 """Of a run's volumes. They serve only to show how smoothing changes the noise's variance."""
 _STEPS_PER_VOLUME = 8
+_JUDGING_SURROGATES = 1000
 _LEAD_SECONDS = 5.0
 """A stimulus this long before a frame is the one that the frame shows."""
 
@@ -27,16 +28,19 @@ def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> F
     Warping the regressor itself would add fast changes that no haemodynamic response has. Such a surrogate sees less
     of the slow noise that large parts of the brain share, and the null maps come out too tame.
     """
-    design, volumes = run.design, len(run.design.frame_times)
+    design = run.design
+    volumes = len(design.frame_times)
     step = (design.frame_times[1] - design.frame_times[0]) / _STEPS_PER_VOLUME
     seconds = step * np.arange(_STEPS_PER_VOLUME * volumes + 1)
     # The stimulus's running integral can be read at any time, so that a brief event is never missed.
-    integral, clock = np.zeros(len(seconds)), seconds + design.frame_times[0] - _LEAD_SECONDS
+    clock = seconds + design.frame_times[0] - _LEAD_SECONDS
+    integral = np.zeros(len(seconds))
     for weight, stimulus in zip(run.vector, design.stimuli.values(), strict=False):
         integral += weight * _running_integral(stimulus, clock)
     integral -= np.linspace(integral[0], integral[-1], len(integral))
     hrf = design.hrf.sampled(step)
-    stretches, shifts = MOST_STRETCH ** rng.uniform(-1, 1, count), rng.uniform(0, seconds[-1], count)
+    stretches = MOST_STRETCH ** rng.uniform(-1, 1, count)
+    shifts = rng.uniform(0, seconds[-1], count)
     times = step * np.arange(-len(hrf), len(seconds) - 1) * stretches[:, None] + shifts[:, None]
     warped = np.diff(np.interp(times, seconds[:-1], integral[:-1], period=seconds[-1]))
     length = fft.next_fast_len(warped.shape[1], real=True)
@@ -59,7 +63,8 @@ def overlaps(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float
     """Each surrogate's correlation with the real regressor, after prewhitening and given the other columns."""
     correlations = []
     for run, own in zip(runs, surrogates, strict=True):
-        matrix, noise = run.design.matrix(), run.fit.autoregression.mean(axis=1, keepdims=True)
+        matrix = run.design.matrix()
+        noise = run.fit.autoregression.mean(axis=1, keepdims=True)
         others = matrix @ np.linalg.svd(run.vector[None])[2][1:].T
         courses = _without(others, np.column_stack([matrix @ run.vector, own]), noise)
         weighted = times_precision(courses, noise)
@@ -67,6 +72,16 @@ def overlaps(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float
         correlations.append(weighted[:, 0] @ courses[:, 1:] / (lengths[0] * lengths[1:]))
     combined: Floats = run_weights(runs) @ np.array(correlations)
     return combined
+
+
+def spans_enough_directions(runs: Sequence[RunContrast]) -> bool:
+    """Whether surrogates differ enough from the real design to support an error rate.
+
+    That is a fact about the design, so it is judged on a fixed set of surrogates, whatever the user's seed.
+    """
+    rng = np.random.Generator(np.random.PCG64(0))
+    courses = [draw_surrogates(run, _JUDGING_SURROGATES, rng) for run in runs]
+    return bool(1 / np.mean(overlaps(runs, courses) ** 2) >= FEWEST_DIRECTIONS)
 
 
 def null_estimates(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float32s:
@@ -95,7 +110,8 @@ def _without(columns: Floats, courses: Floats, noise: Floats) -> Floats:
 
 
 def _add_surrogate_maps(run: RunContrast, surrogates: Floats, scale: Floats, total: Float32s) -> None:
-    fit, order = run.fit, len(run.fit.autoregression)
+    fit = run.fit
+    order = len(fit.autoregression)
     degrees = np.float32(fit.degrees_of_freedom - 1)
 
     def prepare(number: int, members: Ints) -> Callable[[Ints], Floats]:

@@ -51,7 +51,8 @@ def surrogate_courses(fits: Sequence[RunContrast], settings: NullSettings) -> li
 def surrogate_nulls(contrast: str, fits: Sequence[RunContrast], courses: Sequence[Floats]) -> NullMaps:
     """What the runs' fits find for these time courses. A notice says so if they support no error rate."""
     overlaps = surrogates.overlaps(fits, courses)
-    if 1 / np.mean(overlaps**2) < surrogates.FEWEST_DIRECTIONS:
+    is_in_doubt = 1 / np.mean(overlaps**2) < 2 * surrogates.FEWEST_DIRECTIONS
+    if is_in_doubt and not surrogates.spans_enough_directions(fits):
         text = (
             f"The contrast '{contrast}' has too few blocks for its response to be told from slow noise, so the result "
             "has no error rate. More blocks, or more runs, would give it one."

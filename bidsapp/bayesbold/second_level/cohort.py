@@ -20,29 +20,33 @@ class Cohort:
     """The subjects' effects and variances, under a design matrix with one row for each."""
 
     def __init__(self, lattice: Lattice, design: Floats, spool: IO[bytes], threads: int = 1) -> None:
-        self.lattice, self.design, self._spool, self._threads = lattice, design, spool, threads
+        self.lattice = lattice
+        self.design = design
+        self._spool = spool
+        self._threads = threads
         self.unit = 1.0
         """A typical size of an effect, which scales the priors. In percent signal change it is 1."""
-        self._has_variances, self._lock = True, threading.Lock()
+        self._has_variances = True
+        self._lock = threading.Lock()
 
     def add(self, effect: Floats, variance: Floats | None) -> None:
         """The next subject's maps, in the order of the design's rows. NaN, or a variance of 0, marks no data."""
         self._has_variances = variance is not None
         has_data = np.isfinite(effect) & (True if variance is None else variance > 0)
         known = np.where(has_data, 0 if variance is None else variance, np.inf)
-        self._spool.write(
-            np.column_stack([np.where(has_data, effect, 0), known]).astype(np.float32).tobytes()
-        )
+        pairs = np.column_stack([np.where(has_data, effect, 0), known])
+        self._spool.write(pairs.astype(np.float32).tobytes())
 
     def estimate(self, term: Term) -> tuple[Estimate, Floats]:
         """The unsmoothed estimate, and the sd between subjects."""
-        (design, members), ones = self._model(term), np.ones(self.lattice.size)
+        design, members = self._model(term)
+        ones = np.ones(self.lattice.size)
         if self._has_variances and term.groups is None:
-            effect, variance, between_sd = self._each_block(
+            effect, variance, between_sd = self._by_blocks(
                 lambda effects, variances: coefficient(effects, variances, design, self.unit).T
             ).T
             return Estimate(self.lattice, effect, variance, ones, ones, noise_is_known=True), between_sd
-        effect, variance, between_sd, freedom = self._each_block(
+        effect, variance, between_sd, freedom = self._by_blocks(
             lambda effects, variances: welch_coefficient(effects, variances, design, members).T
         ).T
         return Estimate(self.lattice, effect, variance, freedom, freedom), between_sd
@@ -53,12 +57,14 @@ class Cohort:
         One standard error serves all voxels: a voxel's own is small just where its unflipped z is large.
         """
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
-        model, ones = self._model(term), np.ones(self.lattice.size)
-        maps = self._each_block(
-            lambda effects, variances: (error * flipped_z(effects, variances, *model, signs)).astype(
-                np.float32
-            )
-        )
+        design, members = self._model(term)
+        ones = np.ones(self.lattice.size)
+
+        def flipped(effects: Floats, variances: Floats) -> Floats:
+            z = flipped_z(effects, variances, design, members, signs)
+            return (error * z).astype(np.float32)
+
+        maps = self._by_blocks(flipped)
         unflipped = Estimate(
             self.lattice, maps[:, 0].astype(float), error**2 * ones, ones, ones, noise_is_known=True
         )
@@ -70,7 +76,8 @@ class Cohort:
         for subject in range(len(self.design) if clusters else 0):
             effect, variance = self._read(subject, 0, self.lattice.size).T
             for number, voxels in enumerate(clusters):
-                if (covered := voxels[np.isfinite(variance[voxels])]).size:
+                covered = voxels[np.isfinite(variance[voxels])]
+                if covered.size:
                     found[number, subject] = effect[covered].mean()
         return found
 
@@ -86,7 +93,7 @@ class Cohort:
             self._spool.seek(8 * (subject * self.lattice.size + start))
             return np.frombuffer(self._spool.read(8 * count), np.float32).reshape(count, 2)
 
-    def _each_block(self, work: Callable[[Floats, Floats], Floats]) -> Floats:
+    def _by_blocks(self, work: Callable[[Floats, Floats], Floats]) -> Floats:
         width = max(512, _BLOCK_VALUES // len(self.design))
 
         def block(start: int) -> Floats:

@@ -59,21 +59,28 @@ def covariate_design(
     name: str, table: Path | None, subjects: Sequence[str], config: GroupConfig
 ) -> GroupDesign:
     """An intercept, with centred covariates and their products. Each column is a term."""
-    factors = [[part.strip() for part in re.split("[*:]", each)] for each in config.covariates]
-    if factors and table is None:
+    products = [[factor.strip() for factor in re.split("[*:]", text)] for text in config.covariates]
+    if products and table is None:
         raise UsageError("group.covariates needs a table of the subjects; give it with --participants")
-    read = {each: read_covariates(table, [each], subjects) for parts in factors for each in parts if table}
-    columns, cells = {"": np.ones(len(subjects))}, {}
-    for parts in dict.fromkeys(
-        own for each in factors for n in range(len(each)) for own in combinations(each, n + 1)
-    ):
-        indicators = [values for each in parts for values in read[each].values() if _is_indicator(values)]
-        for chosen in product(*(read[each].items() for each in parts)):
-            values, column = (
-                np.prod([each for _, each in chosen], axis=0),
-                " x ".join(each for each, _ in chosen),
-            )
-            columns[column], cells[column] = values - values.mean() * (len(parts) > 1), indicators
+    coded = {
+        factor: read_covariates(table, [factor], subjects)
+        for factors in products
+        for factor in factors
+        if table
+    }
+    columns = {"": np.ones(len(subjects))}
+    cells = {}
+    subsets = dict.fromkeys(subset for factors in products for subset in _subsets(factors))
+    for factors in subsets:
+        indicators = [
+            values for factor in factors for values in coded[factor].values() if _is_indicator(values)
+        ]
+        for chosen in product(*(coded[factor].items() for factor in factors)):
+            column = " x ".join(label for label, _ in chosen)
+            values = np.prod([values for _, values in chosen], axis=0)
+            # A single covariate comes centred, but a product of centred ones does not.
+            columns[column] = values - values.mean() if len(factors) > 1 else values
+            cells[column] = indicators
     _check(name, columns)
     terms = [
         Term(f"by {column}" if column else "", weights, _groups(cells.get(column, []), config), column)
@@ -82,12 +89,18 @@ def covariate_design(
     return GroupDesign(columns, terms, are_centred=True)
 
 
+def _subsets(factors: Sequence[str]) -> list[tuple[str, ...]]:
+    """The main effects and the interactions that a*b*c stands for."""
+    return [subset for size in range(1, len(factors) + 1) for subset in combinations(factors, size)]
+
+
 def table_design(
     name: str, columns: Columns, contrasts: Mapping[str, Weights], config: GroupConfig
 ) -> GroupDesign:
     """Columns as they are given. Those with two values part the subjects into variance groups."""
     _check(name, columns)
-    groups, terms = _groups([each for each in columns.values() if _is_indicator(each)], config), []
+    groups = _groups([values for values in columns.values() if _is_indicator(values)], config)
+    terms = []
     for contrast, weights in contrasts.items():
         if unknown := set(weights) - set(columns):
             raise DataError(
@@ -96,7 +109,7 @@ def table_design(
             )
         if not any(weights.values()):
             raise DataError(f"{name}: the weights of the contrast '{contrast}' are all 0")
-        terms.append(Term(contrast, np.array([weights.get(each, 0.0) for each in columns]), groups))
+        terms.append(Term(contrast, np.array([weights.get(column, 0.0) for column in columns]), groups))
     return GroupDesign(columns, terms)
 
 
@@ -104,24 +117,22 @@ def node_design(
     name: str, node: GroupNode, files: tuple[Path, Path], subjects: Sequence[str], config: GroupConfig
 ) -> GroupDesign:
     """`files` are the Stats Model and participants.tsv."""
-    terms = _formula_terms(node.formula, name) if node.formula else [[each] for each in node.columns]
-    wanted = [re.sub(r"^C\((.*)\)$", r"\1", each) for term in terms for each in term if each != INTERCEPT]
+    terms = _formula_terms(node.formula, name) if node.formula else [[column] for column in node.columns]
+    wanted = [_column_of(factor) for term in terms for factor in term if factor != INTERCEPT]
     variables = _variables(node, wanted, files, subjects) if wanted else {}
     variables[INTERCEPT] = np.ones(len(subjects))
     columns: dict[str, Floats] = {}
     for term in terms:
         # As in R, a factor keeps its first level only where no intercept, or earlier factor, stands for it.
-        keeps_all = (
-            not columns
-            or np.linalg.lstsq(np.column_stack([*columns.values()]), variables[INTERCEPT])[1].sum() > 1e-9
-        )
-        parts = [_expanded(each, variables, keeps_all, bool(node.formula), name) for each in term]
-        for chosen in product(*(each.items() for each in parts)):
-            columns[":".join(key for key, _ in chosen)] = np.prod([each for _, each in chosen], axis=0)
+        keeps_all = not _spans_intercept(columns)
+        parts = [_expanded(factor, variables, keeps_all, bool(node.formula), name) for factor in term]
+        for chosen in product(*(part.items() for part in parts)):
+            column = ":".join(label for label, _ in chosen)
+            columns[column] = np.prod([values for _, values in chosen], axis=0)
     contrasts = {
-        ("" if each == INTERCEPT else each): {each: 1.0}
-        for each in columns
-        if matches(each, node.dummy_contrasts)
+        ("" if column == INTERCEPT else column): {column: 1.0}
+        for column in columns
+        if matches(column, node.dummy_contrasts)
     }
     contrasts |= {
         contrast: {column.replace("[T.", "["): weight for column, weight in weights.items()}
@@ -130,73 +141,85 @@ def node_design(
     return table_design(name, columns, contrasts, config)
 
 
+def _column_of(factor: str) -> str:
+    """`site` for `C(site)`."""
+    return re.sub(r"^C\((.*)\)$", r"\1", factor)
+
+
+def _spans_intercept(columns: Columns) -> bool:
+    if not columns:
+        return False
+    matrix = np.column_stack([*columns.values()])
+    misfit = np.linalg.lstsq(matrix, np.ones(len(matrix)))[1]
+    return bool(misfit.sum() <= 1e-9)
+
+
 def _variables(
     node: GroupNode, wanted: list[str], files: tuple[Path, Path], subjects: Sequence[str]
 ) -> dict[str, Array]:
-    model, table = files[0], participant_rows(files[1], subjects)
-    named = [
-        *wanted,
-        *(
-            str(each)
-            for step in node.instructions
-            for key in ("Input", "Other", "By")
-            for each in many(step.get(key, []))
-        ),
-    ]
-    levels = [each.partition(".")[2] for each in named]
-    used = [each for each in table.columns if matches(each, [name.partition(".")[0] for name in named])]
-    columns = {each: participant_column(table, each, levels) for each in used}
-    variables = (
-        transform_columns(model, node.instructions, columns, table.path)
-        if node.instructions
-        else dict(columns)
-    )
+    """The columns of participants.tsv that the node names, after its transformations."""
+    model_path, table_path = files
+    table = participant_rows(table_path, subjects)
+    named = list(wanted)
+    for step in node.instructions:
+        for key in ("Input", "Other", "By"):
+            named += map(str, many(step.get(key, [])))
+    # A name is a column, or column.level.
+    patterns = [name.partition(".")[0] for name in named]
+    levels = [name.partition(".")[2] for name in named]
+    used = [column for column in table.columns if matches(column, patterns)]
+    columns = {column: participant_column(table, column, levels) for column in used}
+    variables = dict(columns)
+    if node.instructions:
+        variables = transform_columns(model_path, node.instructions, columns, table.path)
+
     # `sex.F` needs no Factor before it, as at the run level.
-    for column in {
-        each.partition(".")[0]
-        for each in wanted
-        if "." in each and not any(matches(v, [each]) for v in variables)
-    } & set(columns):
+    unmade = [name for name in wanted if "." in name and not any(matches(made, [name]) for made in variables)]
+    for column in {name.partition(".")[0] for name in unmade} & set(columns):
         variables |= {f"{column}.{level}": values for level, values in _levels(columns[column]).items()}
     return variables
 
 
 def _levels(values: Array) -> dict[str, Floats]:
+    """An indicator for each value."""
     return {
-        f"{each:g}" if isinstance(each, float) else str(each): 1.0 * (values == each)
-        for each in sorted(set(values.tolist()))
+        f"{level:g}" if isinstance(level, float) else str(level): 1.0 * (values == level)
+        for level in sorted(set(values.tolist()))
     }
 
 
 def _formula_terms(formula: str, name: str) -> list[list[str]]:
     """Sums of products. A library would evaluate the text as Python."""
-    text, terms = re.sub(r"-\s*1\b", "+ 0", formula.strip().removeprefix("~")), []
-    for term in (each.strip() for each in text.split("+") if each.strip() not in ("", "0", "1")):
-        parts = [each.strip() for each in re.split("[*:]", term)]
-        if not all(re.fullmatch(r"[\w.]+|C\([\w.]+\)", each) for each in parts) or (
-            "*" in term and ":" in term
-        ):
+    text = re.sub(r"-\s*1\b", "+ 0", formula.strip().removeprefix("~"))
+    summands = [summand.strip() for summand in text.split("+")]
+    terms = [] if "0" in summands else [[INTERCEPT]]
+    for summand in summands:
+        if summand in ("", "0", "1"):
+            continue
+        factors = [factor.strip() for factor in re.split("[*:]", summand)]
+        are_columns = all(re.fullmatch(r"[\w.]+|C\([\w.]+\)", factor) for factor in factors)
+        if not are_columns or ("*" in summand and ":" in summand):
             raise DataError(
-                f"{name}: the term '{term}' of its Formula is more than a product of columns and C(column)"
+                f"{name}: the term '{summand}' of its Formula is more than a product of columns and C(column)"
             )
-        sizes = range(1, len(parts) + 1) if "*" in term else [len(parts)]
-        terms += [list(each) for size in sizes for each in combinations(parts, size)]
-    return terms if "0" in map(str.strip, text.split("+")) else [[INTERCEPT], *terms]
+        terms += map(list, _subsets(factors)) if "*" in summand else [factors]
+    return terms
 
 
 def _expanded(
     pattern: str, variables: Mapping[str, Array], keeps_all: bool, is_formula: bool, name: str
 ) -> Columns:
-    column = re.sub(r"^C\((.*)\)$", r"\1", pattern)
-    if not (found := {key: values for key, values in variables.items() if matches(key, [column])}):
+    """The numeric columns that one factor of a term stands for."""
+    column = _column_of(pattern)
+    found = {key: values for key, values in variables.items() if matches(key, [column])}
+    if not found:
         raise DataError(
             f"{name}: there is no variable '{column}' for the selected subjects, only {listed(variables, 30)}"
         )
-    is_text = any(isinstance(each, str) for values in found.values() for each in values.tolist())
+    is_text = any(isinstance(cell, str) for values in found.values() for cell in values.tolist())
     if is_formula and (is_text or column != pattern):
-        return {
-            f"{pattern}[{level}]": each for level, each in [*_levels(found[column]).items()][not keeps_all :]
-        }
+        levels = list(_levels(found[column]).items())
+        return {f"{pattern}[{level}]": values for level, values in (levels if keeps_all else levels[1:])}
     if is_text:
         raise DataError(f"{name}: '{column}' in X holds text; apply Factor to it first")
     return {key: values.astype(float) for key, values in found.items()}
@@ -223,7 +246,7 @@ def _check(name: str, columns: Columns) -> None:
     subjects = len(next(iter(columns.values())))
     if subjects < (needed := len(columns) + SPARE_SUBJECTS):
         raise DataError(f"{name}: {subjects} subjects are too few; this design needs {needed}")
-    directions = np.array([each / (np.linalg.norm(each) or 1) for each in columns.values()])
+    directions = np.array([column / (np.linalg.norm(column) or 1) for column in columns.values()])
     if not np.isfinite(directions).all():
         raise DataError(f"{name}: the design has a value that is missing or not finite")
     if np.linalg.matrix_rank(directions, tol=1e-6) < len(columns):

@@ -28,6 +28,7 @@ from bayesbold.text import listed
 
 OWN_UNITS = "the maps' units"
 _SAMPLE_VOXELS = 8000
+_SMOOTHNESS_MAPS = 6
 
 
 @dataclass(frozen=True)
@@ -59,51 +60,66 @@ def gather_cohort(
     mask, coverage = _survey(subjects, grid, design.matrix, settings.min_coverage)
     underlay = _underlay(subjects, grid, space, coverage)
     registrations = Registrations(underlay, mask, space, is_image=subjects[0].underlay is not None)
-    if images.mask and not (mask := mask & registrations.pull_mask(images.mask)).any():
-        raise DataError(f"{images.mask}: the mask is empty where the subjects have data")
+    if images.mask:
+        mask = mask & registrations.pull_mask(images.mask)
+        if not mask.any():
+            raise DataError(f"{images.mask}: the mask is empty where the subjects have data")
     lattice = Lattice(mask, grid.voxel_size)
     spool = tempfile.TemporaryFile(dir=execution.work_dir)  # noqa: SIM115
-    cohort, rows = Cohort(lattice, design.matrix, spool, execution.threads), []
+    cohort = Cohort(lattice, design.matrix, spool, execution.threads)
     weakref.finalize(cohort, spool.close)
-    samples, first_maps = [], []
-    for number, each in enumerate(subjects):
-        volume, variances = _read(each, grid)
-        effect, variance = (
-            lattice.from_volume(volume),
-            None if variances is None else lattice.from_volume(variances),
-        )
+
+    rows = []
+    samples = []
+    first_maps = []
+    for subject in subjects:
+        effect_volume, variance_volume = _read(subject, grid)
+        effect = lattice.from_volume(effect_volume)
+        variance = None if variance_volume is None else lattice.from_volume(variance_volume)
         cohort.add(effect, variance)
         samples.append(effect[:: max(1, lattice.size // _SAMPLE_VOXELS)].copy())
-        first_maps += [effect] * (number < 6)
-        error = (
-            np.sqrt(np.nanmedian(variance)) if variance is not None and np.isfinite(variance).any() else None
+        if len(first_maps) < _SMOOTHNESS_MAPS:
+            first_maps.append(effect)
+        covered_share = np.isfinite(effect).mean()
+        rows.append(
+            {"subject": subject.name, "coverage": covered_share, "median_error": _median_error(variance)}
         )
-        rows.append({"subject": each.name, "coverage": np.isfinite(effect).mean(), "median_error": error})
-    names = [each.name for each in subjects]
-    columns = {
-        name + " (centred)" * design.are_centred: values for name, values in design.columns.items() if name
-    }
+
     figures = compare_subjects(np.array(samples))
-    issue(*check_subjects(names, figures))
+    issue(*check_subjects([subject.name for subject in subjects], figures))
+    suffix = " (centred)" if design.are_centred else ""
+    columns = {name + suffix: values for name, values in design.columns.items() if name}
     columns |= {"relative_scale": figures.relative_scale, "agreement": figures.agreement}
     for name, values in columns.items():
         rows = [row | {name: value} for row, value in zip(rows, values, strict=True)]
     if units == OWN_UNITS:
         cohort.unit = 2 * float(np.median(np.nanstd(samples, axis=0)))
-    fwhm = fwhm_voxels(neighbour_correlations(lattice, np.nan_to_num(np.diff(first_maps, axis=0))))
+    differences = np.nan_to_num(np.diff(first_maps, axis=0))
+    fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))
     anatomy = place(lattice, registrations, images)
     return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm)
 
 
+def _median_error(variance: Floats | None) -> float | None:
+    if variance is None or not np.isfinite(variance).any():
+        return None
+    return float(np.sqrt(np.nanmedian(variance)))
+
+
 def _common_grid(subjects: Sequence[SubjectMaps]) -> Grid:
-    grids: list[tuple[Grid, list[str]]] = []
-    for each in (each for subject in subjects for each in subject.maps):
-        grid = each.grid()
-        if not any(other.matches(grid) for other, _ in grids):
-            grids.append((grid, []))
-        next(names for other, names in grids if other.matches(grid)).append(each.name)
-    (grid, _), *others = sorted(grids, key=lambda each: -len(each[1]))
-    if moved := [name for _, names in others for name in names]:
+    """The grid that most maps have."""
+    names_by_grid: list[tuple[Grid, list[str]]] = []
+    for effect_map in (effect_map for subject in subjects for effect_map in subject.maps):
+        grid = effect_map.grid()
+        for known, names in names_by_grid:
+            if known.matches(grid):
+                names.append(effect_map.name)
+                break
+        else:
+            names_by_grid.append((grid, [effect_map.name]))
+    (grid, _), *others = sorted(names_by_grid, key=lambda pair: -len(pair[1]))
+    moved = [name for _, names in others for name in names]
+    if moved:
         warn(
             "resampled_subjects",
             f"{listed(moved, 20)}: on another grid than the rest, and so resampled. Check that the space is the same.",
@@ -113,12 +129,15 @@ def _common_grid(subjects: Sequence[SubjectMaps]) -> Grid:
 
 def _read(subject: SubjectMaps, grid: Grid) -> tuple[Floats, Floats | None]:
     """NaN where any of its maps has no data."""
-    effects, variances = [], []
-    for each in subject.maps:
-        effect, variance = each.read()
-        effects.append(each.weight * _on_grid(effect, grid))
-        variances += [] if variance is None else [each.weight**2 * _on_grid(variance, grid)]
-    if not np.isfinite(total := np.sum(effects, axis=0)).any():
+    effects = []
+    variances = []
+    for effect_map in subject.maps:
+        effect, variance = effect_map.read()
+        effects.append(effect_map.weight * _on_grid(effect, grid))
+        if variance is not None:
+            variances.append(effect_map.weight**2 * _on_grid(variance, grid))
+    total = np.sum(effects, axis=0)
+    if not np.isfinite(total).any():
         raise DataError(
             f"{subject.maps[0].name}: it has no data where the other maps lie; is it in another space?"
         )
@@ -129,10 +148,8 @@ def _on_grid(volume: Volume, grid: Grid) -> Floats:
     if volume.grid.matches(grid):
         return volume.values
     has_data = np.isfinite(volume.values).astype(np.float32)
-    sums, shares = (
-        resample(replace(volume, values=each), grid).values
-        for each in (np.nan_to_num(volume.values), has_data)
-    )
+    sums = resample(replace(volume, values=np.nan_to_num(volume.values)), grid).values
+    shares = resample(replace(volume, values=has_data), grid).values
     return np.where(shares > 0.5, sums / np.maximum(shares, 0.5), np.nan)
 
 
@@ -140,16 +157,20 @@ def _survey(
     subjects: Sequence[SubjectMaps], grid: Grid, design: Floats, least_share: float
 ) -> tuple[Bools, Floats]:
     """The voxels that can be fitted, and how many subjects cover each voxel."""
-    width, coverage = design.shape[1], np.zeros(grid.shape, np.float32)
+    width = design.shape[1]
+    coverage = np.zeros(grid.shape, np.float32)
     grams = np.zeros((*grid.shape, width, width), np.float32)
     lowest, highest = np.full((2, *grid.shape), np.nan, np.float32)
-    for each, row in zip(subjects, np.linalg.qr(design)[0] * len(design) ** 0.5, strict=True):
-        effect = _read(each, grid)[0]
-        coverage += (has_data := np.isfinite(effect))
+    for subject, row in zip(subjects, np.linalg.qr(design)[0] * len(design) ** 0.5, strict=True):
+        effect = _read(subject, grid)[0]
+        has_data = np.isfinite(effect)
+        coverage += has_data
         grams[has_data] += np.outer(row, row)
-        lowest, highest = np.fmin(lowest, effect), np.fmax(highest, effect)
+        lowest = np.fmin(lowest, effect)
+        highest = np.fmax(highest, effect)
     mask = coverage >= max(least_share * len(subjects), width + SPARE_SUBJECTS)
     mask &= (highest > lowest) | (subjects[0].maps[0].variance is not None)
+    # The subjects that cover a voxel must still tell the columns of the design apart.
     mask[mask] = np.linalg.eigvalsh(grams[mask])[:, 0] > 1e-3
     if not mask.any():
         raise DataError(
@@ -160,13 +181,12 @@ def _survey(
 
 def _underlay(subjects: Sequence[SubjectMaps], grid: Grid, space: str, coverage: Floats) -> Volume:
     """The subjects' mean; or else the template, for maps that say they are in it; or else their outline."""
-    if paths := [each.underlay for each in subjects if each.underlay]:
-        pictures = (
-            each if each.grid.matches(grid) else resample(each, grid) for each in map(read_volume, paths)
-        )
-        return Volume(sum((each.values for each in pictures), np.zeros(grid.shape, np.float32)), grid)
-    return (
-        coarsened(bundled_template().read()[0], grid)
-        if space.startswith("MNI152")
-        else Volume(coverage, grid)
-    )
+    paths = [subject.underlay for subject in subjects if subject.underlay]
+    if paths:
+        total = np.zeros(grid.shape, np.float32)
+        for picture in map(read_volume, paths):
+            total = total + (picture if picture.grid.matches(grid) else resample(picture, grid)).values
+        return Volume(total, grid)
+    if space.startswith("MNI152"):
+        return coarsened(bundled_template().read()[0], grid)
+    return Volume(coverage, grid)

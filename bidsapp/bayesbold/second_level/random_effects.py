@@ -17,17 +17,21 @@ _POOLING = 1e-3
 
 def _residualised(columns: list[Floats], weights: Floats, count: int) -> tuple[list[Floats], Floats, Floats]:
     """Weighted Gram-Schmidt on the first `count` columns: the later ones, ln|X'WX|, and the leverages."""
-    log_determinant, leverage = np.zeros(weights.shape[1]), np.zeros_like(weights)
+    log_determinant = np.zeros(weights.shape[1])
+    leverage = np.zeros_like(weights)
     for _ in range(count):
-        first, weighted = columns[0], weights * columns[0]
+        first, *later = columns
+        weighted = weights * first
         norm = (weighted * first).sum(axis=0)
-        columns = [each - first * ((weighted * each).sum(axis=0) / norm) for each in columns[1:]]
+        slopes = [(weighted * column).sum(axis=0) / norm for column in later]
+        columns = [column - first * slope for column, slope in zip(later, slopes, strict=True)]
         log_determinant += np.log(norm)
         leverage += weighted * first / norm
     return columns, log_determinant, leverage
 
 
 def _ordered(design: Floats, effects: Floats) -> list[Floats]:
+    """The design's columns and then the data, as Gram-Schmidt takes them."""
     return [*design.T[:, :, None], effects]
 
 
@@ -39,7 +43,8 @@ def _between_sd_nodes(effects: Floats, variances: Floats, prior_scale: float) ->
     centred = covered * (effects - (covered * effects).sum(axis=0) / count)
     spread = np.sqrt((centred**2).sum(axis=0) / count)
     # The fewer the subjects, the longer the tail of τ that the grid must reach.
-    steps = np.arcsinh(np.maximum(spread / typical, 1) * (1 + 10 / count**0.5 + 5000 / count**3)) / NODES
+    reach = 1 + 10 / count**0.5 + 5000 / count**3
+    steps = np.arcsinh(np.maximum(spread / typical, 1) * reach) / NODES
     places = (np.arange(NODES)[:, None] + 0.5) * steps
     sds = typical * np.sinh(places)
     return sds, np.log(np.cosh(places)) - np.log1p((sds / prior_scale) ** 2)
@@ -48,22 +53,22 @@ def _between_sd_nodes(effects: Floats, variances: Floats, prior_scale: float) ->
 def coefficient(effects: Floats, variances: Floats, design: Floats, prior_scale: float) -> Floats:
     """(3, voxels): its posterior mean and variance, and the mean of one τ with a half-Cauchy prior, by quadrature."""
     sds, log_shares = _between_sd_nodes(effects, variances, prior_scale)
-    means, precisions = np.empty_like(sds), np.empty_like(sds)
+    means = np.empty_like(sds)
+    precisions = np.empty_like(sds)
+    columns = _ordered(design, effects)
     for node, sd in enumerate(sds):
         weights = 1 / (variances + sd**2)
-        (own, data), log_determinant, _ = _residualised(
-            _ordered(design, effects), weights, design.shape[1] - 1
-        )
-        precisions[node] = (weights * own**2).sum(axis=0)
-        means[node] = (weights * own * data).sum(axis=0) / precisions[node]
-        misfit = (weights * (data - own * means[node]) ** 2).sum(axis=0)
+        (regressor, data), log_determinant, _ = _residualised(columns, weights, design.shape[1] - 1)
+        precisions[node] = (weights * regressor**2).sum(axis=0)
+        means[node] = (weights * regressor * data).sum(axis=0) / precisions[node]
+        misfit = (weights * (data - regressor * means[node]) ** 2).sum(axis=0)
         log_weights = np.log(np.where(weights > 0, weights, 1)).sum(axis=0)
         log_shares[node] += (log_weights - log_determinant - np.log(precisions[node]) - misfit) / 2
     shares = special.softmax(log_shares, axis=0)
     mean = (shares * means).sum(axis=0)
-    return np.array(
-        [mean, (shares * (1 / precisions + (means - mean) ** 2)).sum(axis=0), (shares * sds).sum(axis=0)]
-    )
+    variance = (shares * (1 / precisions + (means - mean) ** 2)).sum(axis=0)
+    between_sd = (shares * sds).sum(axis=0)
+    return np.array([mean, variance, between_sd])
 
 
 def _by_moments(excess: Floats, room: Floats) -> Floats:
@@ -83,9 +88,11 @@ def _moment_weights(
     for _ in range(2):
         rest, _, leverage = _residualised(columns, weights, count)
         # Within a group only the weights' ratios matter, and the pooled estimate needs them on one scale.
-        shares = weights / (members.T @ (members @ weights / members.sum(axis=1, keepdims=True)) + 1e-300)
+        group_means = members @ weights / members.sum(axis=1, keepdims=True)
+        shares = weights / (members.T @ group_means + 1e-300)
         room = shares * (1 - leverage)
-        between = members.T @ _by_moments(members @ (shares * rest[-1] ** 2 - room * known), members @ room)
+        excess = shares * rest[-1] ** 2 - room * known
+        between = members.T @ _by_moments(members @ excess, members @ room)
         weights = 1 / (variances + between + floor)
     return weights, between
 
@@ -95,14 +102,15 @@ def welch_coefficient(effects: Floats, variances: Floats, design: Floats, member
 
     With no known variances this is the ordinary t test for one group, and Welch's for two.
     """
-    columns, count = _ordered(design, effects), design.shape[1]
+    columns = _ordered(design, effects)
+    count = design.shape[1]
     weights, between = _moment_weights(columns, variances, members, count)
-    (own, data), _, leverage = _residualised(columns, weights, count - 1)
-    parts = weights * own**2
+    (regressor, data), _, leverage = _residualised(columns, weights, count - 1)
+    parts = weights * regressor**2
     information = parts.sum(axis=0)
     freedoms = np.maximum(members @ ((weights > 0) - leverage - parts / information), 1)
     freedom = information**2 / ((members @ parts) ** 2 / freedoms).sum(axis=0)
-    estimate = (weights * own * data).sum(axis=0) / information
+    estimate = (weights * regressor * data).sum(axis=0) / information
     return np.array([estimate, 1 / information, np.sqrt(between.mean(axis=0)), freedom])
 
 
@@ -111,42 +119,46 @@ def flipped_z(effects: Floats, variances: Floats, design: Floats, members: Float
 
     The weights come from the null model, so no flip changes them. Each τ² is found anew for each flip, by moments.
     """
-    columns, others = _ordered(design, effects), design.shape[1] - 1
-    known, weights = (
-        np.where(np.isfinite(variances), variances, 0),
-        _moment_weights(columns, variances, members, others)[0],
-    )
-    (_, data), _, leverage = _residualised(columns, weights, others)
-    basis = np.array(
-        [np.broadcast_to(_residualised(columns, weights, k)[0][0], data.shape) for k in range(others + 1)]
-    )
+    columns = _ordered(design, effects)
+    others = design.shape[1] - 1
+    known = np.where(np.isfinite(variances), variances, 0)
+    weights, _ = _moment_weights(columns, variances, members, others)
+    (_, residuals), _, leverage = _residualised(columns, weights, others)
+    orthogonal = [_residualised(columns, weights, earlier)[0][0] for earlier in range(others + 1)]
+    basis = np.array([np.broadcast_to(column, residuals.shape) for column in orthogonal])
     basis = basis / np.sqrt((weights * basis**2).sum(axis=1, keepdims=True))
-    # Fitting the other columns has shrunk each residual. A flipped sample is restored, and fitted anew in full.
-    samples = ((data, np.ones((len(data), 1))), (data / np.sqrt(np.maximum(1 - leverage, 1e-6)), signs))
-    room, squares = weights * (1 - leverage - weights * basis[-1] ** 2), (weights * basis[-1]) ** 2
-    scale = members @ weights / members.sum(axis=1, keepdims=True) + 1e-300
-    found = []
-    for values, flips in samples:
+
+    room = weights * (1 - leverage - weights * basis[-1] ** 2)
+    influence = (weights * basis[-1]) ** 2
+    group_means = members @ weights / members.sum(axis=1, keepdims=True) + 1e-300
+    known_misfit = (members @ (room * known))[..., None]
+    known_variance = (influence * known).sum(axis=0)[:, None]
+
+    def z_of(values: Floats, flips: Floats) -> Floats:
         scores, misfit = _refit(basis, weights, values, members > 0, flips)
-        excess = (misfit - (members @ (room * known))[..., None]) / scale[..., None]
-        between = _by_moments(excess, (members @ room / scale)[..., None])
-        variance = (squares * known).sum(axis=0)[:, None] + (between * (members @ squares)[..., None]).sum(
-            axis=0
-        )
-        found.append(scores / np.sqrt(variance + 1e-12))
-    return np.hstack(found)
+        excess = (misfit - known_misfit) / group_means[..., None]
+        between = _by_moments(excess, (members @ room / group_means)[..., None])
+        between_variance = (between * (members @ influence)[..., None]).sum(axis=0)
+        z: Floats = scores / np.sqrt(known_variance + between_variance + 1e-12)
+        return z
+
+    # Fitting the other columns has shrunk each residual. A flipped sample is restored, and fitted anew in full.
+    restored = residuals / np.sqrt(np.maximum(1 - leverage, 1e-6))
+    no_flip = np.ones((len(residuals), 1))
+    return np.hstack([z_of(residuals, no_flip), z_of(restored, signs)])
 
 
 def _refit(
     basis: Floats, weights: Floats, values: Floats, groups: Bools, flips: Floats
 ) -> tuple[Floats, Floats]:
     """For each flip, the last coefficient in an orthonormal basis, and each group's weighted squared residuals."""
-    parts = np.array([(weights * values * basis)[:, own].transpose(0, 2, 1) @ flips[own] for own in groups])
-    coefficients, misfit = parts.sum(axis=0), []
-    for own, part in zip(groups, parts, strict=True):
-        gram = np.einsum("isv,jsv->vij", (weights * basis)[:, own], basis[:, own])
+    products = weights * values * basis
+    parts = np.array([products[:, group].transpose(0, 2, 1) @ flips[group] for group in groups])
+    coefficients = parts.sum(axis=0)
+    misfits = []
+    for group, part in zip(groups, parts, strict=True):
+        gram = np.einsum("isv,jsv->vij", (weights * basis)[:, group], basis[:, group])
         fitted = (gram @ coefficients.transpose(1, 0, 2)).transpose(1, 0, 2)
-        misfit.append(
-            (weights * values**2)[own].sum(axis=0)[:, None] + (coefficients * (fitted - 2 * part)).sum(axis=0)
-        )
-    return coefficients[-1], np.array(misfit)
+        squares = (weights * values**2)[group].sum(axis=0)[:, None]
+        misfits.append(squares + (coefficients * (fitted - 2 * part)).sum(axis=0))
+    return coefficients[-1], np.array(misfits)

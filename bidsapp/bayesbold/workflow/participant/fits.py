@@ -48,30 +48,33 @@ def model_fits(
     chosen: ChosenModel, contrasts: list[TaskContrast], config: Config
 ) -> list[tuple[list[TaskContrast], list[TaskContrast]]]:
     """Each fit's inputs and outputs. An F contrast has no effect to fit."""
-    if not (contrasts := [each for each in contrasts if not each.contrast.rows]):
+    contrasts = [key for key in contrasts if not key.contrast.rows]
+    if not contrasts:
         return []
-    needs, sets = chosen.needs, [[each] for each in contrasts]
+    needs = chosen.needs
+    input_sets = [[key] for key in contrasts]
     if isinstance(needs, NeedsSeries):
         parts = _by_run(contrasts) if needs.per_run else contrasts
-        sets = grouped(parts, lambda each: (each.name, needs.per_contrast and each.contrast.name))
+        input_sets = grouped(parts, lambda key: (key.name, needs.per_contrast and key.contrast.name))
     elif isinstance(needs, NeedsZMaps) and chosen.joins_maps:
-        sets = (
+        input_sets = (
             _resolution_pairs(chosen, contrasts) if needs.two_resolutions else _joint_sets(contrasts, config)
         )
-        for first, count in ((each[0], len(each)) for each in sets):
-            check_count(
-                chosen.name, needs, count, f"{first.task.name}, contrast {first.contrast.name}, runs or tasks"
-            )
+        for inputs in input_sets:
+            what = f"{inputs[0].task.name}, contrast {inputs[0].contrast.name}, runs or tasks"
+            check_count(chosen.name, needs, len(inputs), what)
         if chosen.merges_maps:
-            return [(each, [each[0] if needs.two_resolutions else _merged(each)]) for each in sets]
-    return [(each, each) for each in sets]
+            return [
+                (inputs, [inputs[0] if needs.two_resolutions else _merged(inputs)]) for inputs in input_sets
+            ]
+    return [(inputs, inputs) for inputs in input_sets]
 
 
 def _by_run(contrasts: Sequence[TaskContrast]) -> list[TaskContrast]:
     return [
-        replace(each, runs=(run,), entities=each.task.runs[run].run.entities)
-        for each in contrasts
-        for run in each.runs
+        replace(key, runs=(run,), entities=key.task.runs[run].run.entities)
+        for key in contrasts
+        for run in key.runs
     ]
 
 
@@ -79,19 +82,19 @@ def _joint_sets(contrasts: list[TaskContrast], config: Config) -> list[list[Task
     """A task's runs; or else the tasks that share a contrast's name; or else all, if each task has one contrast."""
     sets = grouped(
         _by_run(contrasts),
-        lambda each: (join_entities(combined(each.entities, config.combine)), each.contrast.name),
+        lambda key: (join_entities(combined(key.entities, config.combine)), key.contrast.name),
     )
-    if config.joint == "runs" or (config.joint == "auto" and any(len(each) > 1 for each in sets)):
+    if config.joint == "runs" or (config.joint == "auto" and any(len(runs) > 1 for runs in sets)):
         return sets
-    sets = grouped(contrasts, lambda each: each.contrast.name)
-    is_one_each = len(sets) == len(contrasts) and all(len(each.task.contrasts) == 1 for each in contrasts)
-    return [contrasts] if is_one_each else sets
+    sets = grouped(contrasts, lambda key: key.contrast.name)
+    has_one_per_task = len(sets) == len(contrasts) and all(len(key.task.contrasts) == 1 for key in contrasts)
+    return [contrasts] if has_one_per_task else sets
 
 
 def _resolution_pairs(chosen: ChosenModel, contrasts: list[TaskContrast]) -> list[list[TaskContrast]]:
-    sets = grouped(contrasts, lambda each: (each.entities["task"], each.contrast.name))
+    sets = grouped(contrasts, lambda key: (key.entities["task"], key.contrast.name))
     for pair in sets:
-        pair.sort(key=lambda each: each.task.runs[0].grid.voxel_volume)
+        pair.sort(key=lambda key: key.task.runs[0].grid.voxel_volume)
         if not pair[-1].task.runs[0].grid.is_coarser_than(pair[0].task.runs[0].grid):
             raise UsageError(
                 f"{listed(each.task.name for each in pair)}: the model {chosen.name} needs two "
@@ -105,11 +108,11 @@ def _merged(inputs: Sequence[TaskContrast]) -> TaskContrast:
     first = inputs[0]
     if len(inputs) == 1:
         return first
-    if all(each.task is first.task for each in inputs):
+    if all(given.task is first.task for given in inputs):
         return whole(first.task, first.contrast)
-    tasks = "+".join(dict.fromkeys(each.entities["task"] for each in inputs))
+    tasks = "+".join(dict.fromkeys(given.entities["task"] for given in inputs))
     entities = {**first.entities, "task": tasks}
-    shared = {key for key in entities if all(each.entities.get(key) == entities[key] for each in inputs)}
+    shared = {key for key in entities if all(given.entities.get(key) == entities[key] for given in inputs)}
     return replace(
         first, entities={key: value for key, value in entities.items() if key in {"task", *shared}}
     )
