@@ -23,8 +23,6 @@ from benchmarks.real_data import DATA, Task, real_task
 DATASETS = ("forrest_localizer", "decnef_perception", "opennft_feedback", "rest_raw")
 KINDS = ("blocks", "events")
 MADE_UP = Contrast("made_up", "madeUp", {"made_up": 1.0})
-TRIAL_SD = 0.3
-"""Of the response's size from one block or event to the next."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,13 @@ class Scene:
     median_t: float = 3.5
     share: float = 0.02
     two_signed: bool = False
+    size_sd: float = 0.3
+    """Of the response's size from one block or event to the next."""
+    jitter_seconds: float = 0.0
+    """The sd of its timing from one to the next."""
+    lateness: tuple[float, float] = (0.0, 0.0)
+    """The range, in seconds, from which a scene draws how late its patches respond."""
+    one_side_late: bool = False
 
 
 SCENES = {
@@ -40,6 +45,9 @@ SCENES = {
     "strong": Scene(median_t=6.0),
     "wide": Scene(share=0.1),
     "two-signed": Scene(two_signed=True),
+    "uneven": Scene(size_sd=0.6, jitter_seconds=1.0),
+    "late": Scene(lateness=(3.0, 5.5)),
+    "one side late": Scene(lateness=(4.5, 4.5), one_side_late=True),
 }
 
 
@@ -115,27 +123,50 @@ def patches(lattice, scene, rng):
     return truth
 
 
-def with_patches(task, scene, rng, measured_on=None):
-    """A task of `with_made_up_condition` whose condition now has a response, and the true effect in percent.
+def is_left(lattice):
+    """The half of the voxels on one side of the first axis, which runs from ear to ear in all the datasets."""
+    return lattice.coordinates[:, 0] > np.median(lattice.coordinates[:, 0])
 
-    The scene's t is that of the runs `measured_on`, or of all.
+
+@dataclass(frozen=True)
+class Truth:
+    effect: np.ndarray
+    """In percent."""
+    latency: np.ndarray
+
+
+def with_patches(task, scene, rng, measured_on=None, as_it_ran=lambda number, stimulus: stimulus):
+    """A task of `with_made_up_condition` whose condition now has a response, and the truth about it.
+
+    The scene's t is that of the plain fit on time, in the runs `measured_on` or in all. `as_it_ran` gives each
+    run's true stimulus, where that is not what the events say.
     """
-    estimate = task.contrast(measured_on).estimate
-    truth = patches(estimate.lattice, scene, rng)
-    active = np.flatnonzero(truth)
-    truth *= scene.median_t / np.median(np.abs(truth[active]) / np.sqrt(estimate.variance[active]))
+    estimate = task.plain_contrast(measured_on).estimate
+    effect = patches(estimate.lattice, scene, rng)
+    active = np.flatnonzero(effect)
+    effect *= scene.median_t / np.median(np.abs(effect[active]) / np.sqrt(estimate.variance[active]))
+    # Its own generator, so that a late scene differs from one on time in nothing else.
+    (timing_rng,) = rng.spawn(1)
+    is_late = is_left(estimate.lattice) if scene.one_side_late else np.ones(len(effect), bool)
+    latency = timing_rng.uniform(*scene.lateness) * is_late
     runs = []
-    for run in task.runs:
-        stimulus, timing = run.plan.stimuli["made_up"], run.plan.timing
-        uneven = replace(stimulus, amplitudes=1 + TRIAL_SD * rng.normal(size=len(stimulus.onsets)))
+    for number, run in enumerate(task.runs):
+        stimulus = as_it_ran(number, run.plan.stimuli["made_up"])
+        count = len(stimulus.onsets)
+        uneven = replace(
+            stimulus,
+            onsets=stimulus.onsets + scene.jitter_seconds * timing_rng.normal(size=count),
+            amplitudes=stimulus.amplitudes * (1 + scene.size_sd * rng.normal(size=count)),
+        )
+        timing = run.plan.timing
         offsets = timing.offsets - timing.offsets.mean()
         slices = run.data.source_voxels[active, timing.slice_axis] % len(offsets)
-        response = run.design.hrf.convolve(uneven, run.design.frame_times[:, None] + offsets)
+        times = run.design.frame_times[:, None] + offsets[slices] - latency[active]
         signal = run.data.signal.copy()
-        signal[:, active] += response[:, slices] * truth[active]
+        signal[:, active] += run.design.hrf.convolve(uneven, times) * effect[active]
         runs.append(replace(run.data, signal=signal))
     data = replace(task.preprocessed, runs=runs)
-    return Task(task.plan, data, fit_first_level(task.plan, data), task.config), truth
+    return Task(task.plan, data, fit_first_level(task.plan, data), task.config), Truth(effect, latency)
 
 
 def coarser(contrast):

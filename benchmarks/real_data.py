@@ -13,7 +13,8 @@ from bayesbold.design.plan import TaskPlan
 from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.first_level.runs import FittedRun, fit_first_level
 from bayesbold.first_level.task import FittedTask
-from bayesbold.inference.inputs import fit_input
+from bayesbold.inference.inputs import as_taken_by, fit_input
+from bayesbold.inference.refinement import refine
 from bayesbold.plugin import ZMaps
 from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
 from bayesbold.workflow.participant.level import plan_subject
@@ -35,17 +36,22 @@ class Task:
     runs: list[FittedRun]
     config: Config
 
-    def contrast(self, runs=None, index=0):
-        """From the runs of these numbers, or from all."""
+    def plain_contrast(self, runs=None, index=0):
+        """From the runs of these numbers, or from all. It is what a peer gets."""
         fitted = FittedTask(self.plan, self.preprocessed, self.runs, [])
         numbers = range(len(self.runs)) if runs is None else runs
         return fitted.contrast_data(
             self.plan.name, self.plan.contrasts[index], numbers, self.config.null_maps
         )
 
+    def contrast(self, runs=None, index=0):
+        """The same with the learned latency and shared noise, as our models get it."""
+        return refine(self.plain_contrast(runs, index), self.config.inference)
+
     def model_data(self, chosen, runs=None):
         """What the model is given, with every contrast as a target."""
         contrasts = [self.contrast(runs, index) for index in range(len(self.plan.contrasts))]
+        contrasts = as_taken_by(chosen, contrasts)
         return fit_input(chosen, contrasts, contrasts, self.config.inference).data
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Float32s, Floats
 
 NORMAL_MEDIAN_DEVIATION = 0.6745
 """The median of |x| for a standard normal x."""
+_SAMPLE_VOXELS = 4000
 
 
 def robust_sd(deviations: Floats, axis: int | None = None) -> Floats:
@@ -20,3 +21,12 @@ def robust_sd(deviations: Floats, axis: int | None = None) -> Floats:
     """
     sd: Floats = np.median(np.abs(deviations), axis=axis) / NORMAL_MEDIAN_DEVIATION
     return sd
+
+
+def standardised(maps: Float32s) -> Float32s:
+    """Each of (voxels, maps) less its own median, over its own robust sd."""
+    sample = maps[:: max(1, len(maps) // _SAMPLE_VOXELS)].T
+    centre = np.median(sample, axis=1, keepdims=True)
+    spread = robust_sd(sample - centre, axis=1)
+    scores: Float32s = (maps - centre.T) / np.where(spread > 0, spread, np.inf)
+    return scores

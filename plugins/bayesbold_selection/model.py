@@ -29,7 +29,9 @@ class SpikeSlab(Model[Series, SpikeSlabOptions]):
     options = SpikeSlabOptions
 
     def needs(self, options: SpikeSlabOptions) -> NeedsSeries:
-        return NeedsSeries(per_run=False, per_contrast=False, prior_map=True, parcels=True)
+        return NeedsSeries(
+            per_run=False, per_contrast=False, prior_map=True, parcels=True, constant_effect=True
+        )
 
     def fit(self, data: Series, options: SpikeSlabOptions, sampler: Sampler) -> Fit:
         problem = build_problem(data, options)

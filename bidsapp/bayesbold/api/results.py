@@ -37,6 +37,8 @@ class MapResult:
         warnings: Sentences to read before you use the maps.
         classical: The unsmoothed general linear model's `effect`, `variance` and `z`.
         notices: The warnings and the notes, each with a `code`, a `severity` and a `text`.
+        refined: The unsmoothed fit with the learned latency and shared noise, which the model took: `effect`,
+            `variance`, `z`, and `latency` in seconds. Empty where there is none.
     """
 
     maps: Mapping[str, nib.Nifti1Image]
@@ -46,6 +48,7 @@ class MapResult:
     warnings: Sequence[str]
     classical: Mapping[str, nib.Nifti1Image] = field(default_factory=dict)
     notices: Sequence[Notice] = ()
+    refined: Mapping[str, nib.Nifti1Image] = field(default_factory=dict)
 
 
 def as_image(given: ImageLike, name: str, affine: Array | None = None) -> tuple[Any, str]:
@@ -95,7 +98,9 @@ def in_memory(result: ContrastResult, config: Config) -> MapResult:
     """Turn a result into images and plain tables, with the classical maps beside a model's."""
     result = with_loss_scale(result)
     summary = summarise(result, config)
-    classical = result if result.contrast.rows else classical_result(result.contrast, config.inference)
+    contrast = result.contrast
+    unsmoothed = result if contrast.rows else classical_result(contrast, config.inference)
+    classical = classical_result(contrast.plain, config.inference) if contrast.plain else unsmoothed
     return MapResult(
         maps=_images(result),
         tables={table.name: plain(table.columns) for table in result.tables},
@@ -104,4 +109,5 @@ def in_memory(result: ContrastResult, config: Config) -> MapResult:
         warnings=summary.warnings,
         classical=_images(classical),
         notices=tuple(result.notices),
+        refined=_images(unsmoothed) if contrast.plain else {},
     )

@@ -22,6 +22,7 @@ from bayesbold.dataset.runs import ImageFile, Run
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, plan_run, plan_tasks
 from bayesbold.errors import BayesBoldError, DataError, UsageError
 from bayesbold.first_level.task import fit_task
+from bayesbold.inference.refinement import refine
 from bayesbold.inference.results import ContrastResult, classical_result
 from bayesbold.inference.threshold import fit_and_threshold
 from bayesbold.workflow.participant.fits import model_fits, whole
@@ -166,9 +167,8 @@ def _plan(
 
 
 def _modulated(run: RunPlan) -> RunPlan:
-    events = read_events(
-        run.events, run.design.condition_column, run.timing.volumes * run.timing.repetition_time
-    )
+    seconds = run.timing.volumes * run.timing.repetition_time
+    events = read_events(run.events, run.design.condition_column, seconds, run.design.onset_shift_seconds)
     if not events.table.find("modulation"):
         return run
     sizes = np.array(events.table.numbers("modulation"))
@@ -195,7 +195,9 @@ def _fit(plan: TaskPlan, chosen: ChosenModel, config: Config) -> dict[str, MapRe
     results = {}
     for inputs, outputs in fits:
         data = {
-            id(key): task.contrast_data(key.name, key.contrast, key.runs, config.null_maps)
+            id(key): refine(
+                task.contrast_data(key.name, key.contrast, key.runs, config.null_maps), config.inference
+            )
             for key in (*inputs, *outputs)
         }
         given = [data[id(key)] for key in inputs]

@@ -30,6 +30,7 @@ _OF_DATASETS = (
     ),
     *("execution.mem_mb", "execution.skip_*"),
 )
+_RULING_OUT = ("decision.relevant_effect", "decision.lesion_margin_mm")
 _NO_USE: Mapping[Level, Sequence[str]] = {
     "participant": ("group.*", "volume"),
     "group": (
@@ -41,8 +42,8 @@ _NO_USE: Mapping[Level, Sequence[str]] = {
         "execution.mem_mb",
         "execution.skip_*",
     ),
-    "maps": (*_OF_DATASETS, "group.*", "execution.work_dir", "decision.relevant_effect"),
-    "effects": (*_OF_DATASETS, "decision.relevant_effect"),
+    "maps": (*_OF_DATASETS, "group.*", "execution.work_dir", *_RULING_OUT),
+    "effects": (*_OF_DATASETS, *_RULING_OUT),
 }
 _WHERE = {
     "participant": "at the participant level",
@@ -111,6 +112,7 @@ def _idle(
             "decision.probability": rules
             <= {"fdr", "loss", *(() if config.decision.threshold else ["calibrated"])},
         },
+        "without a lesion mask": {"decision.lesion_margin_mm": config.lesion_mask is None},
         "beside sampler.draws": {"sampler.max_draws": config.sampler.draws is not None},
         "without --scheduler slurm": dict.fromkeys(
             _SCHEDULING[1:], level == "participant" and config.execution.scheduler != "slurm"

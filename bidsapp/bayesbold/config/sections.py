@@ -60,6 +60,9 @@ class DesignConfig(Section):
     hrf_pilot: bool = Field(
         False, description="Choose each voxel's shape and lag by least squares; needs a gamma or poisson hrf."
     )
+    learn_latency: bool = Field(True, description="Learn how late the response comes, and find late areas.")
+    shared_noise: bool = Field(True, description="Learn the noise that voxels share, and take it out.")
+    onset_shift_seconds: float = Field(0.0, description="Added to every onset.")
     high_pass_seconds: float | None = Field(
         128.0, gt=0, description="Cosines model the drift slower than this period; null models none."
     )
@@ -99,6 +102,7 @@ class DecisionConfig(Section):
     relevant_effect: float = Field(
         1.0, gt=0, description="The effect that stat-ruledout excludes, in percent signal change."
     )
+    lesion_margin_mm: float = Field(10.0, ge=0, description="Nothing is ruled out this close to a lesion.")
     probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
     error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for cluster, calibrated and fdr.")
     fdr_floor: float = Field(

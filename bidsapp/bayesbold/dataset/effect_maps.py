@@ -30,6 +30,8 @@ class EffectMap:
     weight: float = 1.0
     """In its subject's contrast of sessions."""
     volume: str | None = None
+    plain: "EffectMap | None" = None
+    """For one of our refined estimates, the plain one beside it."""
 
     @property
     def paths(self) -> list[Path]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesbold.arrays import Bools, Floats
+from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.tables import TextTable, column_key, is_missing, read_table
 from bayesbold.errors import AbortedRunError, DataError
@@ -15,6 +15,7 @@ from bayesbold.text import listed
 
 POOLED_CONDITION = "events"
 _LONGEST_GAP = 200.0
+_LONGEST_TRIAL = 45.0
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,13 @@ class Events:
         return Stimulus(self.onsets[rows], self.durations[rows], amplitudes[rows])
 
 
-def read_events(path: Path, condition_column: str | None, run_seconds: float) -> Events:
-    """With no `condition_column`, the caller makes its own conditions."""
+def read_events(
+    path: Path, condition_column: str | None, run_seconds: float, shift_seconds: float = 0.0
+) -> Events:
+    """With no `condition_column`, the caller makes its own conditions. `shift_seconds` is added to every onset."""
     table = read_table(path, required=("onset", "duration"))
-    onsets, durations = np.array(table.numbers("onset")), np.array(table.numbers("duration"))
+    onsets = np.array(table.numbers("onset")) + shift_seconds
+    durations = np.array(table.numbers("duration"))
     if (durations < 0).any():
         raise DataError(f"{path}, line {_lines(table, durations < 0)}: a duration is negative")
     if np.isnan(onsets).all():
@@ -68,6 +72,7 @@ def read_events(path: Path, condition_column: str | None, run_seconds: float) ->
     usable = ~np.isnan(onsets) & _inside_run(table, onsets, run_seconds)
     _fill_durations(table, durations, conditions, usable & (np.array(conditions) != ""))
     _check_durations(table, np.nan_to_num(durations[usable]), run_seconds)
+    _check_overlap(table, onsets[usable], durations[usable], np.array(conditions)[usable])
     rows = Counter(
         row for row, keep in zip(zip(onsets, durations, conditions, strict=True), usable, strict=True) if keep
     )
@@ -165,6 +170,18 @@ def _check_durations(table: TextTable, durations: Floats, run_seconds: float) ->
             f"{table.path}: most durations are longer than the run's {run_seconds:g} s; "
             "are they in milliseconds? BIDS wants seconds"
         )
+
+
+def _check_overlap(table: TextTable, onsets: Floats, durations: Floats, conditions: Array) -> None:
+    """No condition lasts a minute and starts again twice in that time, but 200 ms, read as seconds, does."""
+    for name in sorted(set(conditions) - {""}):
+        gaps = np.diff(np.unique(onsets[conditions == name]))
+        duration = np.median(durations[conditions == name])
+        if len(gaps) > 1 and duration > max(_LONGEST_TRIAL, 2 * np.median(gaps)):
+            raise DataError(
+                f"{table.path}: the events of '{name}' last {duration:g} s, but start {np.median(gaps):g} s apart; "
+                "are the durations in milliseconds? BIDS wants seconds"
+            )
 
 
 def _all_named(table: TextTable) -> list[str]:

@@ -1,6 +1,6 @@
 """Which results of which subjects go into each second-level analysis."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,9 +19,10 @@ from bayesbold.dataset.runs import NATIVE, Entities, join_entities, parse_entiti
 from bayesbold.dataset.spelling import one_spelling
 from bayesbold.derivatives.group import Found
 from bayesbold.derivatives.reading import Result
+from bayesbold.derivatives.results import GLM, REFINED
 from bayesbold.derivatives.sidecars import ContrastEntry
 from bayesbold.errors import DataError, UsageError
-from bayesbold.notices import Notice, collect_notices, issue, warn
+from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.space.templates import BUNDLED, MNI_CODE
 from bayesbold.text import listed
 
@@ -91,10 +92,12 @@ def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequenc
                 f"{first.path('effect').name}"
             )
     name = join_entities(shared)
-    by_session = {
-        label: _by_session(own) if sessions else {"": _widest(own)} for label, own in results.items()
-    }
     with collect_notices() as notices:
+        takes_refined = _takes_refined(results)
+        by_session = {
+            label: _by_session(own, takes_refined) if sessions else {"": _widest(own, takes_refined)}
+            for label, own in results.items()
+        }
         maps = contrast_sessions(by_session, node.sessions[sessions] if sessions else {"": 1.0}, name)
         if absent := [f"sub-{label}" for label in selected if label not in results]:
             warn(
@@ -117,11 +120,45 @@ def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequenc
     return cohort.of_sessions(sessions) if sessions else cohort
 
 
-def _by_session(results: Sequence[tuple[Entities, Result]]) -> dict[str, list[EffectMap]]:
+def _takes_refined(results: _Results) -> bool:
+    """Whether every subject has a refined estimate. If only some have, all give their plain one, with a warning."""
+    refined = {f"sub-{label}": [result.refined for _, result in own] for label, own in results.items()}
+    lacking = [subject for subject, own in refined.items() if not all(own)]
+    if lacking:
+        if any(any(own) for own in refined.values()):
+            warn(
+                "plain_group_estimates",
+                f"The results of {listed(lacking)} have no refined estimate, since an earlier release made them or the "
+                "refinement was switched off. So that all are alike, the group takes every subject's plain estimate, "
+                "which is less sensitive. Run those subjects again with --overwrite.",
+            )
+        return False
+    steps = {subject: {_steps_taken(result) for result in own if result} for subject, own in refined.items()}
+    commonest = Counter(taken for own in steps.values() for taken in own).most_common(1)[0][0]
+    unlike = [subject for subject, own in steps.items() if own != {commonest}]
+    if unlike:
+        note(
+            "unevenly_refined",
+            f"The estimates of {listed(unlike)} differ from the others' in whether the latency and the shared noise "
+            "were learned. Their reports say why.",
+        )
+    return True
+
+
+def _steps_taken(refined: Result) -> tuple[bool, bool]:
+    """Whether the latency was learned, and whether the shared noise was."""
+    sidecar = refined.sidecar
+    is_skipped = any(notice.code == "shared_noise_not_learned" for notice in sidecar.notices)
+    return sidecar.subject_latency is not None, sidecar.options["design"]["shared_noise"] and not is_skipped
+
+
+def _by_session(
+    results: Sequence[tuple[Entities, Result]], takes_refined: bool
+) -> dict[str, list[EffectMap]]:
     sessions = defaultdict(list)
     for entities, result in results:
         sessions[entities.get("ses", "")].append((entities, result))
-    return {session: _widest(own) for session, own in sessions.items()}
+    return {session: _widest(own, takes_refined) for session, own in sessions.items()}
 
 
 def _inherited_notices(results: Mapping[str, Sequence[Result]]) -> list[Notice]:
@@ -154,14 +191,21 @@ def _underlay(result: Result) -> Path:
     return result.folder / result.preparation.sidecar.underlay
 
 
-def _widest(results: Sequence[tuple[Entities, Result]]) -> list[EffectMap]:
+def _widest(results: Sequence[tuple[Entities, Result]], takes_refined: bool) -> list[EffectMap]:
     """The result that combines the others, where the participant level has made it; else all, to be averaged."""
     fewest = min(len(entities) for entities, _ in results)
     chosen = [result for entities, result in results if len(entities) == fewest]
-    return [
-        EffectMap(str(result.path("effect")), result.path("effect"), result.path("variance"))
-        for result in chosen
-    ]
+    maps = []
+    for result in chosen:
+        plain = _effect_map(result)
+        maps.append(
+            replace(_effect_map(result.refined), plain=plain) if takes_refined and result.refined else plain
+        )
+    return maps
+
+
+def _effect_map(result: Result) -> EffectMap:
+    return EffectMap(str(result.path("effect")), result.path("effect"), result.path("variance"))
 
 
 def _subsets(cohort: CohortInput, node: GroupNode, table: Path) -> Iterator[CohortInput]:
@@ -205,7 +249,8 @@ def file_cohort(
         }
         maps = contrast_sessions(by_session, next(iter(sessions.values()), {"": 1.0}), "group.sessions")
         labels, spaces = ({entity_in_path(path, key) for path in effects} for key in ("contrast", "space"))
-        for kind, values in (("contrasts", labels), ("spaces", spaces)):
+        fits = {entity_in_path(path, "desc") for path in effects} & {GLM, REFINED}
+        for kind, values in (("contrasts", labels), ("spaces", spaces), ("fits", fits)):
             if len(values) > 1:
                 warn(
                     "mixed_maps",

@@ -19,8 +19,14 @@ from bayesbold.plugin import ZMaps
 Recipes = Mapping[str, Sequence[Any]]
 """By release, the parts that its fingerprint was made of."""
 
+_BEFORE_REFINEMENT: dict[str, dict[str, Any]] = {
+    "DesignConfig": {"learn_latency": False, "shared_noise": False},
+    "DecisionConfig": {"lesion_margin_mm": 0.0},
+}
 FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
+    "0.2.0": _BEFORE_REFINEMENT,
     "0.1.0": {
+        **_BEFORE_REFINEMENT,
         "PointProcessOptions": {
             "expected_centres": 20.0,
             "height": 2.0,
@@ -31,9 +37,14 @@ FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
         "SvcOptions": {"intercept": True},
         "UnitNoiseOptions": {"noise_variance": None},
         "Samcar3Options": {"noise_variance": None},
-    }
+    },
 }
 """By release and by class of settings, the defaults that have changed since."""
+
+
+def is_kept_from_before_refinement(version: str | None) -> bool:
+    """Such a result is whole without `desc-refined`, which its models never saw."""
+    return version in ("0.1.0", "0.2.0")
 
 
 def former_design_recipes(run: Run, parts: Sequence[Any]) -> Recipes:

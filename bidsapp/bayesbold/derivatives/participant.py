@@ -28,6 +28,7 @@ from bayesbold.errors import BayesBoldError
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.first_level.task import FittedTask
 from bayesbold.first_level.time_courses import carpet_plot
+from bayesbold.inference.refinement import is_refined
 from bayesbold.preprocess.distortion_fit import DistortionFit
 from bayesbold.preprocess.side_images import atlas_table
 from bayesbold.preprocess.task import PreprocessedTask
@@ -68,7 +69,13 @@ class TaskFiles:
             return Fingerprint(self.mask.fingerprint, contrast.rows or weights, numbers, model)
 
         return ContrastFiles(
-            self._folder, plan.stem(entities), contrast.label, provenance, recipe, plan.condition_labels
+            self._folder,
+            plan.stem(entities),
+            contrast.label,
+            provenance,
+            recipe,
+            plan.condition_labels,
+            is_refined(plan.runs[0].design),
         )
 
     def stored_runs(self) -> int | None:

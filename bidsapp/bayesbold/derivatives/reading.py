@@ -3,6 +3,7 @@
 import csv
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.dataset.images import Volume, read_volume
 from bayesbold.dataset.runs import visible
+from bayesbold.derivatives.results import GLM, REFINED
 from bayesbold.derivatives.sidecars import (
     ContrastEntry,
     DesignSidecar,
@@ -72,6 +74,17 @@ class Result:
     @property
     def is_stale(self) -> bool:
         return self.sidecar.preparation.fingerprint != self.preparation.sidecar.fingerprint
+
+    @cached_property
+    def refined(self) -> "Result | None":
+        """For a plain fit, the refined one that was made from the same inputs and options, if there is one."""
+        name = self.path(self.leading_stat).name.removesuffix(f"_desc-{GLM}_statmap.nii.gz")
+        marker = self.folder / f"{name}_desc-{REFINED}_statmap.json"
+        if not marker.exists():
+            return None
+        refined = read_result(marker)
+        is_current = not refined.is_stale and refined.sidecar.contrast == self.sidecar.contrast
+        return refined if is_current else None
 
     @property
     def notices(self) -> list[NoticeEntry]:
@@ -140,7 +153,7 @@ def read_result(marker: Path) -> Result:
 def read_sections(folder: Path, pattern: str) -> list[Section]:
     """The finished results whose names start with `pattern`."""
     grouped = defaultdict(list)
-    endings = ("stat-effect_desc-*_statmap.json", "stat-F_desc-glm_statmap.json")
+    endings = ("stat-effect_desc-*_statmap.json", "stat-F_desc-*_statmap.json")
     for marker in visible(path for ending in endings for path in folder.glob(f"{pattern}_{ending}")):
         grouped[marker.name.split("_stat-")[0]].append(read_result(marker))
     sections = [

@@ -16,12 +16,14 @@ from bayesbold.derivatives.store import FileSet
 from bayesbold.errors import BayesBoldError
 from bayesbold.inference.decision import Case
 from bayesbold.inference.group import GROUP
+from bayesbold.inference.refinement import is_refined
 from bayesbold.inference.results import ContrastResult, DecidedResult, ModelResult
 from bayesbold.notices import against_error_rate
 from bayesbold.plugin import NeedsZMaps
 from bayesbold.sampler import Posterior
 
 GLM = "glm"
+REFINED = "refined"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class ContrastFiles:
     recipe: Callable[..., Fingerprint]
     """With no arguments for the classical result; for a model's, of its settings and of the maps that it joins."""
     condition_labels: Mapping[str, str] = field(default_factory=dict)
+    is_refined: bool = False
 
     def name(self, model: str, middle: str, ending: str, condition: str | None = None) -> str:
         """A file's name. A condition's map has that condition's label in place of the contrast's."""
@@ -47,6 +50,10 @@ class ContrastFiles:
     def classical(self) -> "ResultFiles":
         """The files of the unsmoothed fit."""
         return self._files(GLM, self.recipe(), self.provenance)
+
+    def refined(self) -> "ResultFiles | None":
+        """The files of the unsmoothed fit with the learned latency and shared noise, if there is one."""
+        return self._files(REFINED, self.recipe(), self.provenance) if self.is_refined else None
 
     def of_model(
         self, chosen: ChosenModel, inputs: Sequence["ContrastFiles"], config: Config
@@ -144,6 +151,8 @@ def summarise(result: ContrastResult, config: Config) -> sidecars.FitSummary:
         "effect_units": result.units,
         "seed": config.sampler.random_seed,
     }
+    if result.contrast.timing:
+        fields["subject_latency"] = result.contrast.timing.of_subject
     if isinstance(result, DecidedResult):
         fields["decision"] = _decision(result)
         fields["evidence"] = _evidence(result, config.decision.error_rate)
@@ -152,9 +161,11 @@ def summarise(result: ContrastResult, config: Config) -> sidecars.FitSummary:
     estimate = result.contrast.estimate
     if not estimate.noise_is_known or result.contrast.rows:
         fields["degrees_of_freedom"] = np.median(estimate.degrees_of_freedom)
-    if result.contrast.rows:
-        fields["primary"] = True
-    return sidecars.FitSummary(model=sidecars.ModelEntry(name=GLM), converged=True, **fields)
+    contrast = result.contrast
+    if contrast.rows:
+        fields["primary"] = contrast.plain is not None or not is_refined(contrast.runs[0].plan.design)
+    model = sidecars.ModelEntry(name=GLM if contrast.plain is None else REFINED)
+    return sidecars.FitSummary(model=model, converged=True, **fields)
 
 
 def _about_model(case: Case, first_model: str) -> dict[str, Any]:

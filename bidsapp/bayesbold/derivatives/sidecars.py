@@ -111,7 +111,7 @@ class NoticeEntries(Entries):
 
 
 class ModelEntry(Entries):
-    """The model, or `glm` for the classical fit."""
+    """The model, or `glm` or `refined` for an unsmoothed fit."""
 
     name: str
     summary: str = ""
@@ -180,6 +180,8 @@ class FitSummary(NoticeEntries):
     primary: bool = False
     """True for the first model that was asked for. The report opens with it."""
     degrees_of_freedom: Figure = None
+    subject_latency: Figure = None
+    """Seconds after the design's HRF at which most of the response comes. Absent where it was not learned."""
     seed: int | None = None
     model_options: dict[str, Any] = {}
     model_details: dict[str, Any] = {}

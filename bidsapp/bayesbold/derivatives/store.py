@@ -38,6 +38,10 @@ class FileSet:
             )
         return None
 
+    def kept_version(self, missing: set[Path]) -> str | None:
+        """The version that stored the set, unless it is among those that must be made."""
+        return None if self.marker in missing else self._record().versions.get("bayesbold")
+
     def write(self, files: Iterable[tuple[str, bytes]], sidecar: Sidecar) -> None:
         """Any earlier version of the set goes."""
         folder, earlier = self.marker.parent, self._record().files if self.marker.exists() else []

@@ -1,7 +1,8 @@
 """What there is to fit, from headers, sidecars and events alone. No voxel is read here."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
@@ -20,10 +21,19 @@ from bayesbold.dataset.tables import read_table
 from bayesbold.design.contrasts import Weights, format_contrast, parse_rows
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import with_response
-from bayesbold.errors import BayesBoldError, Failures, MissingInputError, UsageError
+from bayesbold.errors import (
+    AbortedRunError,
+    BayesBoldError,
+    DataError,
+    Failures,
+    MissingInputError,
+    UsageError,
+)
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.space.templates import find_template
 from bayesbold.text import listed
+
+BRIEF_REPETITION = 0.25
 
 
 @dataclass(frozen=True)
@@ -90,20 +100,40 @@ def plan_run(bids_dir: Path, raw: Run, settings: Planning, stats_model: StatsMod
         run = acquisition.run
         timing = acquisition.timing
         stimuli: Mapping[str, Course]
-        if stats_model:
-            stimuli, design, contrasts, confounds = stats_model.apply(acquisition, settings.design)
-            acquisition = replace(acquisition, confounds=confounds)
-        else:
-            design = settings.design
-            seconds = timing.volumes * timing.repetition_time
-            stimuli = stimuli_of(read_events(acquisition.events, design.condition_column, seconds), design)
-            contrasts = {}
+        with _blaming_a_brief_repetition(acquisition):
+            if stats_model:
+                stimuli, design, contrasts, confounds = stats_model.apply(acquisition, settings.design)
+                acquisition = replace(acquisition, confounds=confounds)
+            else:
+                design = settings.design
+                seconds = timing.volumes * timing.repetition_time
+                events = read_events(
+                    acquisition.events, design.condition_column, seconds, design.onset_shift_seconds
+                )
+                stimuli = stimuli_of(events, design)
+                contrasts = {}
         stimuli = with_response(stimuli, Hrf(design.hrf), timing.frame_times, run.name)
     if run.preprocessed and run.preprocessed.confounds is None and design.confounds:
         raise MissingInputError(f"{run.path}: fMRIPrep's table of confounds for it is missing")
     return RunPlan(
         **vars(acquisition), stimuli=stimuli, design=design, model_contrasts=contrasts, notices=notices
     )
+
+
+@contextmanager
+def _blaming_a_brief_repetition(acquisition: Acquisition) -> Iterator[None]:
+    """A run that seems to end before its events may state the time of one shot, as 3-D sequences do."""
+    try:
+        yield
+    except AbortedRunError:
+        timing = acquisition.timing
+        if timing.repetition_time >= BRIEF_REPETITION:
+            raise
+        raise DataError(
+            f"{acquisition.run.path}: with a RepetitionTime of {timing.repetition_time:g} s, its {timing.volumes} "
+            f"volumes last {timing.volumes * timing.repetition_time:.3g} s, and most events come later; is that the "
+            "time of one shot or slice? BIDS wants the time from one volume to the next"
+        ) from None
 
 
 def plan_tasks(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Bools, Float32s, Floats
 from bayesbold.domain.base import Domain
 
 _LONGEST_STEP = 0.6
@@ -34,3 +34,12 @@ class Diffusion:
             for _ in range(step_count):
                 smoothed = matrix @ smoothed
             yield smoothed
+
+
+def dilated(domain: Domain, selected: Bools, steps: int) -> Bools:
+    """Grow each of (voxels, maps) by this many steps to a neighbour."""
+    # Eight maps share a byte. The last row is the empty one that missing neighbours point to.
+    bits = np.pad(np.packbits(selected, axis=1), ((0, 1), (0, 0)))
+    for _ in range(steps):
+        bits[:-1] |= np.bitwise_or.reduce(bits.take(domain.graph.neighbours, axis=0), axis=0)
+    return np.unpackbits(bits[:-1], axis=1, count=selected.shape[1]).view(bool)

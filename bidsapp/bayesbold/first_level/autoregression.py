@@ -4,11 +4,14 @@ Coefficients are (order, voxels), with e[t] = Σₖ φ[k]·e[t − 1 − k] + wh
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesbold.arrays import Floats
 from bayesbold.domain import Lattice
+from bayesbold.plugin.prewhitening import times_precision
 from bayesbold.space.warp import masked_mean
 
 MEMORY_SECONDS = 3.0
@@ -40,7 +43,8 @@ def estimate_coefficients(lattice: Lattice, observed: Floats, basis: Floats) -> 
     The bias is that of Worsley et al. (2002). Their correction takes later lags as 0; here those follow
     the fitted model, by a few fixed-point steps.
     """
-    order, (volumes, columns) = len(observed), basis.shape
+    order = len(observed)
+    volumes, columns = basis.shape
     if order == 0:
         return observed
     # A ratio of sums falls short of the ratio of their expectations by about 2ρ/n.
@@ -55,9 +59,23 @@ def estimate_coefficients(lattice: Lattice, observed: Floats, basis: Floats) -> 
     return _levinson(correlations)[0][-1]
 
 
+def whitening_matrix(coefficients: Floats, volumes: int) -> Any:
+    """A banded scipy sparse array W that whitens noise with these coefficients, (order,), and loses no frame."""
+    precision = times_precision(np.eye(volumes), coefficients[:, None])
+    factor = np.linalg.cholesky(precision).T
+    return sparse.csr_array(np.tril(factor, len(coefficients)).astype(np.float32))
+
+
+def pooled_coefficients(residuals: Floats, order: int) -> Floats:
+    """(order,), from the median autocorrelations of (time, series)."""
+    typical = np.median(autocorrelations(residuals, order), axis=1, keepdims=True)
+    return _levinson(typical)[0][-1][:, 0]
+
+
 def _smoothed(lattice: Lattice, maps: Floats) -> Floats:
     volumes = (
-        masked_mean(lattice.to_volume(each), lattice.mask, SMOOTHING_VOXELS, mode="constant") for each in maps
+        masked_mean(lattice.to_volume(values), lattice.mask, SMOOTHING_VOXELS, mode="constant")
+        for values in maps
     )
     return np.array([lattice.from_volume(volume) for volume in volumes])
 
@@ -75,7 +93,8 @@ def _neighbour_sum(values: Floats, lag: int) -> Floats:
 def _expected_products(basis: Floats, order: int, lags: int) -> Floats:
     """M with E[Σ r[t]·r[t − j]] = Σₖ M[j, k]·γ[k]: tr(R Dⱼ R Dₖ), without forming R = I − basis·basis'."""
     shifted = np.array([_neighbour_sum(basis, lag) for lag in range(lags + 1)])
-    flat, inner = shifted.reshape(lags + 1, -1), (basis.T @ shifted).reshape(lags + 1, -1)
+    flat = shifted.reshape(lags + 1, -1)
+    inner = (basis.T @ shifted).reshape(lags + 1, -1)
     traces = np.diag([len(basis), *(2 * (len(basis) - lag) for lag in range(1, lags + 1))])
     mixing: Floats = (traces - 2 * flat @ flat.T + inner @ inner.T)[: order + 1]
     mixing[1:] /= 2
@@ -85,7 +104,9 @@ def _expected_products(basis: Floats, order: int, lags: int) -> Floats:
 def _levinson(correlations: Floats) -> tuple[list[Floats], Floats]:
     """The predictors of every order from 0, and the autocorrelations, clipped to a stationary model's."""
     voxels = correlations.shape[1]
-    predictors, variance, clipped = [np.zeros((0, voxels))], np.ones(voxels), correlations.astype(float)
+    predictors = [np.zeros((0, voxels))]
+    variance = np.ones(voxels)
+    clipped = correlations.astype(float)
     for lag in range(len(correlations)):
         previous = predictors[-1]
         predicted = (previous * clipped[:lag][::-1]).sum(axis=0)
@@ -99,7 +120,8 @@ def _levinson(correlations: Floats) -> tuple[list[Floats], Floats]:
 def _extended(correlations: Floats, lags: int) -> Floats:
     """Lags 0 to `lags` of the AR model with these first autocorrelations."""
     predictors, clipped = _levinson(correlations)
-    extended, order = np.ones((lags + 1, clipped.shape[1])), len(clipped)
+    order = len(clipped)
+    extended = np.ones((lags + 1, clipped.shape[1]))
     extended[1 : order + 1] = clipped
     for lag in range(order + 1, lags + 1):
         extended[lag] = np.einsum("kv,kv->v", predictors[-1][::-1], extended[lag - order : lag])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice
 from bayesbold.plugin import Estimate, Map
@@ -31,6 +32,29 @@ class NullMaps:
     """Further maps of noise, in parts of (voxels, maps), which show how smoothing changes its variance."""
     unflipped: Callable[[], Estimate] | None = None
     """The real data under the null maps' statistic, where that is not the estimate itself."""
+    error_share: float = 1.0
+    """The share of the error rate that is left for tests on these maps, after a search over lags."""
+
+
+@dataclass(frozen=True)
+class Latency:
+    """How late an area responds, in seconds after the design's HRF, with a 95% interval."""
+
+    seconds: float
+    low: float
+    high: float
+    opposite_seconds: float | None
+    """Another latency at which a response of the opposite sign fits as well, if there is one."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The latencies that were learned for a contrast, in seconds after the design's HRF."""
+
+    of_subject: float
+    of_voxels: Floats
+    of_area: Callable[[Ints], Latency]
+    """From the mean response of some voxels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +72,13 @@ class ContrastData:
     contrast: str = ""
     runs: Sequence[FittedRun] = ()
     """With the contrast's name in them, where there are time series."""
+    fits: Sequence[RunContrast] = ()
+    """The contrast within each of the runs."""
+    plain: "ContrastData | None" = None
+    """For a refined estimate, the plain fit that it was made from."""
+    timing: Timing | None = None
+    bound: Callable[[], Floats] | None = None
+    """(voxels,): how large the effect may be at another lag, in another run, or by another estimate."""
     classical_maps: Sequence[Map] = ()
     model_maps: Sequence[Map] = ()
     """Further maps, to go with the classical result and with each model's."""

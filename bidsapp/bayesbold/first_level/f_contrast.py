@@ -7,14 +7,17 @@ import numpy as np
 from scipy import special
 
 from bayesbold.arrays import Floats
+from bayesbold.checks.agreement import check_agreement
 from bayesbold.config.steps import NullSettings
 from bayesbold.design.plan import Contrast
 from bayesbold.errors import DataError
 from bayesbold.first_level.contrast_data import Z_UNITS, ContrastData
 from bayesbold.first_level.fixed_effects import RunContrast, combine
 from bayesbold.first_level.glm import RunFit
+from bayesbold.first_level.run_agreement import compare_runs
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.first_level.t_contrast import surrogate_courses, surrogate_nulls
+from bayesbold.notices import issue
 from bayesbold.plugin import Estimate, Map
 from bayesbold.plugin.prewhitening import normal_equations
 from bayesbold.preprocess.anatomy import Anatomy
@@ -53,8 +56,21 @@ def f_contrast_data(
     rotated_rows = []
     for fits in zip(*(_rotated(rows, rotation) for rows in by_run), strict=True):
         nulls = surrogate_nulls(contrast.name, fits, surrogate_courses(fits, settings))
-        rotated_rows.append(ContrastData(name, combine(anatomy.lattice, fits), Z_UNITS, nulls, anatomy))
+        estimate = combine(anatomy.lattice, fits)
+        rotated_rows.append(ContrastData(name, estimate, Z_UNITS, nulls, anatomy, runs=runs, fits=fits))
+    for row in rotated_rows:
+        notices = check_agreement(contrast.name, compare_runs(anatomy.lattice, runs, row.fits))
+        issue(*notices)
+        if notices:
+            break
+    return joint_test_data(f"{name}, contrast {contrast.name}", contrast.name, f, rotated_rows)
 
+
+def joint_test_data(
+    name: str, contrast: str, f: Floats, rotated_rows: Sequence[ContrastData]
+) -> ContrastData:
+    """An F contrast's data, from its statistic and its uncorrelated rows."""
+    anatomy = rotated_rows[0].anatomy
     freedom = rotated_rows[0].estimate.degrees_of_freedom
     ones = np.ones(anatomy.lattice.size)
     z = f_to_z(f, len(rotated_rows), freedom)
@@ -62,12 +78,13 @@ def f_contrast_data(
         f"The F statistic, with {len(rotated_rows)} and about {np.median(freedom):.0f} degrees of freedom."
     )
     return ContrastData(
-        name=f"{name}, contrast {contrast.name}",
+        name=name,
         estimate=Estimate(anatomy.lattice, z, ones, ones, freedom, noise_is_known=True),
         units=Z_UNITS,
         nulls=rotated_rows[0].nulls,
         anatomy=anatomy,
-        runs=runs,
+        contrast=contrast,
+        runs=rotated_rows[0].runs,
         classical_maps=[Map("F", f, description)],
         rows=rotated_rows,
     )

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.design.matrix import Design
 from bayesbold.domain import Lattice
 from bayesbold.first_level.glm import RunFit, t_to_z
 from bayesbold.plugin import Estimate, whiten
+
+CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,14 @@ def z_map(estimate: Estimate) -> Floats:
     """The classical estimate's z statistic."""
     t: Floats = estimate.effect / np.sqrt(estimate.variance)
     return t if estimate.noise_is_known else t_to_z(t, estimate.degrees_of_freedom)
+
+
+def far_end(estimate: Estimate, variance: Floats) -> Floats:
+    """The largest size of effect within each voxel's confidence interval, given this variance."""
+    freedom = np.inf if estimate.noise_is_known else np.median(estimate.degrees_of_freedom)
+    margin = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
+    sizes: Floats = np.abs(estimate.effect) + margin
+    return sizes
 
 
 def whitened_residuals(fit: RunFit, step: int = 1) -> Float32s:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from bayesbold.checks.design import check_contrast
 from bayesbold.checks.quality import Quality, check_quality, check_spikes, judge_run
 from bayesbold.checks.smoothness import check_smoothness
 from bayesbold.dataset.confounds import MOTION, choose_confounds
+from bayesbold.dataset.events import Stimulus
 from bayesbold.design.matrix import Design, build_design
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
+from bayesbold.design.responses import Responses
 from bayesbold.domain import Lattice
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.errors import DataError, blaming
 from bayesbold.first_level import pilot
 from bayesbold.first_level.autoregression import default_order
+from bayesbold.first_level.coarse_series import CoarseSeries, coarse_series
 from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.glm import RunFit, fit_run
 from bayesbold.notices import issue, warn
@@ -42,6 +46,27 @@ class FittedRun:
     delays: Floats | None
     """Seconds from an impulse to each voxel's peak, if the pilot chose the responses."""
     quality: Quality
+    lattice: Lattice
+
+    @cached_property
+    def responses(self) -> Responses:
+        return Responses.of(self.design)
+
+    @cached_property
+    def responses_in_volumes(self) -> Responses:
+        """The responses if the events' times counted volumes."""
+        seconds = self.plan.timing.repetition_time
+        stimuli = {
+            name: Stimulus(course.onsets * seconds, course.durations * seconds, course.amplitudes)
+            if isinstance(course, Stimulus)
+            else course
+            for name, course in self.design.stimuli.items()
+        }
+        return Responses.of(replace(self.design, stimuli=stimuli))
+
+    @cached_property
+    def coarse(self) -> CoarseSeries:
+        return coarse_series(self.lattice, self.design, self.fit)
 
 
 def fit_first_level(plan: TaskPlan, task: PreprocessedTask, threads: int = 1) -> list[FittedRun]:
@@ -126,7 +151,8 @@ def _fit(
     displacements = data.confounds.get("framewise_displacement")
     quality = judge_run(design.is_censored.mean(), displacements, fit.temporal_snr, design.degrees_of_freedom)
     issue(*check_quality(plan.run.name, quality))
-    return FittedRun(plan, data, design, fit, fitted, _noise_fwhm(lattice, data.signal, fit), delays, quality)
+    fwhm = _noise_fwhm(lattice, data.signal, fit)
+    return FittedRun(plan, data, design, fit, fitted, fwhm, delays, quality, lattice)
 
 
 def _noise_order(plan: RunPlan, design: Design) -> int:

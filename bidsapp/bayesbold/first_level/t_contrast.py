@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from bayesbold.arrays import Floats
+from bayesbold.checks.agreement import check_agreement
 from bayesbold.checks.quality import check_any_usable
 from bayesbold.config.steps import NullSettings
 from bayesbold.design.plan import Contrast
@@ -13,6 +14,7 @@ from bayesbold.errors import DataError
 from bayesbold.first_level import surrogates
 from bayesbold.first_level.contrast_data import PERCENT, ContrastData, NullMaps
 from bayesbold.first_level.fixed_effects import RunContrast, combine
+from bayesbold.first_level.run_agreement import compare_runs
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice, issue
 from bayesbold.plugin import Map
@@ -29,6 +31,7 @@ def t_contrast_data(
     fits = [run.contrasts[contrast.name] for run in runs]
     nulls = surrogate_nulls(contrast.name, fits, surrogate_courses(fits, settings))
     issue(*check_any_usable([run.quality for run in runs]))
+    issue(*check_agreement(contrast.name, compare_runs(anatomy.lattice, runs, fits)))
     return ContrastData(
         name=f"{name}, contrast {contrast.name}",
         estimate=combine(anatomy.lattice, fits),
@@ -38,6 +41,7 @@ def t_contrast_data(
         fwhm_voxels=max(run.fwhm_voxels for run in runs),
         contrast=contrast.name,
         runs=runs,
+        fits=fits,
         classical_maps=_pilot_maps(runs),
     )
 

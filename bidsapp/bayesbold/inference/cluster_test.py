@@ -19,13 +19,12 @@ from bayesbold.domain.clusters import find_clusters, largest_masses
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.inference.family_wise import NullDistribution
 from bayesbold.inference.scale_space import ScaleSpace, map_parts
-from bayesbold.robust import robust_sd
+from bayesbold.robust import standardised
 
 FWHMS_MM = (0.0, 4.0, 6.0)
 FORMING_Z = 3.1
 PLAIN_SHARE = 0.2
 """The share of the error rate that goes to the test on the plain maps."""
-_SAMPLE_VOXELS = 4000
 _SMALLEST_UNIT = 0.5
 """Of cluster mass. In a small mask, most null maps have no cluster."""
 
@@ -87,21 +86,13 @@ def joint_cluster_tests(
 
     # The plain view's share must leave room for its smallest p.
     smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
-    plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / settings.decision.error_rate))
+    error_share = contrast.nulls.error_share
+    plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * settings.decision.error_rate)))
     relative_p = _p_values(domain, relative_maps, relative_masses) / max(1 - plain_share, 1e-9)
     plain_p = _p_values(domain, plain_maps, plain_masses) / plain_share
-    p_values = np.minimum(plain_p, relative_p).clip(max=1).round(9)
+    p_values = (np.minimum(plain_p, relative_p) / error_share).clip(max=1).round(9)
     finest_z = [scales[0][:, 0] for scales in plain_maps]
     return [ClusterTest(*parts) for parts in zip(p_values, finest_z, typical_errors, strict=True)]
-
-
-def standardised(maps: Float32s) -> Float32s:
-    """Each of (voxels, maps) less its own median, over its own robust sd."""
-    sample = maps[:: max(1, len(maps) // _SAMPLE_VOXELS)].T
-    centre = np.median(sample, axis=1, keepdims=True)
-    spread = robust_sd(sample - centre, axis=1)
-    scores: Float32s = (maps - centre.T) / np.where(spread > 0, spread, np.inf)
-    return scores
 
 
 View = Callable[[Float32s], Float32s]
@@ -133,13 +124,21 @@ class _Statistic:
         return largest_masses(self._domain, self._joined(view, rows), FORMING_Z)
 
     def _joined(self, view: View, rows: Sequence[Float32s]) -> Float32s:
-        if self._is_signed:
-            return view(rows[0])
-        # Wilson and Hilferty's cube root makes a χ² nearly normal.
-        mean_square = np.mean([view(row) ** 2 for row in rows], axis=0)
-        variance = 2 / (9 * len(rows))
-        z: Float32s = np.maximum(np.cbrt(mean_square) - (1 - variance), 0) / variance**0.5
-        return z
+        viewed = [view(row) for row in rows]
+        return viewed[0] if self._is_signed else _z_of_squares(viewed)
+
+
+def joined_rows(rows: Sequence[Float32s]) -> Float32s:
+    """One row's signed z as it is, or one z for the squares of several."""
+    return rows[0] if len(rows) == 1 else _z_of_squares(rows)
+
+
+def _z_of_squares(rows: Sequence[Float32s]) -> Float32s:
+    # Wilson and Hilferty's cube root makes a χ² nearly normal.
+    mean_square = np.mean([row**2 for row in rows], axis=0)
+    variance = 2 / (9 * len(rows))
+    z: Float32s = np.maximum(np.cbrt(mean_square) - (1 - variance), 0) / variance**0.5
+    return z
 
 
 def _p_values(domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats) -> Floats:

@@ -16,6 +16,7 @@ from bayesbold.domain import Lattice
 from bayesbold.errors import DataError, UsageError
 from bayesbold.first_level.contrast_data import Z_UNITS, ContrastData
 from bayesbold.first_level.fixed_effects import whitened_residuals, z_map
+from bayesbold.first_level.refined_series import refined_signal
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.plugin import Estimate, NeedsEstimate, NeedsSeries, NeedsZMaps, RunSeries, Series, ZMaps
 from bayesbold.preprocess.task import alignment
@@ -76,12 +77,19 @@ def fit_input(
     names = tuple(contrast.contrast for contrast in inputs)
     runs = {run for contrast in inputs for run in contrast.runs}
     run_series = tuple(
-        _series(run, names) for run in sorted(runs, key=lambda run: natural_order(run.plan.run.path))
+        _series(run, inputs) for run in sorted(runs, key=lambda run: natural_order(run.plan.run.path))
     )
     parcels = first.anatomy.read_parcels() if needs.parcels else None
     return FitInput(
         Series(first.anatomy.lattice, run_series, names, prior_map, parcels), targets, first.units
     )
+
+
+def as_taken_by(chosen: ChosenModel, contrasts: Sequence[ContrastData]) -> list[ContrastData]:
+    """The refined data; or the plain ones, for a model whose effect changes over time."""
+    if isinstance(chosen.needs, NeedsSeries) and not chosen.needs.constant_effect:
+        return [contrast.plain or contrast for contrast in contrasts]
+    return list(contrasts)
 
 
 def check_inputs(chosen: ChosenModel, inputs: Sequence[ContrastData], allow_smoothed: bool) -> None:
@@ -121,17 +129,18 @@ def check_count(model: str, needs: NeedsZMaps, count: int, what: str) -> None:
         raise UsageError(f"{what}: the model {model} takes {needs.fewest}{more} maps, and there are {count}")
 
 
-def _series(run: FittedRun, contrasts: Sequence[str]) -> RunSeries:
+def _series(run: FittedRun, contrasts: Sequence[ContrastData]) -> RunSeries:
+    names = [contrast.contrast for contrast in contrasts]
     absent = np.full(len(run.design.columns), np.nan)
     return RunSeries(
-        signal=run.fit.model.signal,
+        signal=refined_signal(run, contrasts),
         autoregression=run.fit.autoregression,
         designs=run.fit.model.designs,
         design_of_voxel=run.fit.model.design_of_voxel,
         columns=run.design.columns,
         column_kinds=run.design.kinds,
         contrasts=np.array(
-            [run.contrasts[name].vector if name in run.contrasts else absent for name in contrasts]
+            [run.contrasts[name].vector if name in run.contrasts else absent for name in names]
         ),
         frame_times=run.design.frame_times,
     )

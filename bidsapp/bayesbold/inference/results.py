@@ -13,7 +13,7 @@ from bayesbold.inference.decision import Case, Decision
 from bayesbold.inference.inputs import Target
 from bayesbold.inference.rules.cluster import decide_f
 from bayesbold.inference.summaries.tables import region_tables, trace_tables, with_world_columns
-from bayesbold.notices import Notice
+from bayesbold.notices import Notice, collect_notices, issue
 from bayesbold.plugin import Map, Table
 from bayesbold.space.output import OutputSpace
 
@@ -45,12 +45,17 @@ class ModelResult(DecidedResult):
 
 
 def classical_result(contrast: ContrastData, settings: InferenceSettings) -> ContrastResult:
-    """The unsmoothed least-squares fit."""
+    """The unsmoothed fit, plain or refined."""
     if contrast.rows:
         return _f_result(contrast, settings)
     estimate = contrast.estimate
+    kind = (
+        "least-squares estimate"
+        if contrast.plain is None
+        else "estimate with the learned latency and shared noise"
+    )
     maps = [
-        Map("effect", estimate.effect, f"Unsmoothed least-squares estimate, in {contrast.units}."),
+        Map("effect", estimate.effect, f"Unsmoothed {kind}, in {contrast.units}."),
         Map("variance", estimate.variance, f"Squared standard error, in squared {contrast.units}."),
         Map("z", z_map(estimate), "The normal deviate with the tail probability of the t statistic."),
         *contrast.classical_maps,
@@ -68,8 +73,10 @@ def _f_result(contrast: ContrastData, settings: InferenceSettings) -> DecidedRes
         ),
         Map("decision", decision.labels, f"1 where some row differs from 0. {decision.description}"),
     ]
-    tables = region_tables(maps, decision, Target(contrast, output, slice(None)))
-    return DecidedResult(contrast, output, contrast.units, maps, tables, contrast.notices, decision)
+    with collect_notices() as notices:
+        tables = region_tables(maps, decision, Target(contrast, output, slice(None)))
+        issue(*contrast.notices)
+    return DecidedResult(contrast, output, contrast.units, maps, tables, notices, decision)
 
 
 def model_result(case: Case, decision: Decision) -> ModelResult:

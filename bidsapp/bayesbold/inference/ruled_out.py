@@ -1,22 +1,21 @@
 """Where the data themselves exclude a relevant effect.
 
 A sparse prior calls a noisy voxel inactive, so no posterior enters here. It is a test of equivalence on the
-unsmoothed estimate.
+unsmoothed estimate, which must pass at every plausible latency, in each run, and before the shared noise is taken out.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from bayesbold.arrays import Bools
 from bayesbold.first_level.contrast_data import PERCENT, ContrastData
+from bayesbold.first_level.fixed_effects import CONFIDENCE, far_end
+from bayesbold.first_level.lag_scan import LAGS
 from bayesbold.inference.decision import Case, Decision
 from bayesbold.notices import Notice
 from bayesbold.plugin import Map
-
-CONFIDENCE = 0.95
 
 
 def excludes(contrast: ContrastData, size: float) -> Bools:
@@ -26,9 +25,9 @@ def excludes(contrast: ContrastData, size: float) -> Bools:
     if contrast.nulls.unflipped is None:
         nulls = contrast.nulls.draw()
         variance = np.maximum(variance, np.einsum("vm,vm->v", nulls, nulls) / nulls.shape[1])
-    freedom = np.inf if estimate.noise_is_known else np.median(estimate.degrees_of_freedom)
-    margin = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
-    is_within: Bools = np.abs(estimate.effect) + margin < size
+    is_within = far_end(estimate, variance) < size
+    if contrast.bound:
+        is_within &= contrast.bound() < size
     return is_within & ~_is_forbidden(contrast.notices, estimate.lattice.size)
 
 
@@ -48,9 +47,18 @@ def with_ruled_out(decision: Decision, case: Case) -> Decision:
     size = case.settings.decision.relevant_effect
     ruled_out = excludes(target.contrast, size)[target.voxels] & (decision.labels == 0)
     description = (
-        f"1 where the voxel is not marked, and the {CONFIDENCE:.0%} confidence interval of its unsmoothed effect lies "
-        f"within ±{size:g}% signal change."
+        f"1 where the voxel is not significant, and the {CONFIDENCE:.0%} confidence interval of its unsmoothed effect "
+        f"lies within ±{size:g}% signal change"
     )
+    has_lags = target.contrast.runs and target.contrast.bound
+    description += (
+        f", in each run and at every latency from {LAGS[0]:g} to {LAGS[-1]:g} s." if has_lags else "."
+    )
+    margin_mm = case.settings.decision.lesion_margin_mm
+    if target.output.lesion is not None and margin_mm:
+        # A lesion can silence the BOLD signal of working cortex beside it.
+        ruled_out &= ~target.output.near_lesion(margin_mm, len(ruled_out))
+        description += f" Nothing is ruled out within {margin_mm:g} mm of the lesion."
     return replace(
         decision,
         maps=[*decision.maps, Map("ruledout", ruled_out.astype(np.uint8), description)],

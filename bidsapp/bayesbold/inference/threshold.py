@@ -12,7 +12,7 @@ from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.decision import Case, Decision, Rule
 from bayesbold.inference.fitting import fit_model, make_sampler
 from bayesbold.inference.group import allowing_for_smoothness
-from bayesbold.inference.inputs import fit_input
+from bayesbold.inference.inputs import as_taken_by, fit_input
 from bayesbold.inference.results import ModelResult, model_result
 from bayesbold.inference.ruled_out import with_ruled_out
 from bayesbold.inference.rules import RULES, rule_of
@@ -35,6 +35,8 @@ def fit_and_threshold(
 ) -> list[ModelResult]:
     """Make a result for each of `outputs`. They are the inputs themselves, unless the model merges those."""
     rule = RULES[rule_of(chosen, settings.decision)]
+    inputs = as_taken_by(chosen, inputs)
+    outputs = as_taken_by(chosen, outputs)
     name = outputs[0].name
     sampler = replace(make_sampler(settings), on_progress=on_progress, keep_joint=rule.needs_joint_draws)
     with collect_notices() as notices:

@@ -39,12 +39,15 @@ class NeedsSeries:
         per_contrast: One fit for each contrast; otherwise all contrasts are targets of one fit.
         prior_map: Whether the model takes the user's prior map.
         parcels: Whether the model takes the user's atlas.
+        constant_effect: Whether the model takes each effect as constant over time. Its series are then adjusted, so
+            that their least-squares fit is the refined estimate. Otherwise they are as measured.
     """
 
     per_run: bool = True
     per_contrast: bool = True
     prior_map: bool = False
     parcels: bool = False
+    constant_effect: bool = False
 
 
 @dataclass(frozen=True)

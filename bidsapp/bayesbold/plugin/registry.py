@@ -13,7 +13,7 @@ from bayesbold.plugin import hooks
 from bayesbold.plugin.model import Model, Options
 
 AnyModel = Model[Any, Any]
-_RESERVED_NAMES = ("glm", "group", "lesion", "brain", "confounds")
+_RESERVED_NAMES = ("glm", "refined", "group", "lesion", "brain", "confounds")
 
 
 class Registry:

@@ -3,7 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from bayesbold.derivatives.reading import Preparation, Result
+from bayesbold.derivatives.results import REFINED
 from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
+from bayesbold.first_level.lag_scan import LAGS
+from bayesbold.inference.latency import SEARCH_SHARE
 from bayesbold.sampler.posterior import STANDARD
 
 _HRFS = {
@@ -49,6 +52,9 @@ def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences
     if runs := list(preparation.designs().values()):
         yield from _preprocessing(runs)
         yield from _design(runs)
+    for result in results:
+        if result.model == REFINED:
+            yield from _refinement(result.sidecar)
     if count := len(facts.subjects):
         yield (
             f"The first-level estimates of {count} subjects entered a random-effects model.",
@@ -99,6 +105,8 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
     hrf += ", with each voxel's shape and lag chosen by least squares" if options["hrf_pilot"] else ""
     hrf += ", and sampled at each slice's own times" if first.slice_times_modelled else ""
     yield f"Conditions were convolved with {hrf}.", _GLOVER if options["hrf"] == "glover" else ""
+    if shift := options.get("onset_shift_seconds"):
+        yield f"Every onset was shifted by {shift:+g} s.", ""
     censored = sum(len(run.censored_volumes) for run in runs)
     terms = {
         f"parametric modulators ({', '.join(options['modulators'])})": options["modulators"],
@@ -131,14 +139,28 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
         )
 
 
+def _refinement(sidecar: StatmapSidecar) -> Sentences:
+    if sidecar.subject_latency is not None:
+        yield (
+            f"The latency of the response was learned from the areas that a search from {LAGS[0]:g} to {LAGS[-1]:g} s "
+            f"found significant, with {SEARCH_SHARE:.0%} of the error rate.",
+            "",
+        )
+        yield f"For {sidecar.contrast.name}, most voxels were fitted at {sidecar.subject_latency:+g} s.", ""
+    is_skipped = any(notice.code == "shared_noise_not_learned" for notice in sidecar.notices)
+    if sidecar.options["design"]["shared_noise"]:
+        yield (
+            "Noise that voxels share was learned from the leading principal components of each run's residuals, and "
+            f"regressed out of the estimate over voxels far from any response{', where the run allowed' * is_skipped}.",
+            "",
+        )
+
+
 def _model(sidecar: StatmapSidecar, is_one_of_several: bool) -> Sentences:
     model, chains, decision = sidecar.model, sidecar.diagnostics, sidecar.decision
     assert decision is not None
     if chains is None:
-        yield (
-            f"The F contrast {sidecar.contrast.name} was tested in the GLM. {decision.description}",
-            "",
-        )
+        yield f"The F contrast {sidecar.contrast.name} was tested in the GLM. {decision.description}", ""
         return
     name = sidecar.contrast.name + (f" under {model.name}" if is_one_of_several else "")
     options = ", ".join(f"{key} = {value}" for key, value in sidecar.model_options.items()) or "no options"

@@ -10,6 +10,7 @@ from scipy import special
 from bayesbold.arrays import Floats
 from bayesbold.dataset.images import Volume, open_image, read_volume, stream_volumes
 from bayesbold.derivatives.reading import Columns, Result, Section, as_arrays, as_numbers
+from bayesbold.derivatives.results import REFINED
 from bayesbold.report import charts
 from bayesbold.report.drawing import Scale
 from bayesbold.report.slices import LARGE_PIXELS, SMALL_PIXELS, Cut, Cutter, Figure, Ground
@@ -147,8 +148,9 @@ def _caption(result: Result, marked: int, limit: float) -> str:
         return f"The F statistic, unsmoothed, in the {marked:,} significant voxels."
     if result.has("decision"):
         return f"Model {result.model}: posterior mean in {units}, in the {marked:,} marked voxels."
+    fit = "GLM with the learned latency and shared noise" if result.model == REFINED else "Classical GLM"
     return (
-        f"Classical GLM, unsmoothed: the estimate in {units}, in the {marked:,} voxels with |z| above "
+        f"{fit}, unsmoothed: the estimate in {units}, in the {marked:,} voxels with |z| above "
         f"{limit:.2f} (Bonferroni, 5%)."
     )
 

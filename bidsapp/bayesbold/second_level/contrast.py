@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Ints
+from bayesbold.arrays import Floats, Ints
 from bayesbold.config.steps import NullSettings
 from bayesbold.first_level.contrast_data import ContrastData, NullMaps
+from bayesbold.first_level.fixed_effects import far_end
 from bayesbold.plugin import Estimate, Map
 from bayesbold.second_level.cohort import Cohort
 from bayesbold.second_level.design import Term
@@ -25,6 +26,7 @@ def group_contrast_data(name: str, level: SecondLevel, term: Term, settings: Nul
         nulls=sign_flip_nulls(level.cohort, term, estimate, settings),
         anatomy=level.anatomy,
         fwhm_voxels=level.fwhm_voxels,
+        bound=cache(partial(_plain_bound, level.plain_cohort, term)) if level.plain_cohort else None,
         model_maps=[
             Map("betweensd", between_sd, f"The sd between subjects, in {level.units}."),
             Map("coverage", level.coverage, "The number of subjects with data at the voxel."),
@@ -40,6 +42,12 @@ def sign_flip_nulls(cohort: Cohort, term: Term, estimate: Estimate, settings: Nu
     return NullMaps(
         draw=lambda: flips()[1], source="flipping the subjects' signs", unflipped=lambda: flips()[0]
     )
+
+
+def _plain_bound(plain: Cohort, term: Term) -> Floats:
+    """Taking out the shared noise can take signal with it, so the plain estimates must exclude an effect too."""
+    estimate, _ = plain.estimate(term)
+    return far_end(estimate, estimate.variance)
 
 
 def _subject_effects(level: SecondLevel, term: Term, clusters: Sequence[Ints]) -> dict[str, Sequence[Any]]:

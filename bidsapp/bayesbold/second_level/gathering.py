@@ -44,6 +44,8 @@ class SecondLevel:
     units: str
     fwhm_voxels: float
     """Of the differences between subjects."""
+    plain_cohort: Cohort | None = None
+    """The same subjects' plain estimates, where the cohort holds their refined ones."""
 
 
 def gather_cohort(
@@ -65,13 +67,11 @@ def gather_cohort(
         if not mask.any():
             raise DataError(f"{images.mask}: the mask is empty where the subjects have data")
     lattice = Lattice(mask, grid.voxel_size)
-    spool = tempfile.TemporaryFile(dir=execution.work_dir)  # noqa: SIM115
-    cohort = Cohort(lattice, design.matrix, spool, execution.threads)
-    weakref.finalize(cohort, spool.close)
+    cohort = _empty_cohort(lattice, design, execution)
 
     rows = []
     samples = []
-    first_maps = []
+    first_maps: list[Floats] = []
     for subject in subjects:
         effect_volume, variance_volume = _read(subject, grid)
         effect = lattice.from_volume(effect_volume)
@@ -97,7 +97,32 @@ def gather_cohort(
     differences = np.nan_to_num(np.diff(first_maps, axis=0))
     fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))
     anatomy = place(lattice, registrations, images)
-    return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm)
+    plain_cohort = _plain_cohort(subjects, grid, lattice, design, execution)
+    return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort)
+
+
+def _empty_cohort(lattice: Lattice, design: GroupDesign, execution: ExecutionConfig) -> Cohort:
+    spool = tempfile.TemporaryFile(dir=execution.work_dir)  # noqa: SIM115
+    cohort = Cohort(lattice, design.matrix, spool, execution.threads)
+    weakref.finalize(cohort, spool.close)
+    return cohort
+
+
+def _plain_cohort(
+    subjects: Sequence[SubjectMaps],
+    grid: Grid,
+    lattice: Lattice,
+    design: GroupDesign,
+    execution: ExecutionConfig,
+) -> Cohort | None:
+    if subjects[0].maps[0].plain is None:
+        return None
+    cohort = _empty_cohort(lattice, design, execution)
+    for subject in subjects:
+        maps = [replace(refined.plain, weight=refined.weight) for refined in subject.maps if refined.plain]
+        effect, variance = _read(replace(subject, maps=maps), grid)
+        cohort.add(lattice.from_volume(effect), None if variance is None else lattice.from_volume(variance))
+    return cohort
 
 
 def _median_error(variance: Floats | None) -> float | None:

@@ -68,16 +68,22 @@ class Lesion:
     voxel_mm: float
 
     def gaps(self, clusters: list[Ints], grid: Grid) -> list[float]:
+        """Each cluster's distance in mm."""
+        if not clusters:
+            return []
+        gaps = self.voxel_gaps(np.concatenate(clusters), grid)
+        starts = np.cumsum([0, *map(len, clusters[:-1])])
+        return list(np.minimum.reduceat(gaps, starts).tolist())
+
+    def voxel_gaps(self, voxels: Ints, grid: Grid) -> Floats:
         """Millimetres from edge to edge. Between centres, a lesion would seem a voxel further off than it is."""
         from scipy.spatial import KDTree
 
-        tree, sizes, gaps = KDTree(self.points), np.array(grid.voxel_size), []
-        for voxels in clusters:
-            nearest = self.points[tree.query(apply_affine(grid.affine, voxels))[1]]
-            apart = np.abs(apply_affine(np.linalg.inv(grid.affine), nearest) - voxels) * sizes
-            gaps.append(
-                float(np.linalg.norm(np.maximum(apart - (sizes + self.voxel_mm) / 2, 0), axis=1).min())
-            )
+        sizes = np.array(grid.voxel_size)
+        _, numbers = KDTree(self.points).query(apply_affine(grid.affine, voxels))
+        nearest = apply_affine(np.linalg.inv(grid.affine), self.points[numbers])
+        between_edges = np.abs(nearest - voxels) * sizes - (sizes + self.voxel_mm) / 2
+        gaps: Floats = np.linalg.norm(between_edges.clip(min=0), axis=1)
         return gaps
 
 
@@ -118,6 +124,18 @@ class OutputSpace:
         middle = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
         x, y, z = map(round, self.world(middle[None].astype(float))[0])
         return x, y, z
+
+    def near_lesion(self, margin_mm: float, voxel_count: int) -> Bools:
+        """The lattice's voxels that come within this distance of the lesion anywhere on the output grid."""
+        assert self.lesion is not None
+        voxels = np.argwhere(self.mask)
+        points = apply_affine(self.grid.affine, voxels)
+        # Far points are slow to look up, and cannot matter.
+        reach = margin_mm + 2 * max(*self.grid.voxel_size, self.lesion.voxel_mm)
+        lowest, highest = self.lesion.points.min(axis=0), self.lesion.points.max(axis=0)
+        voxels = voxels[((points > lowest - reach) & (points < highest + reach)).all(axis=1)]
+        near = voxels[self.lesion.voxel_gaps(voxels, self.grid) <= margin_mm]
+        return np.isin(np.arange(voxel_count), self.positions[tuple(near.T)])
 
     def through(self, positions: Ints) -> "OutputSpace":
         """For values on another lattice, given the place in it of each voxel of this one."""

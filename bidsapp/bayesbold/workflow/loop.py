@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_limits
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import ExecutionConfig
-from bayesbold.derivatives.compatibility import with_loss_scale
+from bayesbold.derivatives.compatibility import is_kept_from_before_refinement, with_loss_scale
 from bayesbold.derivatives.results import ContrastFiles, ResultFiles, summarise
 from bayesbold.derivatives.store import Contents, FileSet, unfinished
 from bayesbold.errors import Failures, keep_going
 from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.inference.refinement import refine
 from bayesbold.inference.results import ContrastResult, classical_result
 from bayesbold.inference.threshold import fit_and_threshold
 from bayesbold.notices import collect_notices, show
@@ -80,7 +81,8 @@ def resume_fit_write(
     file_sets = [files for source in sources for files in source.file_sets]
     file_sets += classical_files.values()
     file_sets += [files for fit in fits for files in model_files[fit]]
-    missing = unfinished(sources[0].name, file_sets, config.execution.overwrite)
+    refined_files = {contrast: files for contrast in contrasts if (files := contrast.files.refined())}
+    missing = unfinished(sources[0].name, [*file_sets, *refined_files.values()], config.execution.overwrite)
 
     def lacks_any(sets: Iterable[FileSet]) -> bool:
         return any(files.marker in missing for files in sets)
@@ -90,8 +92,13 @@ def resume_fit_write(
         log.info(
             "%s: %d of %d fits are finished already", sources[0].name, len(fits) - len(pending), len(fits)
         )
+    unsmoothed_files = {contrast: [files] for contrast, files in classical_files.items()}
+    for contrast, files in refined_files.items():
+        feeds_a_fit = any(contrast in fit.inputs for fit in pending)
+        if feeds_a_fit or not is_kept_from_before_refinement(classical_files[contrast].kept_version(missing)):
+            unsmoothed_files[contrast].append(files)
     needed = {source for source in sources if lacks_any(source.file_sets)}
-    needed |= {contrast.source for contrast in contrasts if lacks_any([classical_files[contrast]])}
+    needed |= {contrast.source for contrast in contrasts if lacks_any(unsmoothed_files[contrast])}
     needed |= {contrast.source for fit in pending for contrast in fit.inputs}
 
     failures: Failures = []
@@ -104,7 +111,7 @@ def resume_fit_write(
                 writer.preparation(source)
         for contrast in contrasts:
             with keep_going(failures):
-                writer.classical(contrast, classical_files[contrast])
+                writer.unsmoothed(contrast, *unsmoothed_files[contrast])
             for fit in pending:
                 if fit.inputs[0] is contrast:
                     with keep_going(failures):
@@ -133,18 +140,23 @@ class _Writer:
         self._config = config
         self._on_progress = on_progress
         # A contrast's fits come one after another, and its null maps are large.
-        self._data = lru_cache(maxsize=1)(
+        self._plain = lru_cache(maxsize=1)(
             lambda contrast: loaded[contrast.source].contrast_data(contrast.key)
         )
+        self._data = lru_cache(maxsize=1)(lambda contrast: refine(self._plain(contrast), config.inference))
 
     def preparation(self, source: Source) -> None:
         for files, contents in zip(source.file_sets, self._loaded[source].contents(), strict=True):
             if files.marker in self._missing:
                 files.write(*contents)
 
-    def classical(self, contrast: PlannedContrast, files: ResultFiles) -> None:
-        if files.marker in self._missing:
-            self._write(classical_result(self._data(contrast), self._config.inference), files)
+    def unsmoothed(
+        self, contrast: PlannedContrast, plain: ResultFiles, refined: ResultFiles | None = None
+    ) -> None:
+        if plain.marker in self._missing:
+            self._write(classical_result(self._plain(contrast), self._config.inference), plain)
+        if refined and refined.marker in self._missing:
+            self._write(classical_result(self._data(contrast), self._config.inference), refined)
 
     def fit(self, fit: ModelFit, file_sets: Sequence[ResultFiles]) -> None:
         data = {contrast: self._data(contrast) for contrast in dict.fromkeys([*fit.inputs, *fit.outputs])}

@@ -22,7 +22,8 @@ def decide(case: Case) -> Decision:
     contrast = case.target.contrast
     settings = case.settings.decision
     z, null = tested_z(case.chosen, case.fit, contrast, case.settings)
-    limit = null.threshold(settings.error_rate, np.abs(z).max())
+    error_share = contrast.nulls.error_share
+    limit = null.threshold(error_share * settings.error_rate, np.abs(z).max())
     is_large, about_size = size_condition(case.posterior, settings)
     objection = against_error_rate(case.notices)
     promise = (
@@ -41,7 +42,7 @@ def decide(case: Case) -> Decision:
         ),
         details={"z_threshold": limit, "error_rate": None if objection else settings.error_rate},
         maps=maps,
-        signal_p=float(null.p_values(np.abs(z)).min()),
+        signal_p=min(float(null.p_values(np.abs(z)).min()) / error_share, 1.0),
     )
 
 
@@ -61,8 +62,9 @@ def tested_z(
     if nulls.overlaps is not None:
         null = replace(null, cluster_p=1.0)
         # If the first step passes even so, the cluster test could change nothing, and is spared.
-        if null.any_signal(np.abs(posterior.z).max()) > settings.decision.error_rate:
-            null = replace(null, cluster_p=cluster_test(contrast, settings).p_value)
+        if null.any_signal(np.abs(posterior.z).max()) > nulls.error_share * settings.decision.error_rate:
+            # The cluster test has paid for the search over lags, which this rule does once, at its end.
+            null = replace(null, cluster_p=nulls.error_share * cluster_test(contrast, settings).p_value)
     return posterior.z, null
 
 

@@ -4,19 +4,37 @@ from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
+from bayesbold.notices import Notice
 
 MIDLINE_GAP_MM = 5.0
 """Voxels nearer to the midline than this count for neither side."""
+UNEVEN_DATA = 0.7
+"""One side lacks data if it has less than this share of the other's voxels."""
+UNEVEN_SECONDS = 2.5
+_FEWEST_TIMED_VOXELS = 5
 
 
-def laterality_table(z: Floats, is_active: Floats, rightwards_mm: Floats) -> dict[str, list[Any]]:
-    """First the voxels marked active, then those whose z exceeds each tenth of the peak."""
-    thresholds = np.linspace(0.1, 0.9, 9) * z.max() if z.max() > 0 else []
+def laterality_table(
+    z: Floats, is_active: Floats, rightwards_mm: Floats, latency: Floats | None = None
+) -> tuple[dict[str, list[Any]], list[Notice]]:
+    """First the significant voxels, then those whose z exceeds each tenth of the peak. All voxels must have data.
+
+    Where the index is no fair comparison of the sides, its column `caveat` says why, and so does a notice.
+    """
+    sides = {"left": rightwards_mm < -MIDLINE_GAP_MM, "right": rightwards_mm > MIDLINE_GAP_MM}
+    thresholds = np.linspace(0.1, 0.9, 9) * z.max() if z.max(initial=0) > 0 else []
     selections = [is_active > 0, *(z > threshold for threshold in thresholds)]
-    left = [int((chosen & (rightwards_mm < -MIDLINE_GAP_MM)).sum()) for chosen in selections]
-    right = [int((chosen & (rightwards_mm > MIDLINE_GAP_MM)).sum()) for chosen in selections]
-    return {
+    left = [int((chosen & sides["left"]).sum()) for chosen in selections]
+    right = [int((chosen & sides["right"]).sum()) for chosen in selections]
+
+    late_side = "" if latency is None or not latency.size else _late_side(sides, is_active > 0, latency)
+    caveat = "; ".join(filter(None, [_lacking_side(sides), late_side]))
+    notices = []
+    if caveat:
+        text = f"The laterality index may understate one side, since {caveat}. Do not take it at face value."
+        notices.append(Notice("uneven_sides", text))
+    columns: dict[str, list[Any]] = {
         "selection": ["marked active", *(f"z > {threshold:.2f}" for threshold in thresholds)],
         "z_threshold": [np.nan, *thresholds],
         "left_voxels": left,
@@ -24,4 +42,29 @@ def laterality_table(z: Floats, is_active: Floats, rightwards_mm: Floats) -> dic
         "laterality_index": [
             (a - b) / (a + b) if a + b else np.nan for a, b in zip(left, right, strict=True)
         ],
+        "caveat": [caveat or "n/a"] * len(selections),
     }
+    return columns, notices
+
+
+def _lacking_side(sides: dict[str, Bools]) -> str:
+    counts = {side: int(voxels.sum()) for side, voxels in sides.items()}
+    fewer, more = sorted(counts, key=counts.__getitem__)
+    if counts[fewer] >= UNEVEN_DATA * counts[more]:
+        return ""
+    if not counts[fewer]:
+        return f"the {fewer} side has no data"
+    return f"the {fewer} side has data in {counts[fewer]:,} voxels, and the {more} in {counts[more]:,}"
+
+
+def _late_side(sides: dict[str, Bools], is_active: Bools, latency: Floats) -> str:
+    """A side with hardly a significant voxel has the latency at which it was fitted."""
+    typical = {}
+    for side, voxels in sides.items():
+        own = latency[voxels & is_active]
+        typical[side] = float(np.median(own if len(own) >= _FEWEST_TIMED_VOXELS else latency))
+    earlier, later = sorted(typical, key=typical.__getitem__)
+    # Responses commonly come a little early, which does not make the other side late.
+    if typical[later] - max(typical[earlier], 0) < UNEVEN_SECONDS:
+        return ""
+    return f"the {later} side responds {typical[later]:g} s late"

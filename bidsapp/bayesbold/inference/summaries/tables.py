@@ -10,7 +10,9 @@ from bayesbold.first_level.time_courses import cluster_courses
 from bayesbold.inference.decision import Decision
 from bayesbold.inference.inputs import Target
 from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
+from bayesbold.inference.summaries.latency import check_signs, latency_columns
 from bayesbold.inference.summaries.laterality import laterality_table
+from bayesbold.notices import issue
 from bayesbold.plugin import Map, Table
 from bayesbold.sampler import Posterior
 from bayesbold.space.output import OutputSpace
@@ -29,13 +31,21 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> li
         volumes["p_fwe"] = output.volume(decision.p_values)
     clusters = numbered_clusters(volumes)
     columns = cluster_table(clusters, volumes, output.grid, output.lesion, output.atlas)
-    tables = [
-        Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", columns)
-    ]
 
     # From the output grid to the fit's voxels, and from those to the contrast's own.
     contrast_voxels = np.arange(contrast.estimate.lattice.size)[target.voxels]
     members = [contrast_voxels[output.positions[tuple(cluster.voxels.T)]] for cluster in clusters]
+    if contrast.timing:
+        latencies = [contrast.timing.of_area(np.unique(voxels)) for voxels in members]
+        columns |= latency_columns(latencies)
+        peaks = [
+            (round(x), round(y), round(z)) for x, y, z in zip(*(columns[axis] for axis in "xyz"), strict=True)
+        ]
+        issue(*check_signs(contrast.contrast, members, peaks, latencies))
+        volumes["latency"] = output.volume(contrast.timing.of_voxels[target.voxels])
+    tables = [
+        Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", columns)
+    ]
     if contrast.runs and members:
         description = (
             "Each main cluster's mean signal less drift and confounds, and its fitted response, in percent."
@@ -57,10 +67,14 @@ def _laterality(volumes: Mapping[str, Array], target: Target) -> list[Table]:
     output = target.output
     if output.midline is None:
         return []
-    counted = output.mask if output.laterality_mask is None else output.laterality_mask
+    counted = output.mask if output.laterality_mask is None else output.mask & output.laterality_mask
     points = apply_affine(output.grid.affine, np.argwhere(counted))
     rightwards_mm = points @ output.midline[:3] + output.midline[3]
-    columns = laterality_table(volumes["z"][counted], volumes["decision"][counted], rightwards_mm)
+    latency = volumes["latency"][counted] if "latency" in volumes else None
+    columns, notices = laterality_table(
+        volumes["z"][counted], volumes["decision"][counted], rightwards_mm, latency
+    )
+    issue(*notices)
     where = ", ".join(target.contrast.anatomy.images.laterality_regions) or "the whole brain"
     return [Table("laterality", f"(left − right) / (left + right), of voxel counts in {where}.", columns)]
 

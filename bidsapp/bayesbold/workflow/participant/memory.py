@@ -8,6 +8,7 @@ from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.design.plan import TaskPlan
 from bayesbold.errors import DataError
+from bayesbold.inference.refinement import is_refined
 from bayesbold.plugin import NeedsSeries
 from bayesbold.preprocess.reference import FIRST_VOLUMES
 from bayesbold.resources import usable_memory_mb
@@ -17,6 +18,7 @@ BRAIN_SHARE = 0.35
 """Of the field of view; the mask is not known yet."""
 _BYTES_PER_CHAIN_AND_VOXEL = 600
 _SERIES_COPIES_PER_CHAIN = 6
+_REFINEMENT_MAPS = 300
 
 
 def estimate_mb(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> int:
@@ -27,6 +29,8 @@ def estimate_mb(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -
         isinstance(each.needs, NeedsSeries) for each in models
     )
     per_voxel = 4 * (sum(volumes) + copies * max(volumes) + config.decision.surrogates)
+    if is_refined(config.design):
+        per_voxel += 4 * (2 * max(volumes) + config.decision.surrogates + _REFINEMENT_MAPS)
     per_voxel += _BYTES_PER_CHAIN_AND_VOXEL * config.sampler.chains
     return PROGRAM_MB + int(grid_voxels * (4 * FIRST_VOLUMES + BRAIN_SHARE * per_voxel) / 2**20)
 

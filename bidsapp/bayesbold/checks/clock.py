@@ -1,0 +1,105 @@
+"""Whether the events are on the run's clock. It reports, and never mends: another clock is the user's decision."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bayesbold.notices import Notice
+from bayesbold.text import listed
+
+FAR_BETTER = 1.4
+"""Than the stated clock, as a ratio of χ²."""
+BETTER = 1.08
+"""Than any plausible latency."""
+ABOVE_NOISE = 1.3
+CLEAR_CHI_SQUARE = 20.0
+"""A score must pass the noise's by both this factor and this difference."""
+_ON_TIME_CHI_SQUARE = 25.0
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A way to read the events' times."""
+
+    shift: float = 0.0
+    """Seconds that are added to every onset."""
+    stretch: float = 1.0
+    """The true repetition time over the stated one."""
+    in_volumes: bool = False
+
+    @property
+    def is_a_shift(self) -> bool:
+        return self.stretch == 1 and not self.in_volumes
+
+    @property
+    def is_plausible(self) -> bool:
+        """Whether the latency of a whole brain could explain it."""
+        return self.is_a_shift and -3 <= self.shift <= 6
+
+    @property
+    def is_on_time(self) -> bool:
+        return self.is_a_shift and abs(self.shift) <= 2
+
+    @property
+    def preference(self) -> float:
+        """A factor on its score, which settles near-ties for the smaller and simpler fault."""
+        return 1 - 0.005 * abs(self.shift) if self.is_a_shift or self.in_volumes else 0.9
+
+
+@dataclass(frozen=True)
+class ClockFit:
+    """The best clock for some runs. A score is the mean χ², beyond chance, of the places that fit best."""
+
+    runs: Sequence[str]
+    clock: Clock
+    score: float
+    stated_score: float
+    plausible_score: float
+    on_time_score: float
+    """Of the places that fit far better on time, per run."""
+    noise_score: float
+    """The best of any clock, once this one's response is taken out."""
+    fills_run: bool
+    """Whether the events end early, and would fill the run if they counted volumes."""
+
+
+def is_far_better(fit: ClockFit) -> bool:
+    """Whether the clock beats the stated one, and no latency of the brain or of one area explains that."""
+    return (
+        not fit.clock.is_plausible
+        and fit.score > FAR_BETTER * fit.stated_score
+        and fit.score > (BETTER if fit.clock.is_a_shift else FAR_BETTER) * fit.plausible_score
+        and fit.on_time_score < _ON_TIME_CHI_SQUARE
+    )
+
+
+def is_wrong_clock(fit: ClockFit) -> bool:
+    """Whether a clock that is far better also stands out from what a search finds in noise."""
+    if fit.clock.in_volumes and fit.fills_run:
+        return True
+    return fit.score > max(fit.noise_score + CLEAR_CHI_SQUARE, ABOVE_NOISE * fit.noise_score)
+
+
+def clock_notice(fit: ClockFit, subject: str, repetition_time: float, shifted_already: float) -> Notice:
+    """Name the fault and its cure. `subject` is the start of the sentence, such as "The events"."""
+    clock = fit.clock
+    if clock.in_volumes:
+        finding = "if their onsets and durations count volumes"
+        finding += ", and would then fill the run" * fit.fills_run
+        cure = f"BIDS wants seconds: multiply both columns by {repetition_time:g}"
+    elif clock.is_a_shift:
+        finding = f"{abs(clock.shift):g} s {'later' if clock.shift > 0 else 'earlier'}"
+        cause = "after the dummy scans" if clock.shift > 0 else "from before the first stored volume"
+        cure = (
+            f"If their onsets count {cause}, or are off for another reason, use --set "
+            f"design.onset_shift_seconds={shifted_already + clock.shift:g}"
+        )
+    else:
+        finding = (
+            f"with a repetition time of {repetition_time * clock.stretch:.3g} s than of {repetition_time:g} s"
+        )
+        cure = "Check RepetitionTime in the sidecar against the scanner's protocol"
+    text = (
+        f"{subject} of {listed(fit.runs)} fit the data far better {finding}. As they stand, areas may be missed or "
+        f"get the wrong sign, and nothing is ruled out. {cure}."
+    )
+    return Notice("wrong_clock", text, forbids_ruling_out=True)

@@ -1,0 +1,112 @@
+"""Noise that many voxels share, learned within one run and taken out of an estimate.
+
+Breathing, pulse and motion give many voxels the same time courses. Part of such a course lies along the regressor,
+where the fit takes it for a response. The rest lies in the residuals, and shows how much of that noise each voxel
+has. Quiet voxels, far from any response, give the ratio of the two parts.
+
+Everything here is whitened. A score is a voxel's time series times a regressor of unit length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesbold.arrays import Float32s, Floats
+from bayesbold.domain import Domain
+from bayesbold.domain.diffusion import Diffusion, dilated
+from bayesbold.robust import standardised
+
+MOST_COMPONENTS = 32
+FREEDOM_PER_COMPONENT = 3
+VOXELS_PER_COMPONENT = 200
+FEWEST_COMPONENTS = 8
+LOUD_Z = 2.6
+LOUD_FWHM_MM = 6.0
+LOUD_MARGIN_STEPS = 2
+"""A voxel is quiet if no voxel within this many steps passes `LOUD_Z` after smoothing."""
+REMOVED_SHARE = 0.5
+"""Of the variance that the time courses explain in a voxel. One slope for the whole brain fits no voxel exactly,
+least of all a loud one. Counting all as removed makes local noise look like a response."""
+_LEARNING_VOXELS = 20_000
+
+
+class Cleaned(NamedTuple):
+    """Scores without their shared noise. Both arrays are (voxels, regressors)."""
+
+    scores: Float32s
+    variances: Float32s
+    """Up to a factor that is common to all voxels and regressors."""
+
+
+def component_count(freedom: int, voxel_count: int) -> int:
+    """How many time courses a run can support; 0 if it is too short or too narrow."""
+    count = min(MOST_COMPONENTS, freedom // FREEDOM_PER_COMPONENT, voxel_count // VOXELS_PER_COMPONENT)
+    return count if count >= FEWEST_COMPONENTS else 0
+
+
+class SharedNoise:
+    """The leading time courses of a run's residuals, and each voxel's loadings on them.
+
+    Args:
+        domain: The voxels.
+        residuals: (time, voxels), each voxel's of unit length.
+        count: How many time courses to take. With 0, `clean` leaves the scores as they are.
+    """
+
+    def __init__(self, domain: Domain, residuals: Float32s, count: int) -> None:
+        self._domain = domain
+        self._diffusion = Diffusion(domain, [LOUD_FWHM_MM])
+        # Neighbours tell much the same, so a sample of the voxels is enough to learn from.
+        self._sample = slice(None, None, -(-domain.size // _LEARNING_VOXELS))
+        sampled = np.ascontiguousarray(residuals[:, self._sample])
+        _, eigenvectors = np.linalg.eigh(sampled @ sampled.T)
+        self._courses = np.ascontiguousarray(eigenvectors[:, ::-1][:, :count])
+        self._loadings = residuals.T @ self._courses
+        self._remaining = 1 - REMOVED_SHARE * np.einsum("vk,vk->v", self._loadings, self._loadings)[:, None]
+
+    def without(self, residuals: Float32s) -> Float32s:
+        """What the time courses leave of the residuals."""
+        rest: Float32s = self._courses @ self._loadings.T
+        return np.subtract(residuals, rest, out=rest)
+
+    def clean(self, scores: Float32s, surrogates: Floats | None = None) -> Cleaned:
+        """Take the shared noise out of (voxels, regressors). Each regressor has its own quiet voxels.
+
+        A real regressor is orthogonal to the residuals. `surrogates`, (time, regressors), lie within them: each
+        is first taken out of the time courses, and then goes through the same steps as a real one.
+        """
+        overlaps = np.zeros((self._courses.shape[1], scores.shape[1]))
+        variances = self._remaining
+        if surrogates is not None:
+            overlaps = self._courses.T @ surrogates
+            own_share = 1 - REMOVED_SHARE * np.sum(overlaps**2, axis=0, dtype=np.float32)
+            variances = np.maximum(variances - own_share * scores**2, 1e-6)
+        slopes = self._slopes(scores, overlaps) if len(overlaps) else overlaps
+
+        # Without the surrogate, the loadings are loadings − scores × overlaps.
+        along_regressor = np.sum(overlaps * slopes, axis=0)
+        cleaned = scores * (1 + along_regressor).astype(np.float32)
+        cleaned -= self._loadings @ slopes.astype(np.float32)
+        # The loadings carry the voxel's own noise too, which the subtraction adds to the score.
+        inflation = 1 + np.sum(slopes**2, axis=0) - along_regressor**2
+        return Cleaned(cleaned, variances * inflation.astype(np.float32))
+
+    def _slopes(self, scores: Float32s, overlaps: Floats) -> Floats:
+        """(courses, regressors): each regressor's scores regressed on the loadings, over its quiet voxels."""
+        (smoothed,) = self._diffusion.scales(scores)
+        is_loud = np.abs(standardised(smoothed)) > LOUD_Z
+        is_quiet = ~dilated(self._domain, is_loud, LOUD_MARGIN_STEPS)[self._sample]
+        identity = np.eye(len(overlaps))
+        slopes = np.empty_like(overlaps)
+        # The loadings, and in the last column the scores of one regressor after another.
+        values = np.column_stack([self._loadings[self._sample], scores[self._sample, 0]])
+        for number, overlap in enumerate(overlaps.T):
+            values[:, -1] = scores[self._sample, number]
+            quiet = values.compress(is_quiet[:, number], axis=0)
+            gram = quiet.T @ quiet
+            without_regressor = np.column_stack([identity, -overlap])
+            normal = without_regressor @ gram @ without_regressor.T
+            # A surrogate may lie almost wholly within the time courses, and a map may have no quiet voxel.
+            normal += (1e-5 * normal.diagonal().mean() + 1e-6) * identity
+            slopes[:, number] = np.linalg.solve(normal, without_regressor @ gram[:, -1])
+        return slopes

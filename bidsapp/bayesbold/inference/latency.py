@@ -1,0 +1,141 @@
+"""Chooses each voxel's lag, from the areas that a search over all lags finds significant.
+
+The search has its own share of the error rate. Unless it finds an area, every voxel keeps the design's timing. So
+with no signal, the chance that any lag is chosen by the data is at most that share.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbold.arrays import Bools, Float32s, Floats, Ints
+from bayesbold.domain import Domain
+from bayesbold.domain.clusters import find_clusters, largest_masses
+from bayesbold.domain.diffusion import Diffusion, dilated
+from bayesbold.first_level.lag_profile import ON_TIME, SUBJECT_LAGS, LagProfile
+from bayesbold.first_level.lag_scan import LAGS
+from bayesbold.inference.cluster_test import FORMING_Z, joined_rows
+from bayesbold.inference.family_wise import with_signal
+from bayesbold.inference.scale_space import map_parts
+from bayesbold.resources import in_order
+from bayesbold.robust import standardised
+
+SEARCH_SHARE = 0.2
+"""Of the error rate."""
+SEARCH_FWHM_MM = 5.0
+POOLING_FWHM_MM = 8.0
+SUBJECT_SD_SECONDS = 3.0
+"""Of the prior on the subject's lag, around the design's."""
+AREA_SD_SECONDS = 1.5
+"""Of the prior on an area's lag, around the subject's."""
+FAR_LAG_COST = 3.0
+"""The most that this prior takes from the log likelihood, so that a clearly late area is never pulled back."""
+_MODE_WIDTH_SECONDS = 1.0
+_MARGIN_STEPS = 2
+_TAIL_SHARE = 0.1
+_RADIANS_PER_TEST = 0.63
+"""Rice's formula: a regressor that turns this far gives one more chance to pass a z of 4."""
+_SMALLEST_MASS = 0.5
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The chosen lags, as positions in `LAGS`."""
+
+    of_subject: int
+    of_voxels: Ints
+    is_in_area: Bools
+    """(voxels,): those that the search found significant."""
+
+    @classmethod
+    def on_time(cls, voxel_count: int) -> "Lags":
+        return cls(ON_TIME, np.full(voxel_count, ON_TIME), np.zeros(voxel_count, bool))
+
+
+def choose_lags(domain: Domain, rows: Sequence[LagProfile], error_rate: float, threads: int) -> Lags:
+    """`rows` holds a t contrast's profile, or one for each of an F contrast's uncorrelated rows."""
+    search = _Search(domain, rows)
+    areas = search.significant_voxels(error_rate, threads)
+    if not areas.any():
+        return Lags.on_time(domain.size)
+    log_likelihoods = sum(z**2 for z in search.z_by_row) * areas[:, None] / 2
+    subject = _subject_lag(log_likelihoods[areas])
+
+    # A voxel takes the mean over the areas' voxels near it, so its own noise has little say in its lag.
+    (pooled,) = Diffusion(domain, [POOLING_FWHM_MM]).scales(np.column_stack([log_likelihoods, areas]))
+    is_near = dilated(domain, areas[:, None], _MARGIN_STEPS)[:, 0] & (pooled[:, -1] > 0)
+    local_means = pooled[is_near, :-1] / pooled[is_near, -1:]
+    costs = np.minimum(((LAGS - LAGS[subject]) / AREA_SD_SECONDS) ** 2 / 2, FAR_LAG_COST)
+    of_voxels = np.full(domain.size, subject)
+    of_voxels[is_near] = (local_means - costs).argmax(axis=1)
+    return Lags(subject, of_voxels, areas)
+
+
+def _subject_lag(log_likelihoods: Floats) -> int:
+    """The commonest of the voxels' best lags. Where half of the brain is late, a mean would suit neither half."""
+    prior = np.exp(-((LAGS / SUBJECT_SD_SECONDS) ** 2) / 2)
+    best = (log_likelihoods + np.log(prior)).argmax(axis=1)
+    counts = np.bincount(best, minlength=len(LAGS))
+    density = np.exp(-(((LAGS[:, None] - LAGS) / _MODE_WIDTH_SECONDS) ** 2) / 2) @ counts
+    return int(np.argmax(density * prior * SUBJECT_LAGS))
+
+
+class _Search:
+    """A test of cluster mass at every lag, on smoothed maps that are each judged against their own spread."""
+
+    def __init__(self, domain: Domain, rows: Sequence[LagProfile]) -> None:
+        self._domain = domain
+        self._rows = rows
+        self._diffusion = Diffusion(domain, [SEARCH_FWHM_MM])
+        (noise,) = self._diffusion.scales(rows[0].residual_t)
+        self._noise_sd = np.sqrt(np.einsum("vm,vm->v", noise, noise) + np.float32(1e-30))[:, None]
+        self.z_by_row = [self._smoothed(row.t) for row in rows]
+
+    def significant_voxels(self, error_rate: float, threads: int) -> Bools:
+        """The voxels of the areas that may have a say in the timing."""
+        clusters = find_clusters(self._domain, joined_rows(self.z_by_row), FORMING_Z)
+        areas = np.zeros(self._domain.size, bool)
+        if not clusters.voxels.size:
+            return areas
+        strongest = clusters.masses.argmax()
+        maxima, maxima_with_signal = self._null_maxima(int(clusters.maps[strongest]), threads)
+        search_rate = SEARCH_SHARE * error_rate
+        limit = _upper_quantile(maxima, search_rate / self._test_count())
+        reaching = np.sum(maxima_with_signal >= clusters.masses[strongest])
+        if clusters.masses[strongest] <= limit or reaching + 1 > max(1, search_rate * (len(maxima) + 1)):
+            return areas
+        # An area that is on time needs no search, so it is held to the ordinary level.
+        limits = np.where(clusters.maps == ON_TIME, _upper_quantile(maxima, error_rate), limit)
+        areas[clusters.voxels[clusters.masses > limits]] = True
+        return areas
+
+    def _smoothed(self, t: Float32s) -> Float32s:
+        (smoothed,) = self._diffusion.scales(t)
+        return standardised(smoothed / self._noise_sd)
+
+    def _null_maxima(self, lag_number: int, threads: int) -> Floats:
+        """(2, maps): the largest masses, without and with the noise along the regressor at this lag."""
+
+        def maxima(part: slice) -> Floats:
+            nulls = [self._smoothed(row.null_t[:, part]) for row in self._rows]
+            mixed = [
+                with_signal(null, z[:, lag_number, None], row.overlaps[lag_number, part])
+                for null, z, row in zip(nulls, self.z_by_row, self._rows, strict=True)
+            ]
+            kinds = (joined_rows(nulls), joined_rows([standardised(maps) for maps in mixed]))
+            return np.array([largest_masses(self._domain, maps, FORMING_Z) for maps in kinds])
+
+        return np.concatenate(list(in_order(maxima, map_parts(self._rows[0].null_t), threads)), axis=1)
+
+    def _test_count(self) -> float:
+        """How many independent tests the lags amount to."""
+        steps = np.diagonal(self._rows[0].lag_overlaps, 1).clip(-1, 1)
+        return float(1 + np.arccos(steps).sum() / _RADIANS_PER_TEST)
+
+
+def _upper_quantile(maxima: Floats, rate: float) -> float:
+    """The mass that a share `rate` of null maps exceed. A Pareto tail, fitted to the largest, reaches past them."""
+    tail = np.sort(maxima)[-round(_TAIL_SHARE * len(maxima)) - 1 :].clip(min=_SMALLEST_MASS)
+    shape = np.log(tail[1:] / tail[0]).mean()
+    return float(tail[0] * (_TAIL_SHARE / rate) ** shape)
