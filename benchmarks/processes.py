@@ -19,10 +19,12 @@ class Cost:
 
 
 def measure(*arguments, env=None):
+    # An installed package has its bytecode, so a checkout must be allowed to keep its own.
+    inherited = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryFile() as log:
         start = time.perf_counter()
         process = subprocess.Popen(
-            [str(each) for each in arguments], stdout=log, stderr=log, env={**os.environ, **(env or {})}
+            [str(each) for each in arguments], stdout=log, stderr=log, env={**inherited, **(env or {})}
         )
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode, seconds = status, time.perf_counter() - start

@@ -1,9 +1,11 @@
 """How many cores and how much memory this job may use, which on a cluster is less than the node has."""
 
 import atexit
+import ctypes
 import gc
 import math
 import os
+import sys
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +17,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+"""From malloc.h."""
 
 
 def usable_cores() -> int:
@@ -59,6 +63,14 @@ def collect_garbage_seldom() -> None:
     """Imports and compilation make millions of objects that live on, and Python would scan them again and again."""
     gc.set_threshold(200_000, 30, 100)
     atexit.register(gc.freeze)
+
+
+def reuse_freed_memory() -> None:
+    """glibc hands large arrays back to the system at once, and the next one then pays for each page again."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt:
+        for parameter, megabytes in ((_M_MMAP_THRESHOLD, 32), (_M_TRIM_THRESHOLD, 128), (_M_TOP_PAD, 16)):
+            mallopt(parameter, megabytes * 2**20)
 
 
 def ensure_temporary_folder(*fallbacks: Path | None) -> None:

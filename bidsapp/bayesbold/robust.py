@@ -25,8 +25,16 @@ def robust_sd(deviations: Floats, axis: int | None = None) -> Floats:
 
 def standardised(maps: Float32s) -> Float32s:
     """Each of (voxels, maps) less its own median, over its own robust sd."""
-    sample = maps[:: max(1, len(maps) // _SAMPLE_VOXELS)].T
-    centre = np.median(sample, axis=1, keepdims=True)
-    spread = robust_sd(sample - centre, axis=1)
-    scores: Float32s = (maps - centre.T) / np.where(spread > 0, spread, np.inf)
+    sample = np.ascontiguousarray(maps[:: max(1, len(maps) // _SAMPLE_VOXELS)].T)
+    centre = _row_medians(sample)
+    spread = _row_medians(np.abs(sample - centre[:, None])) / NORMAL_MEDIAN_DEVIATION
+    scores: Float32s = maps - centre
+    scores /= np.where(spread > 0, spread, np.inf)
     return scores
+
+
+def _row_medians(rows: Float32s) -> Float32s:
+    """A sort runs on vector instructions, and is several times faster here than `np.median`."""
+    ordered = np.sort(rows, axis=1)
+    count = rows.shape[1]
+    return np.asarray((ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2)

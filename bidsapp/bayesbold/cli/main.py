@@ -17,6 +17,7 @@ from bayesbold.resources import (
     collect_garbage_seldom,
     ensure_home,
     ensure_temporary_folder,
+    reuse_freed_memory,
 )
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ def guarded(command: Callable[[], Failures]) -> int:
     # The work runs on our own threads, each of which must keep BLAS to itself.
     cap_library_threads(1)
     collect_garbage_seldom()
+    reuse_freed_memory()
     ensure_home()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -34,6 +34,11 @@ class Domain(ABC):
     def conductance(self) -> Any:
         """A scipy sparse array (voxels, voxels), in 1/mm²: the rate at which heat flows in from each neighbour."""
 
+    @cached_property
+    def conductances(self) -> Any:
+        """`conductance()`, computed once."""
+        return self.conductance()
+
     @property
     def rank(self) -> int:
         """The rank of an intrinsic field's precision matrix."""

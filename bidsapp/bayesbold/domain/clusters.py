@@ -23,7 +23,7 @@ class Clusters(NamedTuple):
 def find_clusters(domain: Domain, maps: Array, threshold: float) -> Clusters:
     """Join the neighbours of one sign whose size passes `threshold`, in each of (voxels, maps)."""
     map_count = maps.shape[1]
-    flat_indices = np.flatnonzero(np.abs(maps) > threshold)
+    flat_indices = np.flatnonzero((maps > threshold) | (maps < -threshold))
     voxels, map_numbers = np.divmod(flat_indices, map_count)
     values = maps[voxels, map_numbers]
     if not flat_indices.size:

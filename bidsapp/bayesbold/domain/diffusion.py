@@ -16,7 +16,7 @@ class Diffusion:
     """Smooths maps to each of a rising series of widths, given as FWHMs in mm."""
 
     def __init__(self, domain: Domain, fwhms_mm: Sequence[float]) -> None:
-        conductance = domain.conductance()
+        conductance = domain.conductances
         outflow = conductance.sum(axis=1)
         # After a time t, heat has spread with a variance of 2t along each axis.
         times = np.square(fwhms_mm) / (16 * np.log(2))

@@ -7,21 +7,22 @@ The residuals are orthogonal to the contrast's regressor at every lag. So a late
 error nor enters the null maps, and one set of null maps serves whichever lag is chosen.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg, special
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.design.responses import Responses
 from bayesbold.domain import Domain
 from bayesbold.domain.diffusion import Diffusion
 from bayesbold.first_level.autoregression import autocorrelations, whitening_matrix
 from bayesbold.first_level.fixed_effects import CONFIDENCE, RunContrast
 from bayesbold.first_level.runs import FittedRun, slice_shifts
-from bayesbold.first_level.shared_noise import Cleaned, SharedNoise, component_count
-from bayesbold.resources import in_order
+from bayesbold.first_level.shared_noise import SharedNoise, component_count
 from bayesbold.robust import robust_sd
 
 LAGS = np.arange(-4, 8.25, 0.5)
@@ -31,6 +32,7 @@ SPANNED_SHARE = 0.99
 RESIDUAL_MAPS = 128
 _NOISE_FWHM_MM = 8.0
 _MAPS_PER_TASK = 32
+_VOXELS_PER_BLOCK = 2048
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,6 @@ def scan_run(
 ) -> RunScan:
     """Estimate a contrast at each of `LAGS`. With `spans_lags` false, only the lag 0 may be used."""
     design = _lagged_design(run, contrast, others_lag)
-    threads = run.fit.model.threads
     nuisance = design.nuisance_basis(0.0)
     regressors = _unit(design.regressors(0.0, nuisance))
     span_size = _span_size(regressors) if spans_lags else 1
@@ -129,24 +130,29 @@ def scan_run(
     surrogates = _unit(_without(nuisance, design.whitening @ surrogates))
     overlaps = regressors.T @ surrogates
     surrogates = _unit(_without(span, surrogates))
-    null_scores = residuals.T @ surrogates.astype(np.float32)
-    bound = _bound(scores, units, null_scores, contrast.variance, freedom)
-
     removes_noise = run.plan.design.shared_noise and not run.plan.design.hrf_pilot
     count = component_count(freedom, domain.size) if removes_noise else 0
-    shared = SharedNoise(domain, residuals, count)
-    colour = _colour(domain, shared.without(residuals), regressors[:, LAGS == 0], len(run.fit.autoregression))
+    with ThreadPoolExecutor(run.fit.model.threads) as pool:
+        learning = pool.submit(SharedNoise, domain, residuals, count)
+        scoring = pool.submit(np.matmul, residuals.T, surrogates.astype(np.float32))
+        null_scores = scoring.result()
+        bounding = pool.submit(_bound, scores, units, null_scores, contrast.variance, freedom)
+        shared = learning.result()
+        own_regressor = regressors[:, LAGS == 0]
+        colouring = pool.submit(
+            _colour, domain, shared, residuals, own_regressor, len(run.fit.autoregression)
+        )
+        cleaning = pool.submit(shared.clean, scores)
+        bound = bounding.result()
+        colour = colouring.result()
 
-    def clean(part: slice | None) -> Cleaned | None:
-        if part is None:
-            return shared.clean(scores)
-        null = shared.clean(null_scores[:, part], surrogates[:, part])
-        null_scores[:, part] = null.scores / np.sqrt(null.variances * colour)
-        return None
+        def to_null_t(start: int) -> None:
+            part = slice(start, start + _MAPS_PER_TASK)
+            null = shared.clean(np.ascontiguousarray(null_scores[:, part]), surrogates[:, part])
+            null_scores[:, part] = null.scores / np.sqrt(null.variances * colour)
 
-    parts = [slice(start, start + _MAPS_PER_TASK) for start in range(0, surrogates.shape[1], _MAPS_PER_TASK)]
-    real, *_ = in_order(clean, [None, *parts], threads)
-    assert real is not None
+        list(pool.map(to_null_t, range(0, surrogates.shape[1], _MAPS_PER_TASK)))
+        real = cleaning.result()
     # What the model of the noise still misses shows in the null maps' spread.
     spread = np.float32(robust_sd(null_scores[:: -(-domain.size // 2000)]) or 1)
     null_scores /= spread
@@ -194,33 +200,43 @@ def _project(run: FittedRun, design: LaggedDesign, span_size: int) -> tuple[Floa
     """
     signal = run.fit.model.signal
     shifts, shift_of_voxel = slice_shifts(run.plan, run.data.source_voxels)
-    residuals = np.empty_like(signal)
+    residuals = np.empty(signal.shape[::-1], np.float32)
     scores = np.empty((signal.shape[1], len(LAGS)), np.float32)
     units = np.empty_like(scores)
 
-    def project_slice(number: int) -> None:
-        voxels = np.flatnonzero(shift_of_voxel == number)
+    def prepare(number: int, _: Ints) -> Callable[[Ints], None]:
         nuisance = design.nuisance_basis(shifts[number])
         regressors = design.regressors(shifts[number], nuisance)
+        regressor_lengths = np.linalg.norm(regressors, axis=0).clip(min=1e-15).astype(np.float32)
+        directions = _unit(regressors).astype(np.float32)
         basis = np.hstack([nuisance, _span(regressors, span_size)]).astype(np.float32)
-        whitened = design.whitening @ signal.take(voxels, axis=1)
-        along_regressors = whitened.T @ _unit(regressors).astype(np.float32)
-        whitened -= basis @ (basis.T @ whitened)
-        lengths = np.sqrt(np.einsum("tv,tv->v", whitened, whitened)).clip(min=1e-15)
-        whitened /= lengths
-        residuals[:, voxels] = whitened
-        scores[voxels] = along_regressors / lengths[:, None]
-        units[voxels] = lengths[:, None] / np.linalg.norm(regressors, axis=0).clip(min=1e-15)
 
-    list(in_order(project_slice, range(len(shifts)), run.fit.model.threads))
-    return residuals, scores, units
+        def project(voxels: Ints) -> None:
+            whitened = design.whitening @ signal.take(voxels, axis=1)
+            along_regressors = whitened.T @ directions
+            whitened -= basis @ (basis.T @ whitened)
+            lengths = np.sqrt(np.einsum("tv,tv->v", whitened, whitened)).clip(min=1e-15)
+            residuals[voxels] = (whitened / lengths).T
+            scores[voxels] = along_regressors / lengths[:, None]
+            units[voxels] = lengths[:, None] / regressor_lengths
+
+        return project
+
+    by_slice = replace(run.fit.model, design_of_voxel=shift_of_voxel)
+    for _ in by_slice.map_blocks(prepare):
+        pass
+    return residuals.T, scores, units
 
 
-def _colour(domain: Domain, residuals: Float32s, regressor: Floats, order: int) -> Float32s:
+def _colour(
+    domain: Domain, shared: SharedNoise, residuals: Float32s, regressor: Floats, order: int
+) -> Float32s:
     """(voxels, 1): each voxel's noise power at the regressor's frequencies, beside that of the typical voxel."""
     if not order:
         return np.ones((domain.size, 1), np.float32)
-    (correlations,) = Diffusion(domain, [_NOISE_FWHM_MM]).scales(autocorrelations(residuals, order).T)
+    blocks = [slice(start, start + _VOXELS_PER_BLOCK) for start in range(0, domain.size, _VOXELS_PER_BLOCK)]
+    own = np.hstack([autocorrelations(shared.without(residuals, voxels), order) for voxels in blocks])
+    (correlations,) = Diffusion(domain, [_NOISE_FWHM_MM]).scales(own.T)
     excess = correlations - np.median(correlations, axis=0)
     # The logarithm of a spectrum is, to first order, twice the cosine series of the autocorrelations.
     return np.asarray(np.exp(2 * excess @ autocorrelations(regressor, order)), np.float32)

@@ -58,16 +58,16 @@ class SharedNoise:
         self._diffusion = Diffusion(domain, [LOUD_FWHM_MM])
         # Neighbours tell much the same, so a sample of the voxels is enough to learn from.
         self._sample = slice(None, None, -(-domain.size // _LEARNING_VOXELS))
-        sampled = np.ascontiguousarray(residuals[:, self._sample])
-        _, eigenvectors = np.linalg.eigh(sampled @ sampled.T)
+        sampled = np.ascontiguousarray(residuals.T[self._sample])
+        _, eigenvectors = np.linalg.eigh(sampled.T @ sampled)
         self._courses = np.ascontiguousarray(eigenvectors[:, ::-1][:, :count])
         self._loadings = residuals.T @ self._courses
         self._remaining = 1 - REMOVED_SHARE * np.einsum("vk,vk->v", self._loadings, self._loadings)[:, None]
 
-    def without(self, residuals: Float32s) -> Float32s:
-        """What the time courses leave of the residuals."""
-        rest: Float32s = self._courses @ self._loadings.T
-        return np.subtract(residuals, rest, out=rest)
+    def without(self, residuals: Float32s, voxels: slice) -> Float32s:
+        """What the time courses leave of these voxels' residuals."""
+        rest: Float32s = residuals[:, voxels] - self._courses @ self._loadings[voxels].T
+        return rest
 
     def clean(self, scores: Float32s, surrogates: Floats | None = None) -> Cleaned:
         """Take the shared noise out of (voxels, regressors). Each regressor has its own quiet voxels.

@@ -62,7 +62,8 @@ def _tail(maxima: Floats, values: Floats) -> Floats:
 def with_signal(nulls: Floats, observed: Floats, overlaps: Floats) -> Floats:
     """The maps of surrogates that keep their part along the real regressor. With no signal, it is one of them."""
     own_share = np.sqrt(1 - overlaps**2, dtype=np.float32)
-    mixed: Floats = nulls * own_share + observed * overlaps.astype(np.float32)
+    mixed: Floats = observed * overlaps.astype(np.float32)
+    mixed += nulls * own_share
     return mixed
 
 

@@ -57,7 +57,12 @@ class ScaleSpace:
         ):
             t = smoothed / sd
             if freedom:
-                t *= np.sqrt((freedom - 1) / np.maximum(freedom - t**2, 1))
+                # t × sqrt((freedom − 1) / (freedom − t²)), in place, since memory sets the pace here.
+                factor = np.square(t)
+                np.subtract(freedom, factor, out=factor)
+                np.maximum(factor, 1, out=factor)
+                np.divide(freedom - 1, factor, out=factor)
+                t *= np.sqrt(factor, out=factor)
             yield [t] if overlaps is None else [t, with_signal(t, observed, overlaps[part])]
 
     def _measure_noise(self, pool: ThreadPoolExecutor) -> Float32s:

@@ -36,9 +36,9 @@ class ListedNotice:
     """The number of the first of them."""
 
 
-def render(title: str, sections: list[Section]) -> str:
+def render(title: str, sections: list[Section], threads: int = 1) -> str:
     """The whole page."""
-    shown = [(section, panels_of(section)) for section in sections]
+    shown = [(section, panels_of(section, threads)) for section in sections]
     by_preparation: dict[str, list[Result]] = defaultdict(list)
     for section in sections:
         for result in section.results:

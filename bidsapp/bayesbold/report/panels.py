@@ -63,22 +63,29 @@ def _position(row: Row) -> Floats:
     return as_numbers([row["x"], row["y"], row["z"]])
 
 
-def panels_of(section: Section) -> list[Panel]:
+def panels_of(section: Section, threads: int = 1) -> list[Panel]:
     """All share their slices, and effects in the same units share their colours."""
     first = section.results[0]
-    preparation, facts = first.preparation, first.preparation.sidecar
-    cutter, underlay = Cutter(_has_data(first), facts.sides_known), preparation.volume(facts.underlay)
+    preparation = first.preparation
+    facts = preparation.sidecar
+    underlay = preparation.volume(facts.underlay)
     lesion = preparation.volume(facts.lesion_mask) if facts.lesion_mask else None
-    cuts = cutter.row(
-        [_position(row) for each in section.models for row in rows_of(each.table("clusters"))[:5]]
-    )
+    ground = Ground(underlay, _has_data(first), lesion, threads)
+    cutter = Cutter(ground.has_data, facts.sides_known)
+    peaks = [_position(row) for result in section.models for row in rows_of(result.table("clusters"))[:5]]
+    cuts = cutter.row(peaks)
+
     scales: dict[str, Scale] = {}
-    return [
-        _panel(
-            each, Ground(underlay, _has_data(each), lesion), cuts, scales, cutter if each is first else None
+    panels = [_panel(first, ground, cuts, scales, cutter)]
+    for result in section.results[1:]:
+        has_data = _has_data(result)
+        is_alike = has_data.grid.matches(ground.has_data.grid) and np.array_equal(
+            has_data.values, ground.has_data.values
         )
-        for each in section.results
-    ]
+        if not is_alike:
+            ground = Ground(underlay, has_data, lesion, threads)
+        panels.append(_panel(result, ground, cuts, scales, None))
+    return panels
 
 
 def _has_data(result: Result) -> Volume:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.dataset.images import Volume
 from bayesbold.report.drawing import Scale, data_uri
+from bayesbold.resources import in_order
 from bayesbold.space.hull import Hull
 from bayesbold.space.warp import values_at
 
@@ -132,10 +133,13 @@ def _spread(wanted: list[int], low: int, high: int) -> list[int]:
 class Ground:
     """What maps are drawn on: the underlay, striped where there is brain but no data, and a lesion's outline."""
 
-    def __init__(self, underlay: Volume, has_data: Volume, lesion: Volume | None) -> None:
+    def __init__(self, underlay: Volume, has_data: Volume, lesion: Volume | None, threads: int = 1) -> None:
+        self._threads = threads
+        self._backdrops: dict[int, tuple[Cut, Floats]] = {}
         brain_values = values_at(underlay.values, underlay.grid, _some_points(has_data), order=0)
         self._underlay = _brightened(underlay, brain_values)
-        self.has_data, self._lesion = has_data, lesion
+        self.has_data = has_data
+        self._lesion = lesion
         brain = Hull.around(has_data.values > 0, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
 
@@ -143,12 +147,20 @@ class Ground:
         self, caption: str, cuts: Sequence[Cut], values: Volume, scale: Scale, ruled_out: Volume | None = None
     ) -> Figure:
         """`values` are NaN where nothing is shown."""
-        return Figure(caption, [(cut, self._picture(cut, values, scale, ruled_out)) for cut in cuts], scale)
+        pictures = in_order(lambda cut: self._picture(cut, values, scale, ruled_out), cuts, self._threads)
+        return Figure(caption, list(zip(cuts, pictures, strict=True)), scale)
+
+    def _backdrop(self, cut: Cut) -> Floats:
+        """Most figures share their cuts, so each is drawn once. Keeping the cut keeps its id from being reused."""
+        if id(cut) not in self._backdrops:
+            picture = _grey(cut, self._underlay)
+            stripes = np.indices(picture.shape[:2]).sum(axis=0) % 5 < 2
+            picture[(cut.sample(self._gaps) > 0) & stripes] = _NO_DATA
+            self._backdrops[id(cut)] = (cut, picture)
+        return self._backdrops[id(cut)][1]
 
     def _picture(self, cut: Cut, values: Volume, scale: Scale, ruled_out: Volume | None) -> str:
-        picture = _grey(cut, self._underlay)
-        stripes = np.indices(picture.shape[:2]).sum(axis=0) % 5 < 2
-        picture[(cut.sample(self._gaps) > 0) & stripes] = _NO_DATA
+        picture = self._backdrop(cut).copy()
         if ruled_out is not None:
             is_quiet = cut.sample(ruled_out) > 0
             picture[is_quiet] = picture[is_quiet] * _RULED_OUT_GAIN + _RULED_OUT_TINT

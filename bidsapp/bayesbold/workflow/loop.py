@@ -183,6 +183,8 @@ def report_on(
     failures: Failures = []
     page = page or folder.with_name(f"{folder.name}.html")
     with keep_going(failures):
-        if not execution.no_report and write_report(folder, page, title or folder.name, pattern):
+        if not execution.no_report and write_report(
+            folder, page, title or folder.name, pattern, execution.threads
+        ):
             log.info("report: %s", page)
     return failures

@@ -31,8 +31,8 @@ def check_signs(
         if latency.opposite_seconds is None or len(voxels) < SMALLEST_AREA:
             continue
         text = (
-            f"In the contrast '{contrast}', the area {at_place(peak)} is shown with a latency of {latency.seconds:g} s, "
-            f"but the opposite sign at {latency.opposite_seconds:g} s fits as well. This design cannot tell the two "
+            f"In the contrast '{contrast}', the area {at_place(peak)} is shown with a latency of {latency.seconds:g} "
+            f"s, but the opposite sign at {latency.opposite_seconds:g} s fits as well. This design cannot tell the two "
             "apart; blocks of uneven length would."
         )
         # Only a rival with an ordinary latency casts real doubt on a main area.
@@ -55,10 +55,10 @@ def check_late_areas(contrast: ContrastData, is_in_area: Bools) -> list[Notice]:
     latency = timing.of_area(largest)
     share = is_late.sum() / is_in_area.sum()
     text = (
-        f"In the contrast '{contrast.contrast}', {share:.0%} of the responding voxels are late, and are fitted at their "
-        f"own latency. The largest such area, {at_place(place)}, is {latency.seconds:g} s late ({latency.low:g} to "
-        f"{latency.high:g}). Veins respond late, and so does cortex beside a tumour or behind a narrowed artery, where "
-        "weaker areas may be missed."
+        f"In the contrast '{contrast.contrast}', {share:.0%} of the responding voxels are late, and are fitted at "
+        f"their own latency. The largest such area, {at_place(place)}, is {latency.seconds:g} s late "
+        f"({latency.low:g} to {latency.high:g}). Veins respond late, and so does cortex beside a tumour or behind a "
+        "narrowed artery, where weaker areas may be missed."
     )
     if timing.of_subject >= LATE_SECONDS:
         shift = contrast.runs[0].plan.design.onset_shift_seconds + round(latency.seconds)

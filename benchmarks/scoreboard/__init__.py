@@ -1,0 +1,1 @@
+"""Judges maps beside smoothing, on real data."""

@@ -1,0 +1,49 @@
+"""Judges maps beside smoothing, on real data: python -m benchmarks.scoreboard [TEST ...]
+
+patches       Known patches in real noise, on time and late: the Dice, the false share, and what is ruled out.
+wrong_events  The same patches under wrong events: how often the fault is named, and what is ruled out.
+null          Fictitious designs: how many get any significant voxel.
+other_nulls   The same for F contrasts, and for the maps over time.
+replication   Real activation: one run is fitted, and judged by the plain estimates of the others.
+gain          The same for the refined fit: its z and its effect, over the plain fit's.
+models        Patches and fictitious designs for every model, on slabs and with short chains.
+"""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+
+from threadpoolctl import threadpool_limits
+
+from bayesbold.plugin.registry import installed
+from bayesbold.resources import reuse_freed_memory
+from benchmarks.scoreboard.models import models
+from benchmarks.scoreboard.nulls import null, other_nulls
+from benchmarks.scoreboard.patches import patches
+from benchmarks.scoreboard.replication import gain, replication
+from benchmarks.scoreboard.wrong_events import wrong_events
+
+TESTS = {
+    test.__name__: test for test in (patches, wrong_events, null, other_nulls, replication, gain, models)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "tests", nargs="*", choices=[[], *TESTS], default=[], metavar="TEST", help="default: all"
+    )
+    parser.add_argument("--scenes", type=int, default=6, help="standard ones, for each dataset")
+    parser.add_argument("--designs", type=int, default=38, help="of each kind, for each dataset")
+    parser.add_argument("--models", nargs="+", default=list(installed().models))
+    parser.add_argument("--no-peers", action="store_true", help="leave the kernels out of the test null")
+    arguments = parser.parse_args()
+    reuse_freed_memory()
+    with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
+        for name in arguments.tests or TESTS:
+            TESTS[name](pool, arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""What the scoreboard's tests share: fitting, scoring and running cases."""
+
+import sys
+from collections import defaultdict
+from itertools import product
+
+import numpy as np
+
+from bayesbold.config.models import choose_model
+from bayesbold.demo.smoothing import FWHMS_MM, THRESHOLDS, smoothed_analysis
+from bayesbold.inference.threshold import fit_and_threshold
+from benchmarks import made_up
+from benchmarks.made_up import DATASETS
+
+OURS = ("sparse", "spatial")
+SHORT_NAMES = [name.split("_")[0] for name in DATASETS]
+
+
+def fit(task, name, contrast):
+    """The result of the model's default decision. A model of several maps gets each run's."""
+    chosen, inputs = choose_model(name, task.config), [contrast]
+    if chosen.joins_maps:
+        inputs = [task.contrast([run]) for run in range(len(task.runs))]
+    if getattr(chosen.needs, "two_resolutions", False):
+        inputs[1] = made_up.coarser(inputs[1])
+        contrast = inputs[0]
+    return fit_and_threshold(
+        chosen, inputs, [contrast] if chosen.merges_maps else inputs, task.config.inference
+    )[0]
+
+
+def labels_of(task, name, contrast):
+    return fit(task, name, contrast).decision.labels
+
+
+def peers(contrast):
+    """They get the plain fit, since that is what their users have."""
+    contrast = contrast.plain or contrast
+    analyses = {fwhm: smoothed_analysis(contrast, fwhm) for fwhm in FWHMS_MM}
+    return {f"{fwhm} mm, {rule}": analyses[fwhm].labels[rule] for fwhm, rule in product(FWHMS_MM, THRESHOLDS)}
+
+
+def score(labels, truth):
+    """Dice, true marks and all marks. A mark of the wrong sign is false."""
+    hits, marks = np.sum((labels != 0) & (labels == np.sign(truth))), np.count_nonzero(labels)
+    return 2 * hits / (marks + np.count_nonzero(truth)), hits, marks
+
+
+def false_share(scores):
+    _, hits, marks = np.sum(scores, axis=0)
+    return f"{1 - hits / marks:.0%}" if marks else "n/a"
+
+
+def dice(scores):
+    return f"{np.mean(scores, axis=0)[0]:.2f}"
+
+
+def run_all(pool, work, cases):
+    """For each method, its results by case. They also go to stderr as they come."""
+    results = defaultdict(dict)
+    for case, found in zip(cases, pool.map(work, cases), strict=True):
+        print(case, found, file=sys.stderr)
+        for method, value in found.items():
+            results[method][case] = value
+    return results
+
+
+def where(results, *wanted):
+    """The results whose case starts like this; None matches anything."""
+    return [
+        value
+        for case, value in results.items()
+        if all(b in (None, a) for a, b in zip(case, wanted, strict=False))
+    ]

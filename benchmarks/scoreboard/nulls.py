@@ -1,0 +1,100 @@
+"""Fictitious designs, added to real scans: how many get any significant voxel."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from bayesbold.design.plan import Contrast
+from bayesbold.first_level.f_contrast import f_contrast_data
+from bayesbold.first_level.runs import fit_first_level
+from bayesbold.first_level.windows import stimulus_windows, windowed_contrasts
+from bayesbold.inference.cluster_test import cluster_test, joint_cluster_tests
+from bayesbold.inference.refinement import refine
+from bayesbold.inference.transient import FWHM_MM
+from benchmarks import made_up
+from benchmarks.made_up import DATASETS, KINDS
+from benchmarks.scoreboard.common import labels_of, peers, run_all, where
+from benchmarks.timing import print_table
+
+
+def null_case(with_peers, case):
+    """decnef_perception takes its first run, its second and both in turn. The peers take every fourth design."""
+    dataset, kind, number = case
+    rng = np.random.default_rng([2, DATASETS.index(dataset), KINDS.index(kind), number])
+    runs = ([0], [1], [0, 1])[number % 3] if dataset == "decnef_perception" else [0]
+    task = made_up.with_made_up_condition(made_up.preprocessed(dataset), kind, runs, rng)
+    contrast = task.contrast()
+    passes = cluster_test(contrast, task.config.inference).p_value <= task.config.decision.error_rate
+    found = {
+        "the cluster test: the most for any model": passes,
+        "`sparse`, cluster": passes and labels_of(task, "sparse", contrast).any(),
+        "`spatial`, calibrated": labels_of(task, "spatial", contrast).any(),
+        "a latency is learned": bool(contrast.timing and contrast.timing.of_voxels.any()),
+        "a warning of the clock or of the runs": any(
+            notice.forbids_ruling_out for notice in contrast.notices
+        ),
+    }
+    if with_peers and number % 4 == 0:
+        found |= {method: labels.any() for method, labels in peers(contrast).items()}
+    return found
+
+
+def null(pool, arguments):
+    cells = list(product(DATASETS, KINDS))
+    results = run_all(
+        pool,
+        partial(null_case, not arguments.no_peers),
+        [(*cell, number) for cell in cells for number in range(arguments.designs)],
+    )
+    rows = [
+        [
+            method,
+            *(sum(where(own, *cell)) for cell in cells),
+            f"{sum(own.values())} of {len(own)} ({np.mean(where(own)):.1%})",
+        ]
+        for method, own in results.items()
+    ]
+    print_table(
+        [
+            "Designs with a significant voxel",
+            *(f"{name.split('_')[0]}, {kind}" for name, kind in cells),
+            "All",
+        ],
+        rows,
+    )
+
+
+def other_null_case(case):
+    """An F contrast of blocks and events, and the test behind the maps over time."""
+    dataset, number = case
+    rng = np.random.default_rng([4, DATASETS.index(dataset), number])
+    task = made_up.with_made_up_condition(made_up.preprocessed(dataset), KINDS[number % 2], [0], rng)
+    contrast = task.plain_contrast()
+    config = task.config
+    windows = joint_cluster_tests(
+        windowed_contrasts(contrast, stimulus_windows(contrast), config.null_maps),
+        config.inference,
+        [FWHM_MM],
+    )
+    (run,) = task.plan.runs
+    other = made_up.made_up_stimulus("events", run.timing.volumes * run.timing.repetition_time, rng)
+    plan = replace(task.plan, runs=[replace(run, stimuli={**run.stimuli, "other": other})])
+    either = Contrast("any", "any", {"made_up": 1, "other": 1}, [{"made_up": 1}, {"other": 1}])
+    f = f_contrast_data(
+        "", either, fit_first_level(plan, task.preprocessed), task.preprocessed.anatomy, config.null_maps
+    )
+    return {
+        "an F contrast": cluster_test(refine(f, config.inference), config.inference).p_value <= 0.05,
+        "the maps over time": min(each.p_value for each in windows) <= 0.05,
+    }
+
+
+def other_nulls(pool, arguments):
+    results = run_all(pool, other_null_case, list(product(DATASETS, range(arguments.designs))))
+    rows = [
+        [test, *(sum(where(own, each)) for each in DATASETS), f"{sum(own.values())} of {len(own)}"]
+        for test, own in results.items()
+    ]
+    print_table(["Designs with a significant voxel", *(name.split("_")[0] for name in DATASETS), "All"], rows)
