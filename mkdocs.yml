@@ -31,6 +31,7 @@ nav:
       - coming-from.md
   - Use:
       - inputs.md
+      - refined.md
       - choosing.md
       - decisions.md
       - outputs.md

@@ -14,7 +14,7 @@ from bayesbold.inference.rules.cluster import by_touching, posterior_candidates
 from bayesbold.plugin.registry import installed
 from bayesbold.sampler import Lattice
 from benchmarks import made_up
-from benchmarks.scoreboard import labels_of, peers, score
+from benchmarks.scoreboard.common import labels_of, peers, score
 from tests.support.datasets import STEM, events_text, truth
 from tests.support.fields import ellipsoid
 from tests.support.proofs import FALSE_ALARM
@@ -131,9 +131,9 @@ def test_the_default_beats_every_kernel_on_patches_in_real_noise():
     for number, kind in enumerate(2 * made_up.KINDS):
         rng, task = np.random.default_rng(number), made_up.slab(made_up.preprocessed("forrest_localizer"), 8)
         task = made_up.with_made_up_condition(task, kind, [0], rng)
-        task, effect = made_up.with_patches(task, made_up.SCENES["standard"], rng)
+        task, known = made_up.with_patches(task, made_up.SCENES["standard"], rng)
         contrast = task.contrast()
         found = [labels_of(task, "sparse", contrast), *peers(contrast).values()]
-        scores.append([score(labels, effect)[0] for labels in found])
+        scores.append([score(labels, known.effect)[0] for labels in found])
     ours, *others = np.mean(scores, axis=0)
     assert ours > max(others) + 0.05

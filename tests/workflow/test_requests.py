@@ -40,13 +40,13 @@ OTHER_VALUES = {
     "design": {
         "condition_column": "kind", "modulators": "rt", "hrf": "glover", "hrf_derivative": True, "hrf_pilot": True,
         "high_pass_seconds": 100, "confounds": "csf", "spike_mm": 2, "censor_outliers": False, "dummy_scans": 1,
-        "ar_order": 1,
+        "ar_order": 1, "learn_latency": False, "shared_noise": False, "onset_shift_seconds": 2,
     },
     "sampler": {"chains": 2, "warmup": 1, "draws": 8, "max_draws": 8, "random_seed": 1},
     "decision": {
         "rule": "ppm", "threshold": 1, "probability": 0.9, "error_rate": 0.1, "surrogates": 99, "fdr_floor": 0,
         "false_negative_loss": 2, "false_positive_loss": 2, "discovery_loss": 2, "loss_quantile": 0.1,
-        "relevant_effect": 2,
+        "relevant_effect": 2, "lesion_margin_mm": 5,
     },
     "group": {"covariates": "age", "min_coverage": 1, "sessions": "b-a", "equal_variances": True},
     "execution": {

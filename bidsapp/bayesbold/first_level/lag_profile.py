@@ -25,6 +25,7 @@ class LagProfile:
 
     effects: Float32s
     variances: Float32s
+    uncleaned_effects: Float32s
     null_t: Float32s
     residual_t: Float32s
     overlaps: Floats
@@ -38,6 +39,12 @@ class LagProfile:
     def t(self) -> Float32s:
         """(voxels, lags)."""
         return np.asarray(self.effects / np.sqrt(self.variances), np.float32)
+
+    def kept_share(self, lag_numbers: Ints, signs: Floats) -> float:
+        """How much of the effect is left without the shared noise, in the voxels whose `signs` are not 0."""
+        at_lags = (np.arange(len(signs)), lag_numbers)
+        weights = signs / np.sqrt(self.variances[at_lags])
+        return float(weights @ self.effects[at_lags] / (weights @ self.uncleaned_effects[at_lags]))
 
     def estimate(self, lag_numbers: Ints, plain: Estimate) -> Estimate:
         """At each voxel's own lag. The noise variance stays the plain fit's, so that its priors keep their meaning."""
@@ -58,11 +65,12 @@ def lag_profile(
     fits: Sequence[RunContrast],
     surrogates: Sequence[Floats],
     learns_latency: bool,
+    protected: Floats | None = None,
 ) -> LagProfile:
     """Scan the runs one at a time, and weigh them as the plain fit does."""
     others_lag = _others_lag(runs, fits) if learns_latency else 0.0
     surrogate_count = surrogates[0].shape[1]
-    effects, variances = np.zeros((2, domain.size, len(LAGS)), np.float32)
+    effects, variances, uncleaned_effects = np.zeros((3, domain.size, len(LAGS)), np.float32)
     null_t = np.zeros((domain.size, surrogate_count), np.float32)
     residual_t = np.zeros((domain.size, RESIDUAL_MAPS), np.float32)
     overlaps = np.zeros((len(LAGS), surrogate_count))
@@ -71,9 +79,10 @@ def lag_profile(
     inverse_freedom = 0.0
     components = []
     for weight, run, fit, courses in zip(run_weights(fits).tolist(), runs, fits, surrogates, strict=True):
-        scan = scan_run(domain, run, fit, others_lag, courses, learns_latency)
+        scan = scan_run(domain, run, fit, others_lag, courses, learns_latency, protected)
         effects += weight * scan.effects
         variances += weight**2 * scan.variances
+        uncleaned_effects += weight * scan.uncleaned_effects
         error = weight * np.sqrt(scan.variances[:, ON_TIME, None])
         null_t += np.multiply(scan.null_t, error, out=scan.null_t)
         residual_t[:, : scan.residual_t.shape[1]] += scan.residual_t * error
@@ -88,7 +97,16 @@ def lag_profile(
     residual_t /= total_error
     residual_t = residual_t.compress(residual_t.any(axis=0), axis=1)
     return LagProfile(
-        effects, variances, null_t, residual_t, overlaps, lag_overlaps, bound, 1 / inverse_freedom, components
+        effects=effects,
+        variances=variances,
+        uncleaned_effects=uncleaned_effects,
+        null_t=null_t,
+        residual_t=residual_t,
+        overlaps=overlaps,
+        lag_overlaps=lag_overlaps,
+        bound=bound,
+        freedom=1 / inverse_freedom,
+        components=components,
     )
 
 

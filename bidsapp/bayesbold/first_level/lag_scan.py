@@ -43,6 +43,8 @@ class RunScan:
     """(voxels, lags)."""
     variances: Float32s
     """(voxels, lags)."""
+    uncleaned_effects: Float32s
+    """(voxels, lags), with the shared noise still in them."""
     null_t: Float32s
     """(voxels, surrogates)."""
     residual_t: Float32s
@@ -117,8 +119,12 @@ def scan_run(
     others_lag: float,
     surrogates: Floats,
     spans_lags: bool,
+    protected: Floats | None = None,
 ) -> RunScan:
-    """Estimate a contrast at each of `LAGS`. With `spans_lags` false, only the lag 0 may be used."""
+    """Estimate a contrast at each of `LAGS`. With `spans_lags` false, only the lag 0 may be used.
+
+    `protected` holds the signs of the areas whose response the shared noise must not take.
+    """
     design = _lagged_design(run, contrast, others_lag)
     nuisance = design.nuisance_basis(0.0)
     regressors = _unit(design.regressors(0.0, nuisance))
@@ -133,7 +139,7 @@ def scan_run(
     removes_noise = run.plan.design.shared_noise and not run.plan.design.hrf_pilot
     count = component_count(freedom, domain.size) if removes_noise else 0
     with ThreadPoolExecutor(run.fit.model.threads) as pool:
-        learning = pool.submit(SharedNoise, domain, residuals, count)
+        learning = pool.submit(SharedNoise, domain, residuals, freedom, count, protected)
         scoring = pool.submit(np.matmul, residuals.T, surrogates.astype(np.float32))
         null_scores = scoring.result()
         bounding = pool.submit(_bound, scores, units, null_scores, contrast.variance, freedom)
@@ -159,6 +165,7 @@ def scan_run(
     return RunScan(
         effects=real.scores * units,
         variances=real.variances * colour * (spread * units) ** 2,
+        uncleaned_effects=scores * units,
         null_t=null_scores,
         residual_t=_unit(residuals[:: -(-len(residuals) // RESIDUAL_MAPS)]).T,
         overlaps=overlaps,

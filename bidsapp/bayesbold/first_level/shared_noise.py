@@ -16,7 +16,7 @@ from bayesbold.domain import Domain
 from bayesbold.domain.diffusion import Diffusion, dilated
 from bayesbold.robust import standardised
 
-MOST_COMPONENTS = 32
+MOST_COMPONENTS = 28
 FREEDOM_PER_COMPONENT = 3
 VOXELS_PER_COMPONENT = 200
 FEWEST_COMPONENTS = 8
@@ -24,9 +24,11 @@ LOUD_Z = 2.6
 LOUD_FWHM_MM = 6.0
 LOUD_MARGIN_STEPS = 2
 """A voxel is quiet if no voxel within this many steps passes `LOUD_Z` after smoothing."""
-REMOVED_SHARE = 0.5
+REMOVED_SHARE = 0.65
 """Of the variance that the time courses explain in a voxel. One slope for the whole brain fits no voxel exactly,
 least of all a loud one. Counting all as removed makes local noise look like a response."""
+RIDGE = 0.5
+"""In units of the power of unshared noise. It shrinks the slopes of weak time courses, which a response can lead."""
 _LEARNING_VOXELS = 20_000
 
 
@@ -50,16 +52,25 @@ class SharedNoise:
     Args:
         domain: The voxels.
         residuals: (time, voxels), each voxel's of unit length.
+        freedom: The residuals' degrees of freedom.
         count: How many time courses to take. With 0, `clean` leaves the scores as they are.
+        protected: (voxels,), the signs of areas whose response must stay. Their own residual course is left out.
     """
 
-    def __init__(self, domain: Domain, residuals: Float32s, count: int) -> None:
+    def __init__(
+        self, domain: Domain, residuals: Float32s, freedom: int, count: int, protected: Floats | None = None
+    ) -> None:
         self._domain = domain
         self._diffusion = Diffusion(domain, [LOUD_FWHM_MM])
         # Neighbours tell much the same, so a sample of the voxels is enough to learn from.
         self._sample = slice(None, None, -(-domain.size // _LEARNING_VOXELS))
         sampled = np.ascontiguousarray(residuals.T[self._sample])
-        _, eigenvectors = np.linalg.eigh(sampled.T @ sampled)
+        if protected is not None:
+            own_course = residuals @ protected.astype(np.float32)
+            own_course /= np.linalg.norm(own_course)
+            sampled = sampled - np.outer(sampled @ own_course, own_course)
+        powers, eigenvectors = np.linalg.eigh(sampled.T @ sampled / len(sampled))
+        self._unshared_power = float(powers[::-1][count:].sum()) / (freedom - count)
         self._courses = np.ascontiguousarray(eigenvectors[:, ::-1][:, :count])
         self._loadings = residuals.T @ self._courses
         self._remaining = 1 - REMOVED_SHARE * np.einsum("vk,vk->v", self._loadings, self._loadings)[:, None]
@@ -106,7 +117,6 @@ class SharedNoise:
             gram = quiet.T @ quiet
             without_regressor = np.column_stack([identity, -overlap])
             normal = without_regressor @ gram @ without_regressor.T
-            # A surrogate may lie almost wholly within the time courses, and a map may have no quiet voxel.
-            normal += (1e-5 * normal.diagonal().mean() + 1e-6) * identity
+            normal += (RIDGE * self._unshared_power * len(quiet) + 1e-6) * identity
             slopes[:, number] = np.linalg.solve(normal, without_regressor @ gram[:, -1])
         return slopes

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesbold.arrays import Float32s
+from bayesbold.arrays import Float32s, Floats
 from bayesbold.config.sections import DesignConfig
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.first_level.contrast_data import ContrastData, Timing
@@ -24,6 +24,7 @@ from bayesbold.text import listed
 FEWEST_VOXELS = 200
 """The search judges a map against its own spread, which fewer voxels do not show."""
 FEWEST_DEGREES = 20
+LEAST_KEPT_SHARE = 0.9
 
 
 def is_refined(design: DesignConfig) -> bool:
@@ -39,12 +40,7 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
     plain_rows = plain.rows or [plain]
     with collect_notices() as notices:
         learns_latency = _learns_latency(plain)
-        profiles = [
-            lag_profile(
-                domain, row.runs, row.fits, surrogate_courses(row.fits, settings.null_maps), learns_latency
-            )
-            for row in plain_rows
-        ]
+        profiles = [_profile(row, settings, learns_latency) for row in plain_rows]
         removes_noise = _removes_noise(plain, profiles[0].components)
     bound = profiles[0].bound
     plain = replace(plain, bound=lambda: bound)
@@ -52,6 +48,8 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
     lags = Lags.on_time(domain.size)
     if learns_latency:
         lags = choose_lags(domain, profiles, settings.decision.error_rate, settings.threads)
+    if removes_noise and lags.is_in_area.any() and not plain.rows:
+        profiles = [_keeping_the_signal(plain, profiles[0], lags, settings)]
     refined = plain
     if learns_latency or removes_noise:
         error_share = 1 - SEARCH_SHARE * learns_latency
@@ -65,6 +63,27 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
     )
     maps = [*refined.classical_maps, Map("latency", LAGS[lags.of_voxels], description)]
     return replace(refined, plain=plain, classical_maps=maps, notices=[*plain.notices, *notices])
+
+
+def _profile(
+    plain: ContrastData, settings: InferenceSettings, learns_latency: bool, protected: Floats | None = None
+) -> LagProfile:
+    surrogates = surrogate_courses(plain.fits, settings.null_maps)
+    return lag_profile(plain.estimate.lattice, plain.runs, plain.fits, surrogates, learns_latency, protected)
+
+
+def _keeping_the_signal(
+    plain: ContrastData, profile: LagProfile, lags: Lags, settings: InferenceSettings
+) -> LagProfile:
+    """Wide activation spills into the quiet voxels, and is then partly taken for noise. If so, learn that anew.
+
+    The search has shown that there is signal, so treating the real map unlike the null maps costs no error rate.
+    """
+    voxels = np.arange(len(lags.of_voxels))
+    signs = np.sign(profile.effects[voxels, lags.of_voxels]) * lags.is_in_area
+    if profile.kept_share(lags.of_voxels, signs) >= LEAST_KEPT_SHARE:
+        return profile
+    return _profile(plain, settings, learns_latency=True, protected=signs)
 
 
 def _learns_latency(plain: ContrastData) -> bool:
