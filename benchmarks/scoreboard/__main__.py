@@ -37,7 +37,7 @@ def main():
     parser.add_argument("--scenes", type=int, default=6, help="standard ones, for each dataset")
     parser.add_argument("--designs", type=int, default=38, help="of each kind, for each dataset")
     parser.add_argument("--models", nargs="+", default=list(installed().models))
-    parser.add_argument("--no-peers", action="store_true", help="leave the kernels out of the test null")
+    parser.add_argument("--no-peers", action="store_true", help="leave the kernels out of patches and null")
     arguments = parser.parse_args()
     reuse_freed_memory()
     with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:

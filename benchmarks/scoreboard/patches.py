@@ -1,5 +1,6 @@
 """Known patches in real noise: on time, late, and uneven from trial to trial."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,7 @@ def latency_errors(contrast, labels, truth):
     return errors
 
 
-def patch_case(case):
+def patch_case(with_peers, case):
     _, scene, _ = case
     task, truth = patch_scene(*case)
     contrast = task.contrast()
@@ -71,9 +72,9 @@ def patch_case(case):
         "`sparse`": labels_of(task, "sparse", contrast),
         PLAIN: labels_of(task, "sparse", contrast.plain),
     }
-    if scene not in TIMING_SCENES:
+    if with_peers and scene == "standard":
         found["`spatial`"] = labels_of(task, "spatial", contrast)
-    if scene != "one side late":
+    if with_peers and scene != "one side late":
         found |= peers(contrast)
     is_left = made_up.is_left(contrast.estimate.lattice)
     results = {method: score(labels, truth.effect) for method, labels in found.items()}
@@ -98,7 +99,7 @@ def patches(pool, arguments):
         for scene in SCENES
         for number in range(counts[scene])
     ]
-    results = run_all(pool, patch_case, cases)
+    results = run_all(pool, partial(patch_case, not arguments.no_peers), cases)
     others = [scene for scene in SCENES if scene not in ("standard", "one side late")]
     rows = [
         [
@@ -111,7 +112,8 @@ def patches(pool, arguments):
         if isinstance(method, str)
     ]
     print_table(["Dice", *SHORT_NAMES, "Mean", "False", *map(str.capitalize, others)], rows)
-    draw(rows)
+    if not arguments.no_peers:
+        draw(rows)
     print_timing(results, counts["late"])
     rows = [[scene, *ruled_out_cells(where(results["ruled out", ""], None, scene))] for scene in SCENES]
     print_table(["Ruled out", *RULED_OUT_HEADER], rows)

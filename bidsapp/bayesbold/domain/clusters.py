@@ -18,6 +18,16 @@ class Clusters(NamedTuple):
     labels: Ints
     masses: Floats
     """The mass of the voxel's cluster: the sum of its excess over the threshold."""
+    excesses: Floats
+
+    def largest(self, map_count: int, without: Bools | None = None) -> Floats:
+        """(maps,): each map's largest mass, or 0. The voxels `without` add nothing to their clusters."""
+        masses: Array = self.masses
+        if without is not None:
+            masses = np.bincount(self.labels, self.excesses * ~without[self.voxels])[self.labels]
+        largest = np.zeros(map_count)
+        np.maximum.at(largest, self.maps, masses)
+        return largest
 
 
 def find_clusters(domain: Domain, maps: Array, threshold: float) -> Clusters:
@@ -27,23 +37,21 @@ def find_clusters(domain: Domain, maps: Array, threshold: float) -> Clusters:
     voxels, map_numbers = np.divmod(flat_indices, map_count)
     values = maps[voxels, map_numbers]
     if not flat_indices.size:
-        return Clusters(voxels, map_numbers, voxels, values)
+        return Clusters(voxels, map_numbers, voxels, values, values)
 
     # Few voxels pass, so their neighbours are looked up among them, and not in the whole maps.
     neighbour_indices = domain.forward_neighbours[:, voxels].astype(np.int64) * map_count + map_numbers
     matches = np.searchsorted(flat_indices, neighbour_indices).clip(max=flat_indices.size - 1)
     is_linked = (flat_indices[matches] == neighbour_indices) & (values[matches] * values > 0)
     labels = label_components(flat_indices.size, np.nonzero(is_linked)[1], matches[is_linked])
-    masses: Array = np.bincount(labels, np.abs(values) - threshold)
-    return Clusters(voxels, map_numbers, labels, masses[labels])
+    excesses = np.abs(values) - threshold
+    masses: Array = np.bincount(labels, excesses)
+    return Clusters(voxels, map_numbers, labels, masses[labels], excesses)
 
 
 def largest_masses(domain: Domain, maps: Array, threshold: float) -> Floats:
     """The mass of the largest cluster in each of (voxels, maps), or 0 where there is none."""
-    clusters = find_clusters(domain, maps, threshold)
-    largest = np.zeros(maps.shape[1])
-    np.maximum.at(largest, clusters.maps, clusters.masses)
-    return largest
+    return find_clusters(domain, maps, threshold).largest(maps.shape[1])
 
 
 def connected_pieces(domain: Domain, selected: Bools) -> list[Ints]:

@@ -34,6 +34,8 @@ class NullMaps:
     """The real data under the null maps' statistic, where that is not the estimate itself."""
     error_share: float = 1.0
     """The share of the error rate that is left for tests on these maps, after a search over lags."""
+    steps_down: bool = False
+    """Whether the cluster test goes on without the areas that it has found. Release 0.2.0's did not."""
 
 
 @dataclass(frozen=True)

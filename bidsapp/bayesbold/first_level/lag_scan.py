@@ -23,7 +23,6 @@ from bayesbold.first_level.autoregression import autocorrelations, whitening_mat
 from bayesbold.first_level.fixed_effects import CONFIDENCE, RunContrast
 from bayesbold.first_level.runs import FittedRun, slice_shifts
 from bayesbold.first_level.shared_noise import SharedNoise, component_count
-from bayesbold.robust import robust_sd
 
 LAGS = np.arange(-4, 8.25, 0.5)
 """Seconds after the design's HRF at which a response is plausible."""
@@ -32,7 +31,6 @@ SPANNED_SHARE = 0.99
 RESIDUAL_MAPS = 128
 _NOISE_FWHM_MM = 8.0
 _MAPS_PER_TASK = 32
-_VOXELS_PER_BLOCK = 2048
 
 
 @dataclass(frozen=True)
@@ -140,17 +138,15 @@ def scan_run(
     count = component_count(freedom, domain.size) if removes_noise else 0
     with ThreadPoolExecutor(run.fit.model.threads) as pool:
         learning = pool.submit(SharedNoise, domain, residuals, freedom, count, protected)
-        scoring = pool.submit(np.matmul, residuals.T, surrogates.astype(np.float32))
-        null_scores = scoring.result()
-        bounding = pool.submit(_bound, scores, units, null_scores, contrast.variance, freedom)
-        shared = learning.result()
-        own_regressor = regressors[:, LAGS == 0]
         colouring = pool.submit(
-            _colour, domain, shared, residuals, own_regressor, len(run.fit.autoregression)
+            _colour, domain, residuals, regressors[:, LAGS == 0], len(run.fit.autoregression)
         )
-        cleaning = pool.submit(shared.clean, scores)
-        bound = bounding.result()
+        null_scores = pool.submit(np.matmul, residuals.T, surrogates.astype(np.float32)).result()
+        shared = learning.result()
         colour = colouring.result()
+        cleaning = pool.submit(shared.clean, scores)
+        # The bound needs the null scores as they are now, before they are cleaned in place.
+        bound = pool.submit(_bound, scores, units, null_scores, contrast.variance, freedom).result()
 
         def to_null_t(start: int) -> None:
             part = slice(start, start + _MAPS_PER_TASK)
@@ -159,19 +155,18 @@ def scan_run(
 
         list(pool.map(to_null_t, range(0, surrogates.shape[1], _MAPS_PER_TASK)))
         real = cleaning.result()
-    # What the model of the noise still misses shows in the null maps' spread.
-    spread = np.float32(robust_sd(null_scores[:: -(-domain.size // 2000)]) or 1)
-    null_scores /= spread
+    remaining = shared.remaining_variance(null_scores)
+    null_scores /= np.sqrt(remaining)
     return RunScan(
         effects=real.scores * units,
-        variances=real.variances * colour * (spread * units) ** 2,
+        variances=real.variances * (colour * remaining) * units**2,
         uncleaned_effects=scores * units,
         null_t=null_scores,
         residual_t=_unit(residuals[:: -(-len(residuals) // RESIDUAL_MAPS)]).T,
         overlaps=overlaps,
         lag_overlaps=regressors.T @ regressors,
         bound=bound,
-        freedom=freedom - count,
+        freedom=freedom,
         components=count,
     )
 
@@ -235,15 +230,14 @@ def _project(run: FittedRun, design: LaggedDesign, span_size: int) -> tuple[Floa
     return residuals.T, scores, units
 
 
-def _colour(
-    domain: Domain, shared: SharedNoise, residuals: Float32s, regressor: Floats, order: int
-) -> Float32s:
-    """(voxels, 1): each voxel's noise power at the regressor's frequencies, beside that of the typical voxel."""
+def _colour(domain: Domain, residuals: Float32s, regressor: Floats, order: int) -> Float32s:
+    """(voxels, 1): each voxel's noise power at the regressor's frequencies, beside that of the typical voxel.
+
+    The residuals must still hold the shared noise. Some of it stays in the estimate, most of all in slow voxels.
+    """
     if not order:
         return np.ones((domain.size, 1), np.float32)
-    blocks = [slice(start, start + _VOXELS_PER_BLOCK) for start in range(0, domain.size, _VOXELS_PER_BLOCK)]
-    own = np.hstack([autocorrelations(shared.without(residuals, voxels), order) for voxels in blocks])
-    (correlations,) = Diffusion(domain, [_NOISE_FWHM_MM]).scales(own.T)
+    (correlations,) = Diffusion(domain, [_NOISE_FWHM_MM]).scales(autocorrelations(residuals, order).T)
     excess = correlations - np.median(correlations, axis=0)
     # The logarithm of a spectrum is, to first order, twice the cosine series of the autocorrelations.
     return np.asarray(np.exp(2 * excess @ autocorrelations(regressor, order)), np.float32)

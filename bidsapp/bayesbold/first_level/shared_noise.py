@@ -14,22 +14,22 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.domain import Domain
 from bayesbold.domain.diffusion import Diffusion, dilated
-from bayesbold.robust import standardised
+from bayesbold.robust import robust_sd, standardised
 
 MOST_COMPONENTS = 28
 FREEDOM_PER_COMPONENT = 3
 VOXELS_PER_COMPONENT = 200
 FEWEST_COMPONENTS = 8
-LOUD_Z = 2.6
+LOUD_Z = 3.1
 LOUD_FWHM_MM = 6.0
 LOUD_MARGIN_STEPS = 2
 """A voxel is quiet if no voxel within this many steps passes `LOUD_Z` after smoothing."""
-REMOVED_SHARE = 0.65
-"""Of the variance that the time courses explain in a voxel. One slope for the whole brain fits no voxel exactly,
-least of all a loud one. Counting all as removed makes local noise look like a response."""
 RIDGE = 0.5
 """In units of the power of unshared noise. It shrinks the slopes of weak time courses, which a response can lead."""
 _LEARNING_VOXELS = 20_000
+_SPREAD_VOXELS = 2000
+_BAND_EDGES = (0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.99)
+"""Quantiles, closer together where few voxels differ much."""
 
 
 class Cleaned(NamedTuple):
@@ -37,7 +37,7 @@ class Cleaned(NamedTuple):
 
     scores: Float32s
     variances: Float32s
-    """Up to a factor that is common to all voxels and regressors."""
+    """Up to a factor for each voxel, which `SharedNoise.remaining_variance` gives."""
 
 
 def component_count(freedom: int, voxel_count: int) -> int:
@@ -73,12 +73,6 @@ class SharedNoise:
         self._unshared_power = float(powers[::-1][count:].sum()) / (freedom - count)
         self._courses = np.ascontiguousarray(eigenvectors[:, ::-1][:, :count])
         self._loadings = residuals.T @ self._courses
-        self._remaining = 1 - REMOVED_SHARE * np.einsum("vk,vk->v", self._loadings, self._loadings)[:, None]
-
-    def without(self, residuals: Float32s, voxels: slice) -> Float32s:
-        """What the time courses leave of these voxels' residuals."""
-        rest: Float32s = residuals[:, voxels] - self._courses @ self._loadings[voxels].T
-        return rest
 
     def clean(self, scores: Float32s, surrogates: Floats | None = None) -> Cleaned:
         """Take the shared noise out of (voxels, regressors). Each regressor has its own quiet voxels.
@@ -87,11 +81,10 @@ class SharedNoise:
         is first taken out of the time courses, and then goes through the same steps as a real one.
         """
         overlaps = np.zeros((self._courses.shape[1], scores.shape[1]))
-        variances = self._remaining
+        variances = np.ones((len(scores), 1), np.float32)
         if surrogates is not None:
             overlaps = self._courses.T @ surrogates
-            own_share = 1 - REMOVED_SHARE * np.sum(overlaps**2, axis=0, dtype=np.float32)
-            variances = np.maximum(variances - own_share * scores**2, 1e-6)
+            variances = np.maximum(1 - scores**2, 1e-6)
         slopes = self._slopes(scores, overlaps) if len(overlaps) else overlaps
 
         # Without the surrogate, the loadings are loadings − scores × overlaps.
@@ -101,6 +94,24 @@ class SharedNoise:
         # The loadings carry the voxel's own noise too, which the subtraction adds to the score.
         inflation = 1 + np.sum(slopes**2, axis=0) - along_regressor**2
         return Cleaned(cleaned, variances * inflation.astype(np.float32))
+
+    def remaining_variance(self, null_t: Float32s) -> Float32s:
+        """(voxels, 1): the variance of cleaned null maps, (voxels, maps), in voxels with as much shared noise.
+
+        One slope for the whole brain fits no voxel exactly. On some scanners it takes out most of a voxel's shared
+        noise, and on others next to none, so this is measured. A voxel's own null maps would be too few to tell.
+        """
+        mean_squares = np.einsum("vm,vm->v", null_t, null_t) / null_t.shape[1]
+        shares = np.einsum("vk,vk->v", self._loadings, self._loadings)
+        bands = np.digitize(shares, np.quantile(shares, _BAND_EDGES))
+        members = [bands == band for band in np.unique(bands)]
+        centres = [shares[voxels].mean() for voxels in members]
+        variances = np.interp(shares, centres, [mean_squares[voxels].mean() for voxels in members])
+        variances = np.maximum(variances, 1e-12)[:, None]
+        # The tails are the cluster test's concern, so it is the bulk that gets a standard deviation of 1.
+        sample = slice(None, None, -(-len(null_t) // _SPREAD_VOXELS))
+        spread = robust_sd(null_t[sample] / np.sqrt(variances[sample])) or 1
+        return np.asarray(variances * spread**2, np.float32)
 
     def _slopes(self, scores: Float32s, overlaps: Floats) -> Floats:
         """(courses, regressors): each regressor's scores regressed on the loadings, over its quiet voxels."""

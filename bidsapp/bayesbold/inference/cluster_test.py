@@ -8,6 +8,7 @@ mask, which a second test on the plain maps finds. The two share the error rate.
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,7 +16,8 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.domain import Domain
-from bayesbold.domain.clusters import find_clusters, largest_masses
+from bayesbold.domain.clusters import Clusters, find_clusters
+from bayesbold.domain.diffusion import dilated
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.inference.family_wise import NullDistribution
 from bayesbold.inference.scale_space import ScaleSpace, map_parts
@@ -25,6 +27,7 @@ FWHMS_MM = (0.0, 4.0, 6.0)
 FORMING_Z = 3.1
 PLAIN_SHARE = 0.2
 """The share of the error rate that goes to the test on the plain maps."""
+_MOST_STEPS = 3
 _SMALLEST_UNIT = 0.5
 """Of cluster mass. In a small mask, most null maps have no cluster."""
 
@@ -76,8 +79,8 @@ def joint_cluster_tests(
                 spaces.append(ScaleSpace(row, fwhms_mm, pool, noise_sds))
                 noise_sds = spaces[-1].noise_sds
             statistic = _Statistic(contrast, spaces)
-            parts = pool.map(statistic.null_masses, map_parts(rows[0].nulls.draw()))
-            null_masses.append(np.concatenate(list(parts), axis=-1))
+            parts = list(pool.map(statistic.null_clusters, map_parts(rows[0].nulls.draw())))
+            null_masses.append(np.concatenate([part.masses for part in parts], axis=-1))
             observed.append(statistic.observed())
             typical_errors.append(float(np.median(contrast.estimate.variance)) ** 0.5)
     domain = contrast.estimate.lattice
@@ -85,14 +88,59 @@ def joint_cluster_tests(
     relative_maps, plain_maps = zip(*observed, strict=True)
 
     # The plain view's share must leave room for its smallest p.
-    smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
+    error_rate = settings.decision.error_rate
     error_share = contrast.nulls.error_share
-    plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * settings.decision.error_rate)))
-    relative_p = _p_values(domain, relative_maps, relative_masses) / max(1 - plain_share, 1e-9)
-    plain_p = _p_values(domain, plain_maps, plain_masses) / plain_share
-    p_values = (np.minimum(plain_p, relative_p) / error_share).clip(max=1).round(9)
+    smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
+    plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * error_rate)))
+    relative_share = max(1 - plain_share, 1e-9)
+    relative_p = _p_values(domain, relative_maps, relative_masses)
+    if contrast.nulls.steps_down and len(observed) == 1:
+        relative_p = _stepped_down(
+            domain, relative_maps, relative_p, parts, error_rate * error_share * relative_share
+        )
+    plain_p = _p_values(domain, plain_maps, plain_masses)
+    p_values = np.minimum(plain_p / plain_share, relative_p / relative_share) / error_share
     finest_z = [scales[0][:, 0] for scales in plain_maps]
-    return [ClusterTest(*parts) for parts in zip(p_values, finest_z, typical_errors, strict=True)]
+    tests = zip(p_values.clip(max=1).round(9), finest_z, typical_errors, strict=True)
+    return [ClusterTest(*test) for test in tests]
+
+
+class _NullPart(NamedTuple):
+    """What the test keeps of some of the null maps."""
+
+    masses: Floats
+    """The largest cluster's, as (view, scale, without and with signal, map)."""
+    clusters: list[Clusters]
+    """At each scale, those of the relative view without signal."""
+
+
+def _stepped_down(
+    domain: Domain,
+    maps: Sequence[Sequence[Float32s]],
+    p_values: Floats,
+    nulls: Sequence[_NullPart],
+    level: float,
+) -> Floats:
+    """Holm's step: test the rest again, against null maps without the areas that have passed.
+
+    A response that varies from trial to trial leaves its own pattern in the null maps, where a large area would
+    otherwise hide every smaller one.
+    """
+    for _ in range(_MOST_STEPS):
+        has_passed = p_values <= level
+        if not has_passed.any():
+            break
+        settled = dilated(domain, np.reshape(has_passed.any(axis=(0, 1)), (-1, 1)), 1)[:, 0]
+        by_part = [
+            [scale.largest(part.masses.shape[-1], settled) for scale in part.clusters] for part in nulls
+        ]
+        masses = np.concatenate(by_part, axis=-1)[:, None]
+        # No later area can be surer than the step that opened its way.
+        retested = np.maximum(_p_values(domain, maps, masses), p_values[has_passed].max())
+        p_values = np.minimum(p_values, retested)
+        if np.array_equal(p_values <= level, has_passed):
+            break
+    return p_values
 
 
 View = Callable[[Float32s], Float32s]
@@ -112,16 +160,20 @@ class _Statistic:
         rows_by_scale = list(zip(*(space.observed for space in self._spaces), strict=True))
         return [[self._joined(view, rows) for rows in rows_by_scale] for view in _VIEWS]
 
-    def null_masses(self, part: slice) -> Floats:
-        """The largest cluster's mass, as (view, scale, without and with signal, map)."""
+    def null_clusters(self, part: slice) -> _NullPart:
+        """Cluster some of the null maps, in each view and at each scale."""
         masses = []
+        kept = []
         for kinds_by_row in zip(*(space.null_maps(part) for space in self._spaces), strict=True):
             rows_by_kind = list(zip(*kinds_by_row, strict=True))
-            masses.append([[self._largest(view, rows) for rows in rows_by_kind] for view in _VIEWS])
-        return np.array(masses).swapaxes(0, 1)
+            map_count = rows_by_kind[0][0].shape[1]
+            by_view = [[self._clusters(view, rows) for rows in rows_by_kind] for view in _VIEWS]
+            masses.append([[clusters.largest(map_count) for clusters in by_kind] for by_kind in by_view])
+            kept.append(by_view[0][0])
+        return _NullPart(np.array(masses).swapaxes(0, 1), kept)
 
-    def _largest(self, view: View, rows: Sequence[Float32s]) -> Floats:
-        return largest_masses(self._domain, self._joined(view, rows), FORMING_Z)
+    def _clusters(self, view: View, rows: Sequence[Float32s]) -> Clusters:
+        return find_clusters(self._domain, self._joined(view, rows), FORMING_Z)
 
     def _joined(self, view: View, rows: Sequence[Float32s]) -> Float32s:
         viewed = [view(row) for row in rows]

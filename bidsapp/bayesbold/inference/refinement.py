@@ -135,6 +135,7 @@ def _at_lags(plain: ContrastData, profile: LagProfile, lags: Lags, error_share: 
         overlaps=profile.overlaps[lags.of_subject],
         residuals=lambda: [residuals],
         error_share=error_share,
+        steps_down=True,
     )
     return replace(plain, estimate=estimate, nulls=nulls)
 
