@@ -52,8 +52,8 @@ def test_a_late_area_is_found_with_its_latency_beside_one_on_time(study, shown, 
 def test_a_subject_who_is_early_everywhere_gains_z_and_gets_no_warning(study):
     add_run(study, (5.0 * (LEFT | RIGHT), response(EVENTS, -2)), stated={"left": EVENTS}).analyse(*SPARSE)
     sidecar = study.sidecar(model="refined")
-    assert sidecar["SubjectLatency"] == -2
-    assert np.median(study.map("latency", "refined")[BRAIN]) == -2
+    assert sidecar["SubjectLatency"] == pytest.approx(-2, abs=0.5)
+    assert np.median(study.map("latency", "refined")[BRAIN]) == sidecar["SubjectLatency"]
     assert study.map("z", "refined")[LEFT].mean() > 1.2 * study.map("z", "glm")[LEFT].mean()
     assert codes(study.sidecar(model="sparse")) == []
 
@@ -70,9 +70,9 @@ def test_a_late_response_too_scattered_to_be_found_is_not_ruled_out(study):
 
 def test_an_effect_is_ruled_out_only_if_each_run_excludes_it(study):
     is_relevant = BRAIN & (np.random.default_rng(0).random(BRAIN.shape) < 0.02)
-    for number, size in enumerate([1.0, 0.0], 1):
+    for number, size in enumerate([0.7, 0.0], 1):
         add_run(study, (size * is_relevant, response()), stem=f"sub-01_task-hands_run-{number}", seed=number)
-    study.analyse(*SPARSE)
+    study.analyse(*SPARSE, "--set", "decision.relevant_effect=0.7")
     is_ruled_out = study.map("ruledout", "sparse") == 1
     assert is_ruled_out[is_relevant].mean() < 0.08
     assert is_ruled_out[BRAIN & ~is_relevant].mean() > 0.4

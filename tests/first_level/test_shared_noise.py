@@ -97,11 +97,12 @@ def test_shared_noise_leaves_the_estimate_and_the_effect_stays(study):
     assert np.std(z_map(contrast.estimate)[truth == 0]) < 1.3
 
 
-def test_a_response_that_spills_into_the_quiet_voxels_is_kept(study, monkeypatch):
+@pytest.mark.parametrize("spill", [0.25, 0.5])
+def test_a_response_that_spills_into_the_quiet_voxels_is_kept(study, monkeypatch, spill):
     """It varies from block to block, so its own course is one that voxels share."""
     uneven = scenes.stimulus(scenes.BLOCKS.onsets, 18)
     uneven.amplitudes[:] = [1.7, 0.3, 1.5, 0.4, 1.6, 0.5]
-    sizes = 3.0 * LEFT + 0.5 * (np.random.default_rng(2).random(LEFT.shape) < 0.5) * (POINTS[..., 0] > -10)
+    sizes = 3.0 * LEFT + spill * (np.random.default_rng(2).random(LEFT.shape) < 0.5) * (POINTS[..., 0] > -10)
     task = fitted(add_run(study, (sizes, response(uneven))))
     in_area = task.preprocessed.anatomy.lattice.from_volume(LEFT)
 
@@ -110,7 +111,7 @@ def test_a_response_that_spills_into_the_quiet_voxels_is_kept(study, monkeypatch
         return contrast.estimate.effect[in_area].mean() / contrast.plain.estimate.effect[in_area].mean()
 
     assert kept() > 0.95
-    monkeypatch.setattr(refinement, "LEAST_KEPT_SHARE", 0)
+    monkeypatch.setattr(refinement, "_lost_areas", lambda *_: None)
     assert kept() < 0.85
 
 

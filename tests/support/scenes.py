@@ -26,7 +26,7 @@ def stimulus(onsets, seconds):
 
 
 BLOCKS = stimulus([12, 50, 92, 128, 172, 208], 18)
-EVENTS = stimulus(np.cumsum(np.tile([7, 13, 5, 11, 16], 5))[:22], 2)
+EVENTS = stimulus(np.cumsum(np.tile([7, 13, 5, 11, 16], 5))[:21], 2)
 
 
 def response(shown=BLOCKS, late=0.0):

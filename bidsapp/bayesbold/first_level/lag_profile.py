@@ -40,12 +40,6 @@ class LagProfile:
         """(voxels, lags)."""
         return np.asarray(self.effects / np.sqrt(self.variances), np.float32)
 
-    def kept_share(self, lag_numbers: Ints, signs: Floats) -> float:
-        """How much of the effect is left without the shared noise, in the voxels whose `signs` are not 0."""
-        at_lags = (np.arange(len(signs)), lag_numbers)
-        weights = signs / np.sqrt(self.variances[at_lags])
-        return float(weights @ self.effects[at_lags] / (weights @ self.uncleaned_effects[at_lags]))
-
     def estimate(self, lag_numbers: Ints, plain: Estimate) -> Estimate:
         """At each voxel's own lag. The noise variance stays the plain fit's, so that its priors keep their meaning."""
         voxels = np.arange(len(lag_numbers))

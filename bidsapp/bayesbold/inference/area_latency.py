@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.first_level.contrast_data import ContrastData, Latency
@@ -21,7 +22,8 @@ def area_latency(
     fit = np.sum(scores.clip(min=0) ** 2, axis=0)
     opposite_fit = np.sum(scores.clip(max=0) ** 2, axis=0)
     level = fit.max() - CHI_SQUARE_95
-    within = _FINE_LAGS[fit >= level]
+    # The interval is rounded outwards.
+    within = _FINE_LAGS[ndimage.binary_dilation(fit >= level)]
     is_ambiguous = len(rows) == 1 and opposite_fit.max() > max(level, CHI_SQUARE_95)
     opposite_seconds = float(_FINE_LAGS[opposite_fit.argmax()]) if is_ambiguous else None
     return Latency(float(_FINE_LAGS[fit.argmax()]), float(within[0]), float(within[-1]), opposite_seconds)

@@ -19,7 +19,7 @@ from bayesbold.inference.cluster_test import FORMING_Z, joined_rows
 from bayesbold.inference.family_wise import with_signal
 from bayesbold.inference.scale_space import map_parts
 from bayesbold.resources import in_order
-from bayesbold.robust import standardised
+from bayesbold.robust import robust_sd, standardised
 
 SEARCH_SHARE = 0.2
 """Of the error rate."""
@@ -37,6 +37,7 @@ _TAIL_SHARE = 0.1
 _RADIANS_PER_TEST = 0.63
 """Rice's formula: a regressor that turns this far gives one more chance to pass a z of 4."""
 _SMALLEST_MASS = 0.5
+_SPREAD_VOXELS = 4000
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def choose_lags(domain: Domain, rows: Sequence[LagProfile], error_rate: float, t
     areas = search.significant_voxels(error_rate, threads)
     if not areas.any():
         return Lags.on_time(domain.size)
-    log_likelihoods = sum(z**2 for z in search.z_by_row) * areas[:, None] / 2
+    log_likelihoods = search.log_likelihoods() * areas[:, None]
     subject = _subject_lag(log_likelihoods[areas])
 
     # A voxel takes the mean over the areas' voxels near it, so its own noise has little say in its lag.
@@ -109,6 +110,16 @@ class _Search:
         limits = np.where(clusters.maps == ON_TIME, _upper_quantile(maxima, error_rate), limit)
         areas[clusters.voxels[clusters.masses > limits]] = True
         return areas
+
+    def log_likelihoods(self) -> Floats:
+        """(voxels, lags). All lags share one scale here: a map's own spread grows with the response that it holds."""
+        total = np.zeros(self.z_by_row[0].shape, np.float32)
+        for row in self._rows:
+            (smoothed,) = self._diffusion.scales(row.t)
+            z = smoothed / self._noise_sd
+            spread = np.median(robust_sd(z[:: -(-len(z) // _SPREAD_VOXELS)], axis=0))
+            total += (z / max(spread, 1)) ** 2 / 2
+        return total
 
     def _smoothed(self, t: Float32s) -> Float32s:
         (smoothed,) = self._diffusion.scales(t)

@@ -11,11 +11,12 @@ from bayesbold.config.sections import DesignConfig
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.first_level.contrast_data import ContrastData, Timing
 from bayesbold.first_level.f_contrast import joint_test_data
-from bayesbold.first_level.lag_profile import LagProfile, lag_profile
+from bayesbold.first_level.lag_profile import ON_TIME, LagProfile, lag_profile
 from bayesbold.first_level.lag_scan import LAGS, freedom_beside_lags
 from bayesbold.first_level.t_contrast import surrogate_courses
 from bayesbold.inference.area_latency import area_latency
 from bayesbold.inference.latency import SEARCH_SHARE, Lags, choose_lags
+from bayesbold.inference.lost_signal import erased_areas, weakened_areas
 from bayesbold.inference.summaries.latency import check_late_areas
 from bayesbold.notices import against_error_rate, collect_notices, note
 from bayesbold.plugin import Map
@@ -24,7 +25,6 @@ from bayesbold.text import listed
 FEWEST_VOXELS = 200
 """The search judges a map against its own spread, which fewer voxels do not show."""
 FEWEST_DEGREES = 20
-LEAST_KEPT_SHARE = 0.9
 
 
 def is_refined(design: DesignConfig) -> bool:
@@ -36,7 +36,6 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
     """The data that models take. Without time series, or with both steps switched off, that is `plain` itself."""
     if not plain.runs or not is_refined(plain.runs[0].plan.design):
         return plain
-    domain = plain.estimate.lattice
     plain_rows = plain.rows or [plain]
     with collect_notices() as notices:
         learns_latency = _learns_latency(plain)
@@ -45,11 +44,14 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
     bound = profiles[0].bound
     plain = replace(plain, bound=lambda: bound)
 
-    lags = Lags.on_time(domain.size)
-    if learns_latency:
-        lags = choose_lags(domain, profiles, settings.decision.error_rate, settings.threads)
-    if removes_noise and lags.is_in_area.any() and not plain.rows:
-        profiles = [_keeping_the_signal(plain, profiles[0], lags, settings)]
+    lags = _lags(plain, profiles, settings, learns_latency)
+    if removes_noise:
+        protected = [_lost_areas(plain, profile, lags, learns_latency) for profile in profiles]
+        for number, signs in enumerate(protected):
+            if signs is not None:
+                profiles[number] = _profile(plain_rows[number], settings, learns_latency, signs)
+        if any(signs is not None for signs in protected):
+            lags = _lags(plain, profiles, settings, learns_latency)
     refined = plain
     if learns_latency or removes_noise:
         error_share = 1 - SEARCH_SHARE * learns_latency
@@ -72,18 +74,24 @@ def _profile(
     return lag_profile(plain.estimate.lattice, plain.runs, plain.fits, surrogates, learns_latency, protected)
 
 
-def _keeping_the_signal(
-    plain: ContrastData, profile: LagProfile, lags: Lags, settings: InferenceSettings
-) -> LagProfile:
-    """Wide activation spills into the quiet voxels, and is then partly taken for noise. If so, learn that anew.
+def _lags(
+    plain: ContrastData, profiles: Sequence[LagProfile], settings: InferenceSettings, learns_latency: bool
+) -> Lags:
+    domain = plain.estimate.lattice
+    if not learns_latency:
+        return Lags.on_time(domain.size)
+    return choose_lags(domain, profiles, settings.decision.error_rate, settings.threads)
 
-    The search has shown that there is signal, so treating the real map unlike the null maps costs no error rate.
-    """
-    voxels = np.arange(len(lags.of_voxels))
-    signs = np.sign(profile.effects[voxels, lags.of_voxels]) * lags.is_in_area
-    if profile.kept_share(lags.of_voxels, signs) >= LEAST_KEPT_SHARE:
-        return profile
-    return _profile(plain, settings, learns_latency=True, protected=signs)
+
+def _lost_areas(plain: ContrastData, profile: LagProfile, lags: Lags, learns_latency: bool) -> Floats | None:
+    """The signs of the areas that the shared noise must leave alone, if it has taken from any."""
+    # An F contrast's areas need not respond in every row.
+    weakened = None if plain.rows else weakened_areas(profile, lags)
+    if weakened is not None:
+        return weakened
+    # Every fourth lag is enough to see what is obvious.
+    lag_numbers = np.arange(0, len(LAGS), 4) if learns_latency else np.array([ON_TIME])
+    return erased_areas(plain.estimate.lattice, profile, lag_numbers)
 
 
 def _learns_latency(plain: ContrastData) -> bool:
