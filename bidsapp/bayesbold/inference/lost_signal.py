@@ -6,16 +6,14 @@ A wide response spills into the quiet voxels. If it also varies from trial to tr
 import numpy as np
 
 from bayesbold.arrays import Floats, Ints
-from bayesbold.domain import Domain
-from bayesbold.domain.diffusion import Diffusion
 from bayesbold.first_level.lag_profile import LagProfile
-from bayesbold.inference.latency import SEARCH_FWHM_MM, Lags
-from bayesbold.robust import standardised
+from bayesbold.inference.latency import Lags
+from bayesbold.plugin import Estimate
 
 LEAST_KEPT_IN_AREAS = 0.9
-OBVIOUS_Z = 7.0
+OBVIOUS_T = 6.0
 LEAST_KEPT_IN_OBVIOUS = 0.7
-"""Voxels that are chosen for their uncleaned z hold more than their share of noise, and should lose some."""
+"""Voxels that are chosen for their uncleaned t hold more than their share of noise, and should lose some."""
 _FEWEST_VOXELS = 10
 
 
@@ -27,14 +25,12 @@ def weakened_areas(profile: LagProfile, lags: Lags) -> Floats | None:
     )
 
 
-def erased_areas(domain: Domain, profile: LagProfile, lag_numbers: Ints) -> Floats | None:
+def erased_areas(profile: LagProfile, plain: Estimate, lag_numbers: Ints) -> Floats | None:
     """Likewise for what was obvious before, at any of these lags. It may have lost too much to be significant."""
-    t = profile.uncleaned_effects[:, lag_numbers] / np.sqrt(profile.variances[:, lag_numbers])
-    (smoothed,) = Diffusion(domain, [SEARCH_FWHM_MM]).scales(t)
-    z = standardised(smoothed)
-    best = np.abs(z).argmax(axis=1)
-    peaks = _at(z, best)
-    signs = np.sign(peaks) * (np.abs(peaks) > OBVIOUS_Z)
+    t = profile.uncleaned_effects[:, lag_numbers] / np.sqrt(plain.variance)[:, None]
+    best = np.abs(t).argmax(axis=1)
+    peaks = _at(t, best)
+    signs = np.sign(peaks) * (np.abs(peaks) > OBVIOUS_T)
     if np.count_nonzero(signs) < _FEWEST_VOXELS:
         return None
     return signs if _kept_share(profile, lag_numbers[best], signs) < LEAST_KEPT_IN_OBVIOUS else None

@@ -46,7 +46,11 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
 
     lags = _lags(plain, profiles, settings, learns_latency)
     if removes_noise:
-        protected = [_lost_areas(plain, profile, lags, learns_latency) for profile in profiles]
+        # An F contrast's areas need not respond in every row.
+        found = None if plain.rows else lags
+        protected = [
+            _lost_areas(*pair, found, learns_latency) for pair in zip(plain_rows, profiles, strict=True)
+        ]
         for number, signs in enumerate(protected):
             if signs is not None:
                 profiles[number] = _profile(plain_rows[number], settings, learns_latency, signs)
@@ -83,15 +87,16 @@ def _lags(
     return choose_lags(domain, profiles, settings.decision.error_rate, settings.threads)
 
 
-def _lost_areas(plain: ContrastData, profile: LagProfile, lags: Lags, learns_latency: bool) -> Floats | None:
+def _lost_areas(
+    row: ContrastData, profile: LagProfile, lags: Lags | None, learns_latency: bool
+) -> Floats | None:
     """The signs of the areas that the shared noise must leave alone, if it has taken from any."""
-    # An F contrast's areas need not respond in every row.
-    weakened = None if plain.rows else weakened_areas(profile, lags)
+    weakened = weakened_areas(profile, lags) if lags else None
     if weakened is not None:
         return weakened
     # Every fourth lag is enough to see what is obvious.
     lag_numbers = np.arange(0, len(LAGS), 4) if learns_latency else np.array([ON_TIME])
-    return erased_areas(plain.estimate.lattice, profile, lag_numbers)
+    return erased_areas(profile, row.estimate, lag_numbers)
 
 
 def _learns_latency(plain: ContrastData) -> bool:
