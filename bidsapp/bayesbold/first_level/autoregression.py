@@ -61,9 +61,17 @@ def estimate_coefficients(lattice: Lattice, observed: Floats, basis: Floats) -> 
 
 def whitening_matrix(coefficients: Floats, volumes: int) -> Any:
     """A banded scipy sparse array W that whitens noise with these coefficients, (order,), and loses no frame."""
-    precision = times_precision(np.eye(volumes), coefficients[:, None])
-    factor = np.linalg.cholesky(precision).T
-    return sparse.csr_array(np.tril(factor, len(coefficients)).astype(np.float32))
+    order = len(coefficients)
+    # The precision's Cholesky factor is the filter run backwards in time, but for its last rows. A short run has those.
+    short = min(volumes, 2 * order + 1)
+    last_rows = np.linalg.cholesky(times_precision(np.eye(short), coefficients[:, None])).T
+    taps = np.append(1, -coefficients)
+    first_rows = sparse.diags_array(
+        taps.tolist(), offsets=range(order + 1), shape=(volumes - short, volumes + order)
+    )
+    padding = sparse.csr_array((short, volumes - short))
+    rows = [first_rows.tocsr()[:, :volumes], sparse.hstack([padding, sparse.csr_array(last_rows)])]
+    return sparse.vstack(rows, format="csr", dtype=np.float32)
 
 
 def pooled_coefficients(residuals: Floats, order: int) -> Floats:

@@ -134,6 +134,7 @@ def scan_run(
     surrogates = _unit(_without(nuisance, design.whitening @ surrogates))
     overlaps = regressors.T @ surrogates
     surrogates = _unit(_without(span, surrogates))
+
     removes_noise = run.plan.design.shared_noise and not run.plan.design.hrf_pilot
     count = component_count(freedom, domain.size) if removes_noise else 0
     with ThreadPoolExecutor(run.fit.model.threads) as pool:
@@ -155,6 +156,7 @@ def scan_run(
 
         list(pool.map(to_null_t, range(0, surrogates.shape[1], _MAPS_PER_TASK)))
         real = cleaning.result()
+
     remaining = shared.remaining_variance(null_scores)
     null_scores /= np.sqrt(remaining)
     return RunScan(

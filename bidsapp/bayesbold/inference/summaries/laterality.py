@@ -13,6 +13,7 @@ UNEVEN_DATA = 0.7
 """One side lacks data if it has less than this share of the other's voxels."""
 UNEVEN_SECONDS = 2.5
 _FEWEST_TIMED_VOXELS = 5
+_MANY_LATE = 0.1
 
 
 def laterality_table(
@@ -29,11 +30,17 @@ def laterality_table(
     right = [int((chosen & sides["right"]).sum()) for chosen in selections]
 
     late_side = "" if latency is None or not latency.size else _late_side(sides, is_active > 0, latency)
-    caveat = "; ".join(filter(None, [_lacking_side(sides), late_side]))
+    lacking_side = _lacking_side(sides)
+    caveat = "; ".join(filter(None, [lacking_side, late_side]))
     notices = []
     if caveat:
         text = f"The laterality index may understate one side, since {caveat}. Do not take it at face value."
-        notices.append(Notice("uneven_sides", text))
+        # A few late voxels on the quiet side are more likely a vein than a late hemisphere.
+        late_share = (
+            0 if latency is None or not late_side else np.mean(latency[is_active > 0] >= UNEVEN_SECONDS)
+        )
+        is_grave = lacking_side or late_share >= _MANY_LATE
+        notices.append(Notice("uneven_sides", text, "warning" if is_grave else "note"))
     columns: dict[str, list[Any]] = {
         "selection": ["marked active", *(f"z > {threshold:.2f}" for threshold in thresholds)],
         "z_threshold": [np.nan, *thresholds],
