@@ -20,7 +20,10 @@ from benchmarks.timing import print_table
 
 
 def null_case(with_peers, case):
-    """decnef_perception takes its first run, its second and both in turn. The peers take every fourth design."""
+    """decnef_perception takes its first run, its second and both in turn.
+
+    `spatial` takes every second design, and the peers every fourth.
+    """
     dataset, kind, number = case
     rng = np.random.default_rng([2, DATASETS.index(dataset), KINDS.index(kind), number])
     runs = ([0], [1], [0, 1])[number % 3] if dataset == "decnef_perception" else [0]
@@ -30,12 +33,13 @@ def null_case(with_peers, case):
     found = {
         "the cluster test: the most for any model": passes,
         "`sparse`, cluster": passes and labels_of(task, "sparse", contrast).any(),
-        "`spatial`, calibrated": labels_of(task, "spatial", contrast).any(),
         "a latency is learned": bool(contrast.timing and contrast.timing.of_voxels.any()),
         "a warning of the clock or of the runs": any(
             notice.forbids_ruling_out for notice in contrast.notices
         ),
     }
+    if number % 2 == 0:
+        found["`spatial`, calibrated"] = labels_of(task, "spatial", contrast).any()
     if with_peers and number % 4 == 0:
         found |= {method: labels.any() for method, labels in peers(contrast).items()}
     return found

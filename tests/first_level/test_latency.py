@@ -178,3 +178,21 @@ def test_a_laterality_index_says_when_a_side_lacks_data(left_voxels, caveat):
     columns, notices = laterality_table(5 * ones, ones, rightwards_mm)
     assert set(columns["caveat"]) == {caveat}
     assert [notice.code for notice in notices] == ["uneven_sides"] * (caveat != "n/a")
+
+
+def test_an_area_that_is_late_for_both_conditions_is_no_difference_between_them(study):
+    """The target always follows the cue by 3 s, so their difference looks like a shift of their sum."""
+    cue = scenes.stimulus(np.arange(8, 220, 19) + np.tile([0, 4, 1], 4), 1)
+    target = replace(cue, onsets=cue.onsets + 3)
+    parts = [
+        (8.0 * area, response(cue, late) + response(target, late)) for area, late in ((LEFT, 2), (RIGHT, 0))
+    ]
+    add_run(study, *parts, stated={"cue": cue, "target": target}).analyse(
+        *SPARSE, "--contrast", "d=target-cue"
+    )
+    plain_z, refined_z = (
+        np.abs(study.map("z", fit, "d")[LEFT | RIGHT].reshape(-1)) for fit in ("glm", "refined")
+    )
+    assert np.mean(plain_z > 3) > 0.3
+    assert np.mean(refined_z > 3) < 0.1
+    assert "mimicked_by_latency" in codes(study.sidecar(model="sparse", contrast="d"), "note")

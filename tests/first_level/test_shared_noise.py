@@ -10,6 +10,7 @@ from bayesbold.first_level import shared_noise
 from bayesbold.first_level.autoregression import whitening_matrix
 from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.first_level.shared_noise import SharedNoise
+from bayesbold.first_level.surrogates import draw_surrogates
 from bayesbold.inference import refinement
 from bayesbold.robust import robust_sd, standardised
 from benchmarks.real_data import real_task
@@ -123,3 +124,17 @@ def test_a_narrow_mask_falls_back_to_the_plain_fit_with_notes(study):
     assert {"latency_not_learned", "shared_noise_not_learned"} <= set(codes(sidecar, "note"))
     assert "SubjectLatency" not in sidecar
     np.testing.assert_array_equal(study.map(model="refined"), study.map(model="glm"))
+
+
+def test_seamless_surrogates_of_a_regular_design_are_as_regular_as_it_is(study):
+    regular = scenes.stimulus(np.arange(-70, 236, 35), 17)
+    (run,) = fitted(add_run(study, stated={"left": regular})).runs
+
+    def peak_shares(is_seamless):
+        courses = draw_surrogates(run.contrasts["left"], 50, np.random.default_rng(0), is_seamless)
+        power = np.abs(np.fft.rfft(courses - courses.mean(axis=0), 4096, axis=0)) ** 2
+        return power.max(axis=0) / power.sum(axis=0)
+
+    seamless = peak_shares(True)
+    assert seamless.min() > 0.85 * seamless.max()
+    assert np.median(peak_shares(False)) < 0.85 * np.median(seamless)

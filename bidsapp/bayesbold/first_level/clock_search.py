@@ -11,7 +11,7 @@ from bayesbold.checks.clock import Clock, ClockFit, clock_notice, is_far_better,
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.responses import Responses
 from bayesbold.first_level.coarse_series import CoarseSeries
-from bayesbold.first_level.lag_scan import split_responses
+from bayesbold.first_level.lagged_design import split_responses
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice
 

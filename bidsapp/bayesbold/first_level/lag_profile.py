@@ -8,7 +8,8 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.domain import Domain
 from bayesbold.first_level.fixed_effects import RunContrast, run_weights
-from bayesbold.first_level.lag_scan import LAGS, RESIDUAL_MAPS, scan_run, split_responses
+from bayesbold.first_level.lag_scan import RESIDUAL_MAPS, scan_run
+from bayesbold.first_level.lagged_design import LAGS, split_responses
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.plugin import Estimate
 
@@ -34,6 +35,7 @@ class LagProfile:
     freedom: float
     components: Sequence[int]
     """How many time courses of shared noise each run gave."""
+    is_mimicked: bool
 
     @property
     def t(self) -> Float32s:
@@ -72,6 +74,7 @@ def lag_profile(
     bound = np.zeros(domain.size)
     inverse_freedom = 0.0
     components = []
+    is_mimicked = False
     for weight, run, fit, courses in zip(run_weights(fits).tolist(), runs, fits, surrogates, strict=True):
         scan = scan_run(domain, run, fit, others_lag, courses, learns_latency, protected)
         effects += weight * scan.effects
@@ -86,6 +89,7 @@ def lag_profile(
         bound = np.maximum(bound, scan.bound)
         inverse_freedom += weight**2 / scan.freedom
         components.append(scan.components)
+        is_mimicked |= scan.is_mimicked
     total_error = np.sqrt(variances[:, ON_TIME, None])
     null_t /= total_error
     residual_t /= total_error
@@ -101,6 +105,7 @@ def lag_profile(
         bound=bound,
         freedom=1 / inverse_freedom,
         components=components,
+        is_mimicked=is_mimicked,
     )
 
 

@@ -10,26 +10,27 @@ error nor enters the null maps, and one set of null maps serves whichever lag is
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.design.responses import Responses
 from bayesbold.domain import Domain
-from bayesbold.domain.diffusion import Diffusion
-from bayesbold.first_level.autoregression import autocorrelations, whitening_matrix
+from bayesbold.first_level.colour import Colour
 from bayesbold.first_level.fixed_effects import CONFIDENCE, RunContrast
+from bayesbold.first_level.lagged_design import (
+    LAGS,
+    LaggedDesign,
+    lagged_design,
+    orthogonal_to,
+    span_of,
+    span_size_of,
+    unit_length,
+)
 from bayesbold.first_level.runs import FittedRun, slice_shifts
 from bayesbold.first_level.shared_noise import SharedNoise, component_count
 
-LAGS = np.arange(-4, 8.25, 0.5)
-"""Seconds after the design's HRF at which a response is plausible."""
-SPANNED_SHARE = 0.99
-"""Of each lag's regressor, the share of its squared length that is kept out of the residuals."""
 RESIDUAL_MAPS = 128
-_NOISE_FWHM_MM = 8.0
 _MAPS_PER_TASK = 32
 
 
@@ -55,59 +56,8 @@ class RunScan:
     """(voxels,), the largest effect that the run allows at any lag."""
     freedom: int
     components: int
-
-
-@dataclass(frozen=True)
-class LaggedDesign:
-    """A run's design, split into the contrast's own regressor, which is read at each lag, and all the rest."""
-
-    contrast: Responses
-    others: Responses
-    """The conditions' other combinations. They stay at one lag."""
-    others_lag: float
-    frame_times: Floats
-    nuisance: Floats
-    has_derivatives: bool
-    whitening: Any
-
-    def nuisance_basis(self, slice_shift: float) -> Floats:
-        """(time, columns), whitened and orthonormal."""
-        times = self.frame_times + slice_shift - self.others_lag
-        columns = [self.nuisance, self.others.at(times)]
-        if self.has_derivatives:
-            columns.append(self.others.slopes_at(times))
-        basis: Floats = np.linalg.qr(self.whitening @ np.hstack(columns))[0]
-        return basis
-
-    def regressors(self, slice_shift: float, nuisance_basis: Floats) -> Floats:
-        """(time, lags), whitened and orthogonal to the nuisance."""
-        times = self.frame_times[:, None] + slice_shift - LAGS
-        return _without(nuisance_basis, self.whitening @ self.contrast.at(times)[..., 0])
-
-
-def split_responses(contrast: RunContrast, responses: Responses) -> tuple[Responses, Responses]:
-    """The response whose coefficient is the contrast, and those that span the rest of the conditions."""
-    weights = contrast.vector[None, : len(responses)]
-    return responses.mixed(weights / np.sum(weights**2)), responses.mixed(linalg.null_space(weights).T)
-
-
-def _lagged_design(run: FittedRun, contrast: RunContrast, others_lag: float) -> LaggedDesign:
-    return LaggedDesign(
-        *split_responses(contrast, run.responses),
-        others_lag,
-        run.design.frame_times,
-        run.design.nuisance,
-        run.design.has_derivatives,
-        whitening_matrix(run.fit.autoregression.mean(axis=1), len(run.design.frame_times)),
-    )
-
-
-def freedom_beside_lags(run: FittedRun, contrast: RunContrast) -> int:
-    """The degrees of freedom that a run keeps if all lags are taken out of its residuals."""
-    design = _lagged_design(run, contrast, 0.0)
-    nuisance = design.nuisance_basis(0.0)
-    volumes, columns = nuisance.shape
-    return int(volumes - columns) - _span_size(_unit(design.regressors(0.0, nuisance)))
+    is_mimicked: bool
+    """Whether the other conditions' derivatives were added, since they could mimic the contrast."""
 
 
 def scan_run(
@@ -123,24 +73,24 @@ def scan_run(
 
     `protected` holds the signs of the areas whose response the shared noise must not take.
     """
-    design = _lagged_design(run, contrast, others_lag)
+    design = lagged_design(run, contrast, others_lag, spans_lags)
     nuisance = design.nuisance_basis(0.0)
-    regressors = _unit(design.regressors(0.0, nuisance))
-    span_size = _span_size(regressors) if spans_lags else 1
-    span = _span(regressors, span_size)
+    regressors = unit_length(design.regressors(0.0, nuisance))
+    span_size = span_size_of(regressors) if spans_lags else 1
+    span = span_of(regressors, span_size)
     freedom = len(nuisance) - nuisance.shape[1] - span_size
     residuals, scores, units = _project(run, design, span_size)
 
-    surrogates = _unit(_without(nuisance, design.whitening @ surrogates))
+    surrogates = unit_length(orthogonal_to(nuisance, design.whitening @ surrogates))
     overlaps = regressors.T @ surrogates
-    surrogates = _unit(_without(span, surrogates))
+    surrogates = unit_length(orthogonal_to(span, surrogates))
 
     removes_noise = run.plan.design.shared_noise and not run.plan.design.hrf_pilot
     count = component_count(freedom, domain.size) if removes_noise else 0
     with ThreadPoolExecutor(run.fit.model.threads) as pool:
         learning = pool.submit(SharedNoise, domain, residuals, freedom, count, protected)
         colouring = pool.submit(
-            _colour, domain, residuals, regressors[:, LAGS == 0], len(run.fit.autoregression)
+            Colour, domain, residuals, regressors[:, LAGS == 0], len(run.fit.autoregression)
         )
         null_scores = pool.submit(np.matmul, residuals.T, surrogates.astype(np.float32)).result()
         shared = learning.result()
@@ -151,8 +101,10 @@ def scan_run(
 
         def to_null_t(start: int) -> None:
             part = slice(start, start + _MAPS_PER_TASK)
-            null = shared.clean(np.ascontiguousarray(null_scores[:, part]), surrogates[:, part])
-            null_scores[:, part] = null.scores / np.sqrt(null.variances * colour)
+            uncleaned = np.ascontiguousarray(null_scores[:, part])
+            null = shared.clean(uncleaned, surrogates[:, part])
+            variances = null.variances * colour.power_without(uncleaned, surrogates[:, part])
+            null_scores[:, part] = null.scores / np.sqrt(variances)
 
         list(pool.map(to_null_t, range(0, surrogates.shape[1], _MAPS_PER_TASK)))
         real = cleaning.result()
@@ -161,40 +113,17 @@ def scan_run(
     null_scores /= np.sqrt(remaining)
     return RunScan(
         effects=real.scores * units,
-        variances=real.variances * (colour * remaining) * units**2,
+        variances=real.variances * (colour.power * remaining) * units**2,
         uncleaned_effects=scores * units,
         null_t=null_scores,
-        residual_t=_unit(residuals[:: -(-len(residuals) // RESIDUAL_MAPS)]).T,
+        residual_t=unit_length(residuals[:: -(-len(residuals) // RESIDUAL_MAPS)]).T,
         overlaps=overlaps,
         lag_overlaps=regressors.T @ regressors,
         bound=bound,
         freedom=freedom,
         components=count,
+        is_mimicked=design.has_derivatives and not run.design.has_derivatives,
     )
-
-
-def _without(basis: Floats, courses: Floats) -> Floats:
-    rest: Floats = courses - basis @ (basis.T @ courses)
-    return rest
-
-
-def _unit(courses: Floats) -> Floats:
-    scaled: Floats = courses / np.maximum(np.linalg.norm(courses, axis=0), 1e-15)
-    return scaled
-
-
-def _span_size(regressors: Floats) -> int:
-    """How many directions hold `SPANNED_SHARE` of every regressor."""
-    _, strengths, mixing = np.linalg.svd(regressors, full_matrices=False)
-    shares = np.cumsum((strengths[:, None] * mixing) ** 2, axis=0)
-    return 1 + int(np.argmax(shares.min(axis=1) >= SPANNED_SHARE))
-
-
-def _span(regressors: Floats, size: int) -> Floats:
-    """An orthonormal basis that holds the design's own regressor exactly, and the others as well as it can."""
-    own = _unit(regressors[:, LAGS == 0])
-    rest = np.linalg.svd(_without(own, _unit(regressors)), full_matrices=False)[0]
-    return np.hstack([own, rest[:, : size - 1]])
 
 
 def _project(run: FittedRun, design: LaggedDesign, span_size: int) -> tuple[Float32s, Float32s, Float32s]:
@@ -212,8 +141,8 @@ def _project(run: FittedRun, design: LaggedDesign, span_size: int) -> tuple[Floa
         nuisance = design.nuisance_basis(shifts[number])
         regressors = design.regressors(shifts[number], nuisance)
         regressor_lengths = np.linalg.norm(regressors, axis=0).clip(min=1e-15).astype(np.float32)
-        directions = _unit(regressors).astype(np.float32)
-        basis = np.hstack([nuisance, _span(regressors, span_size)]).astype(np.float32)
+        directions = unit_length(regressors).astype(np.float32)
+        basis = np.hstack([nuisance, span_of(regressors, span_size)]).astype(np.float32)
 
         def project(voxels: Ints) -> None:
             whitened = design.whitening @ signal.take(voxels, axis=1)
@@ -230,19 +159,6 @@ def _project(run: FittedRun, design: LaggedDesign, span_size: int) -> tuple[Floa
     for _ in by_slice.map_blocks(prepare):
         pass
     return residuals.T, scores, units
-
-
-def _colour(domain: Domain, residuals: Float32s, regressor: Floats, order: int) -> Float32s:
-    """(voxels, 1): each voxel's noise power at the regressor's frequencies, beside that of the typical voxel.
-
-    The residuals must still hold the shared noise. Some of it stays in the estimate, most of all in slow voxels.
-    """
-    if not order:
-        return np.ones((domain.size, 1), np.float32)
-    (correlations,) = Diffusion(domain, [_NOISE_FWHM_MM]).scales(autocorrelations(residuals, order).T)
-    excess = correlations - np.median(correlations, axis=0)
-    # The logarithm of a spectrum is, to first order, twice the cosine series of the autocorrelations.
-    return np.asarray(np.exp(2 * excess @ autocorrelations(regressor, order)), np.float32)
 
 
 def _bound(

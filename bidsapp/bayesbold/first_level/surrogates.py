@@ -18,15 +18,21 @@ MOST_RESIDUALS = 256
 """Of a run's volumes. They serve only to show how smoothing changes the noise's variance."""
 _STEPS_PER_VOLUME = 8
 _JUDGING_SURROGATES = 1000
+_REPEATING = 0.9
 _LEAD_SECONDS = 5.0
 """A stimulus this long before a frame is the one that the frame shows."""
 
 
-def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> Floats:
+def draw_surrogates(
+    run: RunContrast, count: int, rng: np.random.Generator, is_seamless: bool = False
+) -> Floats:
     """(time, count): the contrast's stimulus, stretched in time and shifted circularly, and only then convolved.
 
     Warping the regressor itself would add fast changes that no haemodynamic response has. Such a surrogate sees less
     of the slow noise that large parts of the brain share, and the null maps come out too tame.
+
+    With `is_seamless`, a regular stimulus wraps round after whole cycles. A surrogate with a jump in its phase catches
+    less of a rhythm in the noise than the real design can. Release 0.2.0 wrapped at the run's end.
     """
     design = run.design
     volumes = len(design.frame_times)
@@ -37,15 +43,33 @@ def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> F
     integral = np.zeros(len(seconds))
     for weight, stimulus in zip(run.vector, design.stimuli.values(), strict=False):
         integral += weight * _running_integral(stimulus, clock)
-    integral -= np.linspace(integral[0], integral[-1], len(integral))
     hrf = design.hrf.sampled(step)
+    wrap = _whole_cycles(np.diff(integral), hrf) if is_seamless else len(seconds) - 1
+    integral = integral[: wrap + 1]
+    integral -= np.linspace(integral[0], integral[-1], len(integral))
     stretches = MOST_STRETCH ** rng.uniform(-1, 1, count)
-    shifts = rng.uniform(0, seconds[-1], count)
+    shifts = rng.uniform(0, seconds[wrap], count)
     times = step * np.arange(-len(hrf), len(seconds) - 1) * stretches[:, None] + shifts[:, None]
-    warped = np.diff(np.interp(times, seconds[:-1], integral[:-1], period=seconds[-1]))
+    warped = np.diff(np.interp(times, seconds[:wrap], integral[:-1], period=seconds[wrap]))
     length = fft.next_fast_len(warped.shape[1], real=True)
     responses: Floats = fft.irfft(fft.rfft(warped, length) * fft.rfft(hrf, length), length)
     return responses[:, len(hrf) - 1 : warped.shape[1] : _STEPS_PER_VOLUME].T
+
+
+def _whole_cycles(stimulus: Floats, hrf: Floats) -> int:
+    """The steps after which the stimulus best repeats itself; or its whole length, if it does not repeat."""
+    length = len(stimulus)
+    # Blurring by the response makes a small jitter of the onsets count for little.
+    course = np.convolve(stimulus - stimulus.mean(), hrf[: length // 8 + 1], mode="valid")
+    shifts = np.arange(len(course) * 2 // 5, len(course) * 4 // 5)
+    products = np.correlate(course, course, mode="full")[len(course) - 1 + shifts]
+    powers = np.cumsum(course**2)
+    power_of_start = powers[len(course) - 1 - shifts]
+    power_of_end = powers[-1] - powers[shifts - 1]
+    correlations = products / np.sqrt(power_of_start * power_of_end + 1e-30)
+    if not shifts.size or correlations.max() < _REPEATING:
+        return length
+    return int(shifts[correlations.argmax()])
 
 
 def _running_integral(stimulus: Course, clock: Floats) -> Floats:

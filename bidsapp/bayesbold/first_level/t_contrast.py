@@ -46,10 +46,12 @@ def t_contrast_data(
     )
 
 
-def surrogate_courses(fits: Sequence[RunContrast], settings: NullSettings) -> list[Floats]:
+def surrogate_courses(
+    fits: Sequence[RunContrast], settings: NullSettings, is_seamless: bool = False
+) -> list[Floats]:
     """(time, surrogates) for each run. All contrasts get the same stretches and shifts."""
     rng = np.random.default_rng(settings.seed)
-    return [surrogates.draw_surrogates(fit, settings.count, rng) for fit in fits]
+    return [surrogates.draw_surrogates(fit, settings.count, rng, is_seamless) for fit in fits]
 
 
 def surrogate_nulls(contrast: str, fits: Sequence[RunContrast], courses: Sequence[Floats]) -> NullMaps:

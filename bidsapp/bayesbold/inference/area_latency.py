@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.first_level.contrast_data import ContrastData, Latency
-from bayesbold.first_level.lag_scan import LAGS
+from bayesbold.first_level.lagged_design import LAGS
 
 CHI_SQUARE_95 = 3.84
 _FINE_LAGS = np.arange(10 * LAGS[0], 10 * LAGS[-1] + 1) / 10

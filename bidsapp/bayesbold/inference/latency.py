@@ -14,7 +14,7 @@ from bayesbold.domain import Domain
 from bayesbold.domain.clusters import find_clusters, largest_masses
 from bayesbold.domain.diffusion import Diffusion, dilated
 from bayesbold.first_level.lag_profile import ON_TIME, SUBJECT_LAGS, LagProfile
-from bayesbold.first_level.lag_scan import LAGS
+from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.inference.cluster_test import FORMING_Z, joined_rows
 from bayesbold.inference.family_wise import with_signal
 from bayesbold.inference.scale_space import map_parts

@@ -12,7 +12,7 @@ from bayesbold.config.steps import InferenceSettings
 from bayesbold.first_level.contrast_data import ContrastData, Timing
 from bayesbold.first_level.f_contrast import joint_test_data
 from bayesbold.first_level.lag_profile import ON_TIME, LagProfile, lag_profile
-from bayesbold.first_level.lag_scan import LAGS, freedom_beside_lags
+from bayesbold.first_level.lagged_design import LAGS, freedom_beside_lags
 from bayesbold.first_level.t_contrast import surrogate_courses
 from bayesbold.inference.area_latency import area_latency
 from bayesbold.inference.latency import SEARCH_SHARE, Lags, choose_lags
@@ -41,6 +41,13 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
         learns_latency = _learns_latency(plain)
         profiles = [_profile(row, settings, learns_latency) for row in plain_rows]
         removes_noise = _removes_noise(plain, profiles[0].components)
+        if profiles[0].is_mimicked and not plain.rows:
+            note(
+                "mimicked_by_latency",
+                f"A small change in the latency of other conditions would look like the contrast '{plain.contrast}'. "
+                "The refined fit allows for that, and is less sensitive than the plain one. Varying the gaps between "
+                "conditions would avoid it.",
+            )
     bound = profiles[0].bound
     plain = replace(plain, bound=lambda: bound)
 
@@ -74,7 +81,7 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
 def _profile(
     plain: ContrastData, settings: InferenceSettings, learns_latency: bool, protected: Floats | None = None
 ) -> LagProfile:
-    surrogates = surrogate_courses(plain.fits, settings.null_maps)
+    surrogates = surrogate_courses(plain.fits, settings.null_maps, is_seamless=True)
     return lag_profile(plain.estimate.lattice, plain.runs, plain.fits, surrogates, learns_latency, protected)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from bayesbold.arrays import Bools
 from bayesbold.first_level.contrast_data import PERCENT, ContrastData
 from bayesbold.first_level.fixed_effects import CONFIDENCE, far_end
-from bayesbold.first_level.lag_scan import LAGS
+from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.inference.decision import Case, Decision
 from bayesbold.notices import Notice
 from bayesbold.plugin import Map

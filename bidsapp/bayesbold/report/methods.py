@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from bayesbold.derivatives.reading import Preparation, Result
 from bayesbold.derivatives.results import REFINED
 from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
-from bayesbold.first_level.lag_scan import LAGS
+from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.inference.latency import SEARCH_SHARE
 from bayesbold.sampler.posterior import STANDARD
 
