@@ -78,6 +78,15 @@ def test_a_surrogate_is_cleaned_as_a_naive_regression_on_its_own_quiet_voxels_do
         )
 
 
+def test_a_long_runs_leading_courses_are_those_of_a_full_decomposition():
+    rng = np.random.default_rng(0)
+    sampled = rng.normal(size=(900, 700)) + rng.normal(size=(900, 8)) @ rng.normal(size=(8, 700))
+    powers, courses = shared_noise._leading_courses(sampled.astype(np.float32), 8)
+    _, strengths, expected = np.linalg.svd(sampled, full_matrices=False)
+    np.testing.assert_allclose(powers, strengths[:8] ** 2 / 900, rtol=1e-3)
+    np.testing.assert_allclose(np.abs(expected[:8] @ courses), np.eye(8), atol=1e-2)
+
+
 def test_in_white_noise_the_refined_z_is_standard_and_loses_nothing(study):
     contrast = fitted(add_run(study)).contrast()
     z = z_map(contrast.estimate)
@@ -127,7 +136,7 @@ def test_a_narrow_mask_falls_back_to_the_plain_fit_with_notes(study):
 
 
 def test_seamless_surrogates_of_a_regular_design_are_as_regular_as_it_is(study):
-    regular = scenes.stimulus(np.arange(-70, 236, 35), 17)
+    regular = scenes.stimulus(np.arange(-74, 236, 37), 18)
     (run,) = fitted(add_run(study, stated={"left": regular})).runs
 
     def peak_shares(is_seamless):

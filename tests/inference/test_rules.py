@@ -117,5 +117,5 @@ def test_clusters_keep_signs_apart_and_give_world_positions():
 
 def test_laterality_leaves_out_the_midline():
     z = np.array([10.0, 4, 4, 4, 9])
-    table = laterality_table(z, np.ones(5), np.array([-30.0, -30, -30, 30, 2]))
+    table, _ = laterality_table(z, np.ones(5), np.array([-30.0, -30, -30, 30, 2]))
     assert (table["laterality_index"][0], table["laterality_index"][-1]) == (0.5, 1)

@@ -114,7 +114,8 @@ def test_fit_runs_gives_the_commands_maps_and_leaves_no_file(study, tmp_path, mo
         np.testing.assert_array_equal(
             results["hands"].maps[stat].get_fdata(), study.map(stat, "sparse", "hands")
         )
-    np.testing.assert_array_equal(results["any"].maps["F"].get_fdata(), study.map("F", contrast="any"))
+    np.testing.assert_array_equal(results["any"].maps["F"].get_fdata(), study.map("F", "refined", "any"))
+    np.testing.assert_array_equal(results["any"].classical["F"].get_fdata(), study.map("F", "glm", "any"))
     assert not list(scratch.iterdir())
 
 

@@ -10,6 +10,7 @@ Everything here is whitened. A score is a voxel's time series times a regressor 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import eigsh
 
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.domain import Domain
@@ -20,6 +21,9 @@ MOST_COMPONENTS = 28
 FREEDOM_PER_COMPONENT = 3
 VOXELS_PER_COMPONENT = 200
 FEWEST_COMPONENTS = 8
+FEWEST_DEGREES = 36
+"""In a shorter run, learning either the shared noise or the latency costs more power than it gains."""
+_MOST_DENSE_VOLUMES = 600
 LOUD_Z = 3.1
 LOUD_FWHM_MM = 6.0
 LOUD_MARGIN_STEPS = 2
@@ -43,7 +47,21 @@ class Cleaned(NamedTuple):
 def component_count(freedom: int, voxel_count: int) -> int:
     """How many time courses a run can support; 0 if it is too short or too narrow."""
     count = min(MOST_COMPONENTS, freedom // FREEDOM_PER_COMPONENT, voxel_count // VOXELS_PER_COMPONENT)
-    return count if count >= FEWEST_COMPONENTS else 0
+    return count if count >= FEWEST_COMPONENTS and freedom >= FEWEST_DEGREES else 0
+
+
+def _leading_courses(sampled: Float32s, count: int) -> tuple[Floats, Float32s]:
+    """The first principal components of (voxels, time): their powers, and their courses as (time, count)."""
+    volumes = sampled.shape[1]
+    if not count:
+        return np.zeros(0), np.zeros((volumes, 0), np.float32)
+    gram = sampled.T @ sampled / len(sampled)
+    if volumes <= _MOST_DENSE_VOLUMES:
+        powers, courses = np.linalg.eigh(gram)
+    else:  # all eigenvectors would take minutes; a fixed start makes the search repeatable
+        powers, courses = eigsh(gram, count, v0=np.cos(np.arange(volumes, dtype=np.float32) ** 2))
+    leading = np.argsort(powers)[::-1][:count]
+    return powers[leading], np.ascontiguousarray(courses[:, leading])
 
 
 class SharedNoise:
@@ -69,9 +87,9 @@ class SharedNoise:
             own_course = residuals @ protected.astype(np.float32)
             own_course /= np.linalg.norm(own_course)
             sampled = sampled - np.outer(sampled @ own_course, own_course)
-        powers, eigenvectors = np.linalg.eigh(sampled.T @ sampled / len(sampled))
-        self._unshared_power = float(powers[::-1][count:].sum()) / (freedom - count)
-        self._courses = np.ascontiguousarray(eigenvectors[:, ::-1][:, :count])
+        powers, self._courses = _leading_courses(sampled, count)
+        total_power = np.einsum("vt,vt->v", sampled, sampled).mean(dtype=float)
+        self._unshared_power = float(total_power - powers.sum()) / (freedom - count)
         self._loadings = residuals.T @ self._courses
 
     def clean(self, scores: Float32s, surrogates: Floats | None = None) -> Cleaned:

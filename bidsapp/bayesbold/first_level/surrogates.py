@@ -105,7 +105,19 @@ def spans_enough_directions(runs: Sequence[RunContrast]) -> bool:
     """
     rng = np.random.Generator(np.random.PCG64(0))
     courses = [draw_surrogates(run, _JUDGING_SURROGATES, rng) for run in runs]
-    return bool(1 / np.mean(overlaps(runs, courses) ** 2) >= FEWEST_DIRECTIONS)
+    directions = 1 / np.mean(overlaps(runs, courses) ** 2)
+    # One long block lies near the limit, and has no repetition to tell it from a slow drift.
+    return bool(directions >= FEWEST_DIRECTIONS * (1.5 if _event_count(runs) == 1 else 1))
+
+
+def _event_count(runs: Sequence[RunContrast]) -> int:
+    """Of the contrast's conditions. A ready regressor counts as many."""
+    return sum(
+        len(stimulus.times if isinstance(stimulus, Regressor) else stimulus.onsets)
+        for run in runs
+        for weight, stimulus in zip(run.vector, run.design.stimuli.values(), strict=False)
+        if weight
+    )
 
 
 def null_estimates(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float32s:

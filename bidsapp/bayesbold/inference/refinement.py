@@ -13,6 +13,7 @@ from bayesbold.first_level.contrast_data import ContrastData, Timing
 from bayesbold.first_level.f_contrast import joint_test_data
 from bayesbold.first_level.lag_profile import ON_TIME, LagProfile, lag_profile
 from bayesbold.first_level.lagged_design import LAGS, freedom_beside_lags
+from bayesbold.first_level.shared_noise import FEWEST_DEGREES
 from bayesbold.first_level.t_contrast import surrogate_courses
 from bayesbold.inference.area_latency import area_latency
 from bayesbold.inference.latency import SEARCH_SHARE, Lags, choose_lags
@@ -24,7 +25,6 @@ from bayesbold.text import listed
 
 FEWEST_VOXELS = 200
 """The search judges a map against its own spread, which fewer voxels do not show."""
-FEWEST_DEGREES = 20
 
 
 def is_refined(design: DesignConfig) -> bool:
