@@ -171,7 +171,7 @@ def _cluster_charts(result: Result) -> list[charts.Chart | None]:
                 as_numbers(courses[name]) for name in ("seconds", f"signal_{number}", f"fitted_{number}")
             )
             chart = charts.course_chart(
-                "Mean signal (grey) and fitted response (orange), in percent", courses["run"], *arrays
+                "Mean signal (grey) and plain fit (orange), in percent", courses["run"], *arrays
             )
         elif f"cluster_{number}" in subjects:
             arrays = (as_numbers(subjects[name]) for name in ("regressor", f"cluster_{number}"))
