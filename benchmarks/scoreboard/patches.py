@@ -72,8 +72,6 @@ def patch_case(with_peers, case):
         "`sparse`": labels_of(task, "sparse", contrast),
         PLAIN: labels_of(task, "sparse", contrast.plain),
     }
-    if with_peers and scene == "standard":
-        found["`spatial`"] = labels_of(task, "spatial", contrast)
     if with_peers and scene != "one side late":
         found |= peers(contrast)
     is_left = made_up.is_left(contrast.estimate.lattice)

@@ -1,7 +1,7 @@
 """Chooses each voxel's lag, from the areas that a search over all lags finds significant.
 
-The search has its own share of the error rate. Unless it finds an area, every voxel keeps the design's timing. So
-with no signal, the chance that any lag is chosen by the data is at most that share.
+The search has its own share of the error rate. Unless it finds an area, every voxel keeps the design's timing. Its
+threshold lies beyond the null maps and is extrapolated, so docs/validation.md measures the rate of both tests together.
 """
 
 from collections.abc import Sequence
