@@ -15,7 +15,7 @@ from bayesbold.inference.refinement import refine
 from bayesbold.inference.transient import FWHM_MM
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS
-from benchmarks.scoreboard.common import labels_of, peers, run_all, where
+from benchmarks.scoreboard.common import SHORT_NAMES, labels_of, peers, run_all, where
 from benchmarks.timing import print_table
 
 
@@ -101,4 +101,4 @@ def other_nulls(pool, arguments):
         [test, *(sum(where(own, each)) for each in DATASETS), f"{sum(own.values())} of {len(own)}"]
         for test, own in results.items()
     ]
-    print_table(["Designs with a significant voxel", *(name.split("_")[0] for name in DATASETS), "All"], rows)
+    print_table(["Designs with a significant voxel", *SHORT_NAMES, "All"], rows)

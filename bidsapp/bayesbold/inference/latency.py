@@ -91,7 +91,8 @@ class _Search:
         self._diffusion = Diffusion(domain, [SEARCH_FWHM_MM])
         (noise,) = self._diffusion.scales(rows[0].residual_t)
         self._noise_sd = np.sqrt(np.einsum("vm,vm->v", noise, noise) + np.float32(1e-30))[:, None]
-        self.z_by_row = [self._smoothed(row.t) for row in rows]
+        self._plain_z_by_row = [self._smoothed(row.t) for row in rows]
+        self.z_by_row = [standardised(z) for z in self._plain_z_by_row]
 
     def significant_voxels(self, error_rate: float, threads: int) -> Bools:
         """The voxels of the areas that may have a say in the timing."""
@@ -114,22 +115,21 @@ class _Search:
     def log_likelihoods(self) -> Floats:
         """(voxels, lags). All lags share one scale here: a map's own spread grows with the response that it holds."""
         total = np.zeros(self.z_by_row[0].shape, np.float32)
-        for row in self._rows:
-            (smoothed,) = self._diffusion.scales(row.t)
-            z = smoothed / self._noise_sd
+        for z in self._plain_z_by_row:
             spread = np.median(robust_sd(z[:: -(-len(z) // _SPREAD_VOXELS)], axis=0))
-            total += (z / max(spread, 1)) ** 2 / 2
+            total += (z / np.maximum(spread, 1)) ** 2 / 2
         return total
 
     def _smoothed(self, t: Float32s) -> Float32s:
         (smoothed,) = self._diffusion.scales(t)
-        return standardised(smoothed / self._noise_sd)
+        z: Float32s = smoothed / self._noise_sd
+        return z
 
     def _null_maxima(self, lag_number: int, threads: int) -> Floats:
         """(2, maps): the largest masses, without and with the noise along the regressor at this lag."""
 
         def maxima(part: slice) -> Floats:
-            nulls = [self._smoothed(row.null_t[:, part]) for row in self._rows]
+            nulls = [standardised(self._smoothed(row.null_t[:, part])) for row in self._rows]
             mixed = [
                 with_signal(null, z[:, lag_number, None], row.overlaps[lag_number, part])
                 for null, z, row in zip(nulls, self.z_by_row, self._rows, strict=True)
