@@ -2,6 +2,10 @@
 
 patches       Known patches in real noise, on time and late: the Dice, the false share, and what is ruled out.
 wrong_events  The same patches under wrong events: how often the fault is named, and what is ruled out.
+resampled     The same patches in runs that were interpolated to 2 mm.
+held_out      The tuned constants, chosen on three datasets and scored on the fourth.
+calibration   How often probabilities and intervals come true, in scenes with and without patches.
+group_calibration  The same at the group level.
 null          Fictitious designs: how many get any significant voxel.
 other_nulls   The same for F contrasts, and for the maps over time.
 replication   Real activation: one run is fitted, and judged by the plain estimates of the others.
@@ -16,14 +20,31 @@ from threadpoolctl import threadpool_limits
 
 from bayesbold.plugin.registry import installed
 from bayesbold.resources import reuse_freed_memory
+from benchmarks.scoreboard.calibration import calibration
+from benchmarks.scoreboard.group_calibration import group_calibration
+from benchmarks.scoreboard.held_out import held_out
 from benchmarks.scoreboard.models import models
 from benchmarks.scoreboard.nulls import null, other_nulls
 from benchmarks.scoreboard.patches import patches
 from benchmarks.scoreboard.replication import gain, replication
+from benchmarks.scoreboard.resampled import resampled
 from benchmarks.scoreboard.wrong_events import wrong_events
 
 TESTS = {
-    test.__name__: test for test in (patches, wrong_events, null, other_nulls, replication, gain, models)
+    test.__name__: test
+    for test in (
+        patches,
+        wrong_events,
+        resampled,
+        held_out,
+        calibration,
+        group_calibration,
+        null,
+        other_nulls,
+        replication,
+        gain,
+        models,
+    )
 }
 
 

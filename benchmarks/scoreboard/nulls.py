@@ -15,8 +15,11 @@ from bayesbold.inference.refinement import refine
 from bayesbold.inference.transient import FWHM_MM
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS
-from benchmarks.scoreboard.common import SHORT_NAMES, labels_of, peers, run_all, where
+from benchmarks.scoreboard.common import SHORT_NAMES, fit, labels_of, peers, run_all, where
 from benchmarks.timing import print_table
+
+OTHER_DESIGNS = 50
+"""For each dataset."""
 
 
 def null_case(with_peers, case):
@@ -30,9 +33,13 @@ def null_case(with_peers, case):
     task = made_up.with_made_up_condition(made_up.preprocessed(dataset), kind, runs, rng)
     contrast = task.contrast()
     passes = cluster_test(contrast, task.config.inference).p_value <= task.config.decision.error_rate
+    result = fit(task, "sparse", contrast)
+    p_active = [own.values.max() for own in result.maps if own.stat == "pactive"]
     found = {
         "the cluster test: the most for any model": passes,
-        "`sparse`, cluster": passes and labels_of(task, "sparse", contrast).any(),
+        "`sparse`, cluster": result.decision.labels.any(),
+        "`stat-pactive` over 0.95": max(p_active, default=0) > 0.95,
+        "`sparse`'s own probability over 0.95": result.case.posterior.activation.max() > 0.95,
         "a latency is learned": bool(contrast.timing and contrast.timing.of_voxels.any()),
         "a warning of the clock or of the runs": any(
             notice.forbids_ruling_out for notice in contrast.notices
@@ -90,15 +97,16 @@ def other_null_case(case):
         "", either, fit_first_level(plan, task.preprocessed), task.preprocessed.anatomy, config.null_maps
     )
     return {
-        "an F contrast": cluster_test(refine(f, config.inference), config.inference).p_value <= 0.05,
-        "the maps over time": min(each.p_value for each in windows) <= 0.05,
+        "an F contrast": cluster_test(refine(f, config.inference), config.inference).p_value,
+        "the maps over time": min(each.p_value for each in windows),
     }
 
 
 def other_nulls(pool, arguments):
-    results = run_all(pool, other_null_case, list(product(DATASETS, range(arguments.designs))))
-    rows = [
-        [test, *(sum(where(own, each)) for each in DATASETS), f"{sum(own.values())} of {len(own)}"]
-        for test, own in results.items()
-    ]
+    results = run_all(pool, other_null_case, list(product(DATASETS, range(OTHER_DESIGNS))))
+    rows = []
+    for test, p_values in results.items():
+        passes = {case: p_value <= 0.05 for case, p_value in p_values.items()}
+        total = f"{sum(passes.values())} of {len(passes)} ({np.mean(where(passes)):.1%})"
+        rows.append([test, *(sum(where(passes, dataset)) for dataset in DATASETS), total])
     print_table(["Designs with a significant voxel", *SHORT_NAMES, "All"], rows)

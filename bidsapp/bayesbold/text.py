@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -91,3 +92,14 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     """Items for a message, cut short if there are many."""
     texts = [str(item) for item in items]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def p_text(p_value: float, smallest_p: float | None) -> str:
+    """A p-value in words. At the floor that the number of null maps sets, it is only an upper limit."""
+    if math.isnan(p_value):
+        return "n/a"
+    if smallest_p is None or p_value > smallest_p + 1e-6:
+        return f"p = {p_value:.2g}"
+    # One digit, rounded up, so that the limit stays true.
+    unit = 10 ** math.floor(math.log10(smallest_p))
+    return f"p < {math.ceil(smallest_p / unit - 1e-4) * unit:.1g}"

@@ -1,10 +1,11 @@
 """A spike and slab over the whole brain, for one contrast. Each voxel has a sign sᵢ of −1, 0 or +1:
 
-yᵢ ~ N(bᵢ, seᵢ²),   bᵢ = 0 if sᵢ = 0,   sᵢ·bᵢ ~ Σₖ wₖ N(mₖ, vₖ) otherwise,   w ~ Dirichlet,
+yᵢ ~ N(bᵢ, rᵢ·seᵢ²),   bᵢ = 0 if sᵢ = 0,   sᵢ·bᵢ ~ Σₖ wₖ N(mₖ, vₖ) otherwise,   w ~ Dirichlet,
 p(s) ∝ exp(a · #{active voxels} + b · #{pairs of neighbours that are active with one sign}).
 
 As in Lee et al. (2017), neighbours share the evidence of being active, and their effects are never averaged. Their
 parcels and logit field give way to a Potts prior, and their zero-mean slab to a ladder of sizes with learned weights.
+The redundancy rᵢ discounts the evidence for the noise that neighbours share.
 """
 
 from functools import partial
@@ -56,6 +57,8 @@ class Sparse(Model[Estimate, SparseOptions]):
     def fit(self, data: Estimate, options: SparseOptions, sampler: Sampler) -> Fit:
         variance = data.variance
         prior = prior_of(data.lattice, variance, options)
+        if data.redundancy is not None:
+            variance = variance * data.redundancy
         evidence = evidence_of(data.effect, variance, prior)
         posterior = sampler.run(
             partial(SparseChain, data.lattice, evidence, prior), warmup=100, max_draws=4096

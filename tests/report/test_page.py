@@ -99,7 +99,7 @@ def test_viewer_figure_table_and_map_agree(study, page):
     assert show(page, "left", "voxelwise").inner_text("#status").startswith(f"{marked} voxels are marked")
     assert (
         sum(
-            map(int, page.locator("tr[data-section='0'][data-model='1'] td:nth-child(3)").all_text_contents())
+            map(int, page.locator("tr[data-section='0'][data-model='1'] td:nth-child(4)").all_text_contents())
         )
         == marked
     )
@@ -117,11 +117,23 @@ def test_the_slider_sets_a_threshold(study, page):
     assert painted[0] > painted[1] > 0
 
 
+def test_the_page_leads_with_the_calibrated_probability(study, page):
+    assert "calibrated probability" in page.locator("#result-0 figcaption").first.inner_text()
+    assert "p < 0.008" in page.inner_text("#result-0")
+    show(page, "left", "spatial")
+    assert page.inner_text("#coloured-by") == "probability"
+    page.fill("#probability", "0.8")
+    count = (study.map("pactive", "spatial") > 0.8).sum()
+    assert page.inner_text("#status") == f"{count:,} voxels respond with a probability over 0.80."
+    assert is_warm(pixels(page.locator("#canvas").screenshot())).any()
+    assert not show(page, "left", "classical (unsmoothed)").locator("#probability").is_visible()
+
+
 def test_a_click_on_a_cluster_moves_the_cursor(study, page):
     clusters = study.table("contrast-right_desc-voxelwise_clusters.tsv")
     page.locator("#result-1 summary", has_text="voxelwise").click()
     page.locator("tr[data-section='1'][data-model='1']").nth(1).click()
-    place, z = ready(page).inner_text("#cursor").split(" mm: z = ")
+    place, z = ready(page).inner_text("#cursor").split(" mm: probability of a response > 0.99, z = ")
     assert [float(each) for each in place.split(",")] == pytest.approx(
         [float(clusters[axis][1]) for axis in "xyz"], abs=0.51
     )

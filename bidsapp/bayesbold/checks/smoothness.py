@@ -5,6 +5,22 @@ from bayesbold.notices import Notice
 WARN_FWHM = 1.35
 REFUSE_FWHM = 1.55
 """In voxels. Unsmoothed EPI noise, whose neighbours correlate at 0.2 to 0.4, has 0.9 to 1.2."""
+FINE_VOXEL_MM = 2.5
+MOST_INTERPOLATED_MM = 5.5
+"""The noise's FWHM after a linear interpolation from voxels of 4 mm. The usual kernels leave more."""
+
+
+def check_run_smoothness(name: str, fwhm_voxels: float, voxel_mm: float, is_discounted: bool) -> list[Notice]:
+    """Interpolation to fine voxels is ordinary, and gets only a note where the analysis allows for it."""
+    is_interpolated = voxel_mm <= FINE_VOXEL_MM and fwhm_voxels * voxel_mm <= MOST_INTERPOLATED_MM
+    if not (is_discounted and is_interpolated and fwhm_voxels > WARN_FWHM):
+        return check_smoothness(name, fwhm_voxels)
+    text = (
+        f"{name} looks interpolated to finer voxels, or lightly smoothed: its noise has a FWHM of "
+        f"{fwhm_voxels:.1f} voxels. The default map and stat-pactive allow for that. A model's own probabilities "
+        "may be too sure."
+    )
+    return [Notice("interpolated_input", text, "note")]
 
 
 def check_smoothness(name: str, fwhm_voxels: float) -> list[Notice]:

@@ -63,6 +63,11 @@ def group_fields(config: Config) -> list[ChosenModel]:
     return usable or [choose_model(DEFAULT_MODEL, config)]
 
 
+def leading_model() -> ChosenModel:
+    """The model that the participant level puts first, with its default options."""
+    return choose_model(LEADING_MODEL, Config())
+
+
 def with_leading_model(config: Config) -> Config:
     """The participant level's settings. The leading model cannot take `calibrated`, so that rule goes without it."""
     if "model" in config.model_fields_set or config.decision.rule == "calibrated":

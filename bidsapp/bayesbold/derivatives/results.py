@@ -186,6 +186,7 @@ def _evidence(result: DecidedResult, error_rate: float) -> sidecars.EvidenceEntr
     return sidecars.EvidenceEntry(
         p_value=p_value,
         has_signal=None if p_value is None else p_value <= error_rate,
+        smallest_p_value=None if p_value is None else result.decision.smallest_p,
         approximate=nulls.is_approximate,
         null_maps=nulls.source,
     )

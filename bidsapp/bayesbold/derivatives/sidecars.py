@@ -167,6 +167,8 @@ class EvidenceEntry(Entries):
     p_value: Figure
     has_signal: bool | None
     """Both are null where a notice has taken the error rate away."""
+    smallest_p_value: Figure = None
+    """The floor that the number of null maps sets. A p-value that equals it is only an upper limit."""
     approximate: bool
     null_maps: str
 

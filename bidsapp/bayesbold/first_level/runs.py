@@ -9,7 +9,7 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.checks.design import check_contrast
 from bayesbold.checks.quality import Quality, check_quality, check_spikes, judge_run
-from bayesbold.checks.smoothness import check_smoothness
+from bayesbold.checks.smoothness import check_run_smoothness
 from bayesbold.dataset.confounds import MOTION, choose_confounds
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.matrix import Design, build_design
@@ -75,7 +75,9 @@ def fit_first_level(plan: TaskPlan, task: PreprocessedTask, threads: int = 1) ->
     for run, data in zip(plan.runs, task.runs, strict=True):
         with blaming(run.run.name):
             runs.append(_fit(run, data, plan.contrasts, task.anatomy.lattice, threads))
-    issue(*check_smoothness(plan.name, max(run.fwhm_voxels for run in runs)))
+    fwhm = max(run.fwhm_voxels for run in runs)
+    voxel_mm = float(np.median(task.anatomy.lattice.voxel_size))
+    issue(*check_run_smoothness(plan.name, fwhm, voxel_mm, plan.runs[0].design.shared_noise))
     return runs
 
 

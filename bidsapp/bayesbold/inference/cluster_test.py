@@ -19,7 +19,7 @@ from bayesbold.domain import Domain
 from bayesbold.domain.clusters import Clusters, find_clusters
 from bayesbold.domain.diffusion import dilated
 from bayesbold.first_level.contrast_data import ContrastData
-from bayesbold.inference.family_wise import NullDistribution
+from bayesbold.inference.family_wise import NullDistribution, pareto_tail
 from bayesbold.inference.scale_space import ScaleSpace, map_parts
 from bayesbold.robust import standardised
 
@@ -30,6 +30,7 @@ PLAIN_SHARE = 0.2
 _MOST_STEPS = 3
 _SMALLEST_UNIT = 0.5
 """Of cluster mass. In a small mask, most null maps have no cluster."""
+_LIGHTEST_TAIL = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,15 @@ class ClusterTest:
     """The classical statistic at the finest scale."""
     typical_error: float = 1.0
     """The median standard error."""
+    smallest_p: float = 0.0
+    """The floor that the number of null maps sets."""
+    beyond_nulls: Floats | float = 1.0
+    """(2, voxels): how much rarer the cluster is than the largest in any null map, by extrapolation; at most 1."""
+
+    @property
+    def extrapolated_p_values(self) -> Floats:
+        """They tell an overwhelming area from one that just reaches the floor. No error rate rests on them."""
+        return np.where(self.p_values < 1, self.p_values * self.beyond_nulls, 1)
 
     @property
     def p_value(self) -> float:
@@ -93,16 +103,18 @@ def joint_cluster_tests(
     smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
     plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * error_rate)))
     relative_share = max(1 - plain_share, 1e-9)
-    relative_p = _p_values(domain, relative_maps, relative_masses)
+    relative_p, relative_beyond = _p_values(domain, relative_maps, relative_masses)
     if contrast.nulls.steps_down and len(observed) == 1:
         relative_p = _stepped_down(
             domain, relative_maps, relative_p, parts, error_rate * error_share * relative_share
         )
-    plain_p = _p_values(domain, plain_maps, plain_masses)
+    plain_p, plain_beyond = _p_values(domain, plain_maps, plain_masses)
     p_values = np.minimum(plain_p / plain_share, relative_p / relative_share) / error_share
     finest_z = [scales[0][:, 0] for scales in plain_maps]
-    tests = zip(p_values.clip(max=1).round(9), finest_z, typical_errors, strict=True)
-    return [ClusterTest(*test) for test in tests]
+    floor = round(smallest_p / (max(plain_share, relative_share) * error_share), 9)
+    beyond = np.minimum(relative_beyond, plain_beyond)
+    tests = zip(p_values.clip(max=1).round(9), finest_z, typical_errors, beyond, strict=True)
+    return [ClusterTest(p, z, error, floor, rarity) for p, z, error, rarity in tests]
 
 
 class _NullPart(NamedTuple):
@@ -136,7 +148,7 @@ def _stepped_down(
         ]
         masses = np.concatenate(by_part, axis=-1)[:, None]
         # No later area can be surer than the step that opened its way.
-        retested = np.maximum(_p_values(domain, maps, masses), p_values[has_passed].max())
+        retested = np.maximum(_p_values(domain, maps, masses)[0], p_values[has_passed].max())
         p_values = np.minimum(p_values, retested)
         if np.array_equal(p_values <= level, has_passed):
             break
@@ -193,8 +205,13 @@ def _z_of_squares(rows: Sequence[Float32s]) -> Float32s:
     return z
 
 
-def _p_values(domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats) -> Floats:
-    """(contrasts, 2, voxels). Masses at different scales are compared in units of their nulls' 90th percentile."""
+def _p_values(
+    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats
+) -> tuple[Floats, Floats]:
+    """The p-values, and `ClusterTest.beyond_nulls`; both (contrasts, 2, voxels).
+
+    Masses at different scales are compared in units of their nulls' 90th percentile.
+    """
     units = np.maximum(np.quantile(null_masses[:, 0], 0.9, axis=1), _SMALLEST_UNIT)
     maxima = (null_masses / units[:, None, None]).max(axis=0)
     strengths = np.zeros((len(contrasts), 2, domain.size))
@@ -203,4 +220,7 @@ def _p_values(domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_mass
             clusters = find_clusters(domain, z, FORMING_Z)
             is_negative = (z[clusters.voxels, 0] < 0).astype(int)
             np.maximum.at(strength, (is_negative, clusters.voxels), clusters.masses / unit)
-    return NullDistribution(maxima[0], maxima[-1]).p_values(strengths)
+    _, shape = pareto_tail(maxima[0], _SMALLEST_UNIT)
+    excess = np.maximum(strengths / max(maxima[0].max(), 1), 1)
+    beyond_nulls = excess ** (-1 / max(shape, _LIGHTEST_TAIL))
+    return NullDistribution(maxima[0], maxima[-1]).p_values(strengths), beyond_nulls

@@ -100,7 +100,11 @@ class Decision:
     """The family-wise p of the cluster that each significant voxel belongs to."""
     signal_p: float | None = None
     """The family-wise p for any signal at all, from a rule that has a test of its own."""
+    smallest_p: float | None = None
+    """The floor of those p-values, which the number of null maps sets."""
     ruled_out: Bools | None = None
+    area_probabilities: Floats | None = None
+    """The calibrated probability that the area which holds each voxel is real."""
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from bayesbold.arrays import Floats
 
 CLUSTER_SHARE = 0.2
 """Of the error rate of the test for any signal."""
+TAIL_SHARE = 0.1
 _MAPS_PER_TASK = 64
 
 
@@ -25,6 +26,11 @@ class NullDistribution:
     maxima_with_signal: Floats
     cluster_p: float | None = None
     """In a run of few cycles a wide area can fail that first step, so the cluster test gets a share of it."""
+
+    @property
+    def smallest_p(self) -> float:
+        """That of a value beyond all null maps."""
+        return float(self.p_values(np.array([np.inf]))[0])
 
     def any_signal(self, peak: float) -> float:
         """The p-value of the first step, for a map with this maximum."""
@@ -57,6 +63,15 @@ def _tail(maxima: Floats, values: Floats) -> Floats:
     reaching = len(maxima) - np.searchsorted(np.sort(maxima), values)
     tail: Floats = (1 + reaching) / (1 + len(maxima))
     return tail
+
+
+def pareto_tail(maxima: Floats, smallest: float) -> tuple[float, float]:
+    """Hill's fit to the largest `TAIL_SHARE` of the maxima: where they start, and their mean log ratio to that.
+
+    Beyond the start, the share of maps that reach x falls as x to the power of −1 over that mean.
+    """
+    tail = np.sort(maxima)[-round(TAIL_SHARE * len(maxima)) - 1 :].clip(min=smallest)
+    return float(tail[0]), float(np.log(tail[1:] / tail[0]).mean())
 
 
 def with_signal(nulls: Floats, observed: Floats, overlaps: Floats) -> Floats:

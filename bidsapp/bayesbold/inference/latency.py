@@ -16,7 +16,7 @@ from bayesbold.domain.diffusion import Diffusion, dilated
 from bayesbold.first_level.lag_profile import ON_TIME, SUBJECT_LAGS, LagProfile
 from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.inference.cluster_test import FORMING_Z, joined_rows
-from bayesbold.inference.family_wise import with_signal
+from bayesbold.inference.family_wise import TAIL_SHARE, pareto_tail, with_signal
 from bayesbold.inference.scale_space import map_parts
 from bayesbold.resources import in_order
 from bayesbold.robust import robust_sd, standardised
@@ -33,7 +33,6 @@ FAR_LAG_COST = 3.0
 """The most that this prior takes from the log likelihood, so that a clearly late area is never pulled back."""
 _MODE_WIDTH_SECONDS = 1.0
 _MARGIN_STEPS = 2
-_TAIL_SHARE = 0.1
 _RADIANS_PER_TEST = 0.63
 """Rice's formula: a regressor that turns this far gives one more chance to pass a z of 4."""
 _SMALLEST_MASS = 0.5
@@ -147,6 +146,5 @@ class _Search:
 
 def _upper_quantile(maxima: Floats, rate: float) -> float:
     """The mass that a share `rate` of null maps exceed. A Pareto tail, fitted to the largest, reaches past them."""
-    tail = np.sort(maxima)[-round(_TAIL_SHARE * len(maxima)) - 1 :].clip(min=_SMALLEST_MASS)
-    shape = np.log(tail[1:] / tail[0]).mean()
-    return float(tail[0] * (_TAIL_SHARE / rate) ** shape)
+    start, shape = pareto_tail(maxima, _SMALLEST_MASS)
+    return float(start * (TAIL_SHARE / rate) ** shape)

@@ -18,6 +18,7 @@ from bayesbold.first_level.t_contrast import surrogate_courses
 from bayesbold.inference.area_latency import area_latency
 from bayesbold.inference.latency import SEARCH_SHARE, Lags, choose_lags
 from bayesbold.inference.lost_signal import erased_areas, weakened_areas
+from bayesbold.inference.neighbour_noise import redundancy
 from bayesbold.inference.summaries.latency import check_late_areas
 from bayesbold.notices import against_error_rate, collect_notices, note
 from bayesbold.plugin import Map
@@ -71,6 +72,8 @@ def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
         if learns_latency:
             refined = replace(refined, timing=_timing(rows, profiles, lags), notices=plain.notices)
             notices += check_late_areas(refined, lags.is_in_area)
+    if plain.runs[0].plan.design.shared_noise and not plain.rows:
+        refined = replace(refined, estimate=replace(refined.estimate, redundancy=redundancy(refined)))
     description = (
         "Seconds after the design's HRF at which the voxel is fitted. Far from any area, the subject's."
     )

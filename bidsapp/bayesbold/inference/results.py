@@ -11,9 +11,10 @@ from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.decision import Case, Decision
 from bayesbold.inference.inputs import Target
+from bayesbold.inference.p_active import real_areas
 from bayesbold.inference.rules.cluster import decide_f
 from bayesbold.inference.summaries.tables import region_tables, trace_tables, with_world_columns
-from bayesbold.notices import Notice, collect_notices, issue
+from bayesbold.notices import Notice, against_error_rate, collect_notices, issue
 from bayesbold.plugin import Map, Table
 from bayesbold.space.output import OutputSpace
 
@@ -65,7 +66,11 @@ def classical_result(contrast: ContrastData, settings: InferenceSettings) -> Con
 
 def _f_result(contrast: ContrastData, settings: InferenceSettings) -> DecidedResult:
     output = contrast.anatomy.output
-    decision = replace(decide_f(contrast, settings), signal_p=cluster_test(contrast, settings).p_value)
+    test = cluster_test(contrast, settings)
+    decision = replace(decide_f(contrast, settings), signal_p=test.p_value, smallest_p=test.smallest_p)
+    if not against_error_rate(contrast.notices):
+        probabilities = real_areas(contrast, settings).probability(test.extrapolated_p_values[0])
+        decision = replace(decision, area_probabilities=probabilities)
     maps = [
         *contrast.classical_maps,
         Map(

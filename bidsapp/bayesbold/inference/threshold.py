@@ -13,6 +13,7 @@ from bayesbold.inference.decision import Case, Decision, Rule
 from bayesbold.inference.fitting import fit_model, make_sampler
 from bayesbold.inference.group import allowing_for_smoothness
 from bayesbold.inference.inputs import as_taken_by, fit_input
+from bayesbold.inference.p_active import with_p_active
 from bayesbold.inference.results import ModelResult, model_result
 from bayesbold.inference.ruled_out import with_ruled_out
 from bayesbold.inference.rules import RULES, rule_of
@@ -65,10 +66,12 @@ def _threshold(case: Case, rule: Rule) -> ModelResult:
         _warn_unless_converged(case)
         decision = rule.decide(case)
         if decision.signal_p is None:
-            decision = replace(decision, signal_p=cluster_test(case.target.contrast, case.settings).p_value)
+            test = cluster_test(case.target.contrast, case.settings)
+            decision = replace(decision, signal_p=test.p_value, smallest_p=test.smallest_p)
         _warn_of_no_signal(case, decision)
         issue(*check_missed_areas(case, decision))
         series = maps_over_time(case, decision)
+        decision = with_p_active(decision, case)
         decision = with_ruled_out(decision, case)
         result = model_result(case, decision)
         issue(*case.notices)

@@ -27,6 +27,8 @@ class Estimate:
         prior_map: (voxels,), where activation is plausible, from 0 to 1. Given when the model takes one and the user
             has one.
         volumes: The run's length, if the estimate comes from a single run. A deviance needs it.
+        redundancy: (voxels,), how many voxels there are worth one independent measurement, as neighbours share
+            noise. A model that pools neighbours' evidence may multiply the variance by it. None stands for 1.
     """
 
     lattice: Lattice
@@ -38,6 +40,7 @@ class Estimate:
     residuals: Float32s | None = None
     prior_map: Floats | None = None
     volumes: int | None = None
+    redundancy: Floats | None = None
 
     @property
     def variance(self) -> Floats:

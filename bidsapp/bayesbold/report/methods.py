@@ -172,3 +172,9 @@ def _model(sidecar: StatmapSidecar, is_one_of_several: bool) -> Sentences:
     length = f"{chains.chains} chains of {chains.draws:,} draws after {chains.warmup:,} of warm-up"
     verdict = f"converged ({STANDARD})" if sidecar.converged else "did not converge"
     yield f"For {name}, {length} (seed {sidecar.seed}) {verdict}. {decision.description}", ""
+    if any(entry.stat == "pactive" for entry in sidecar.maps):
+        yield (
+            "A voxel's probability of a response is the probability that its area is real, from the cluster test's "
+            "p-values, times the probability that it belongs to that area under the model sparse.",
+            "",
+        )

@@ -20,6 +20,7 @@ from bayesbold.report.methods import methods
 from bayesbold.report.panels import MOST_ROWS, Panel, panels_of
 from bayesbold.report.quality import registration_figures, run_figures
 from bayesbold.sampler.posterior import STANDARD
+from bayesbold.text import p_text
 
 _HERE = Path(__file__).parent
 
@@ -54,7 +55,12 @@ def render(title: str, sections: list[Section], threads: int = 1) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "count": "{:,}".format}
+    environment.filters |= {
+        "number": _number,
+        "count": "{:,}".format,
+        "p_text": p_text,
+        "probability": _probability,
+    }
     return environment.get_template("report.html").render(
         title=title,
         sections=shown,
@@ -77,6 +83,12 @@ def _number(value: Any, digits: int = 3) -> str:
     except (TypeError, ValueError):
         return "n/a" if value is None else str(value)
     return f"{number:,.0f}" if abs(number) >= 10**digits else f"{number:.{digits}g}"
+
+
+def _probability(cell: str) -> str:
+    """No map is certain, so rounding never gives 1."""
+    probability = float(cell)
+    return "> 0.99" if probability > 0.99 else f"{probability:.2f}"
 
 
 def _listed_notices(sections: list[Section], severity: Severity) -> list[ListedNotice]:
@@ -129,6 +141,7 @@ def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
             "lesion": embed(preparation.folder / name if (name := preparation.sidecar.lesion_mask) else None),
             "z": embed(result.path("z")),
             "decision": embed(result.path("decision") if result.has("decision") else None),
+            "pActive": embed(result.path("pactive") if result.has("pactive") else None),
             "ruledOut": embed(result.path("ruledout") if result.has("ruledout") else None),
             "mask": embed(nifti_bytes(panel.has_data.values.astype(np.uint8), panel.has_data.grid)),
             "limit": panel.limit,

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import special
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Volume, open_image, read_volume, stream_volumes
 from bayesbold.derivatives.reading import Columns, Result, Section, as_arrays, as_numbers
 from bayesbold.derivatives.results import REFINED
@@ -17,8 +17,13 @@ from bayesbold.report.slices import LARGE_PIXELS, SMALL_PIXELS, Cut, Cutter, Fig
 
 MOST_ROWS, MAIN_CLUSTERS, MOST_CURVES = 20, 4, 6
 CLASSICAL_ERROR_RATE = 0.05
-_STANDARD_MAPS = ("effect", "variance", "z", "ppm", "decision", "ruledout", "rhat", "ess", "F")
+_STANDARD_MAPS = ("effect", "variance", "z", "ppm", "decision", "ruledout", "pactive", "rhat", "ess", "F")
 _STANDARD_TABLES = ("clusters", "laterality", "traces", "timecourses", "subjects")
+LEAST_SHOWN_PROBABILITY = 0.3
+_PROBABILITY_CAPTION = (
+    f"The calibrated probability that a voxel responds, where it reaches {LEAST_SHOWN_PROBABILITY:g}. It is drawn "
+    "as negative for a negative effect. A white line surrounds the significant voxels."
+)
 Row = dict[str, str]
 
 
@@ -123,7 +128,15 @@ def _panel(
             else "through the middle of the brain"
         )
         planes = cutter.three_planes(_position(clusters[0]) if clusters else None, LARGE_PIXELS)
-        three_planes = figure(f"{caption} The planes pass {where}.", planes)
+        if result.has("pactive"):
+            significant = Volume(marked.astype(np.float32), effect.grid)
+            probability = _signed_probability(result, effect, marked)
+            text = f"{_PROBABILITY_CAPTION} The planes pass {where}."
+            three_planes = ground.figure(
+                text, planes, probability, Scale.spanning(-1, 1), ruled_out, significant
+            )
+        else:
+            three_planes = figure(f"{caption} The planes pass {where}.", planes)
         main = [
             MainCluster(
                 row,
@@ -147,6 +160,12 @@ def _panel(
         curves=_curves(result, clusters, z),
         traces=charts.trace_charts(as_arrays(traces)) if traces else [],
     )
+
+
+def _signed_probability(result: Result, effect: Volume, is_significant: Bools) -> Volume:
+    probability = read_volume(result.path("pactive")).values
+    is_shown = is_significant | (probability >= LEAST_SHOWN_PROBABILITY)
+    return Volume(np.where(is_shown, probability * np.sign(effect.values), np.nan), effect.grid)
 
 
 def _caption(result: Result, marked: int, limit: float) -> str:

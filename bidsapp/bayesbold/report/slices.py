@@ -18,6 +18,7 @@ from bayesbold.space.warp import values_at
 SLICES = 7
 LARGE_PIXELS, SMALL_PIXELS = 340, 170
 _LESION, _NO_DATA, _EDGE = (255, 60, 255), (110, 75, 150), (255, 64, 50)
+_SIGNIFICANT = (255, 255, 255)
 _RULED_OUT_GAIN, _RULED_OUT_TINT = np.array([0.48, 0.68, 0.52]), np.array([0, 20, 8])
 _BRAIN_GREY = 160
 _MARGIN_MM, _INSIDE_HULL_MM = 16, -3.0
@@ -144,10 +145,18 @@ class Ground:
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
 
     def figure(
-        self, caption: str, cuts: Sequence[Cut], values: Volume, scale: Scale, ruled_out: Volume | None = None
+        self,
+        caption: str,
+        cuts: Sequence[Cut],
+        values: Volume,
+        scale: Scale,
+        ruled_out: Volume | None = None,
+        outlined: Volume | None = None,
     ) -> Figure:
         """`values` are NaN where nothing is shown."""
-        pictures = in_order(lambda cut: self._picture(cut, values, scale, ruled_out), cuts, self._threads)
+        pictures = in_order(
+            lambda cut: self._picture(cut, values, scale, ruled_out, outlined), cuts, self._threads
+        )
         return Figure(caption, list(zip(cuts, pictures, strict=True)), scale)
 
     def _backdrop(self, cut: Cut) -> Floats:
@@ -159,7 +168,9 @@ class Ground:
             self._backdrops[id(cut)] = (cut, picture)
         return self._backdrops[id(cut)][1]
 
-    def _picture(self, cut: Cut, values: Volume, scale: Scale, ruled_out: Volume | None) -> str:
+    def _picture(
+        self, cut: Cut, values: Volume, scale: Scale, ruled_out: Volume | None, outlined: Volume | None
+    ) -> str:
         picture = self._backdrop(cut).copy()
         if ruled_out is not None:
             is_quiet = cut.sample(ruled_out) > 0
@@ -167,6 +178,8 @@ class Ground:
         sampled = cut.sample(values)
         shown = ~np.isnan(sampled) & (cut.sample(self.has_data) > 0)
         picture[shown] = scale.colours(sampled[shown])
+        if outlined is not None:
+            picture[_outline(cut.sample(outlined) > 0, 1)] = _SIGNIFICANT
         if self._lesion is not None:
             picture[_outline(cut.sample(self._lesion) > 0, 2)] = _LESION
         return data_uri(picture)

@@ -43,6 +43,7 @@ def decide(case: Case) -> Decision:
         details={"z_threshold": limit, "error_rate": None if objection else settings.error_rate},
         maps=maps,
         signal_p=min(float(null.p_values(np.abs(z)).min()) / error_share, 1.0),
+        smallest_p=null.smallest_p / error_share,
     )
 
 

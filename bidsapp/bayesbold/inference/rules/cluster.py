@@ -12,6 +12,7 @@ from bayesbold.domain.clusters import find_clusters
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.inference.cluster_test import FORMING_Z, FWHMS_MM, ClusterTest, cluster_test
 from bayesbold.inference.decision import Case, Decision, Marginals, signed_labels, size_condition
+from bayesbold.inference.neighbour_noise import within_border
 from bayesbold.notices import Notice, against_error_rate
 from bayesbold.plugin import ZMaps
 
@@ -40,6 +41,9 @@ def decide(case: Case) -> Decision:
     if isinstance(case.given.data, ZMaps):  # the model saw z, and only the voxels that all of its maps cover
         test = replace(test.at(case.target.voxels), typical_error=1.0)
     candidates = posterior_candidates(case.posterior, lattice, test, case.settings.decision)
+    is_discounted = contrast.estimate.redundancy is not None and not isinstance(case.given.data, ZMaps)
+    if is_discounted and case.posterior.activation is not None:
+        candidates = _within_borders(candidates, case)
     objection = against_error_rate(case.notices)
     return by_touching(candidates, lattice, contrast.nulls.source, objection, case.settings.decision)
 
@@ -77,6 +81,15 @@ def posterior_candidates(
         standard = "it is more likely active than not, with an effect that is not faint"
     labels = signed_labels(is_candidate & is_large, posterior.mean)
     return Candidates(labels, p_values, f"A voxel is a candidate when {standard}.{about_size}")
+
+
+def _within_borders(candidates: Candidates, case: Case) -> Candidates:
+    """Interpolation spreads a response into the voxels beside it, and a model can only take those for active."""
+    is_own = within_border(case.target.contrast, candidates.labels) > 0.5
+    if is_own.all():
+        return candidates
+    standard = f"{candidates.standard} Its unsmoothed effect must reach half of its highest neighbour's."
+    return Candidates(candidates.labels * is_own, candidates.p_values, standard)
 
 
 def by_touching(

@@ -61,6 +61,9 @@ def cluster_table(
         table["region"] = [atlas.name_at(cluster.peak, grid) for cluster in clusters]
     if "p_fwe" in maps:
         table["p_fwe"] = [round(float(maps["p_fwe"][cluster.peak]), 6) for cluster in clusters]
+    if "p_active" in maps:
+        highest = [maps["p_active"][tuple(cluster.voxels.T)].max() for cluster in clusters]
+        table["p_active"] = [round(float(probability), 4) for probability in highest]
     return table
 
 

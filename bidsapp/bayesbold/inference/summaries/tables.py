@@ -16,6 +16,7 @@ from bayesbold.notices import issue
 from bayesbold.plugin import Map, Table
 from bayesbold.sampler import Posterior
 from bayesbold.space.output import OutputSpace
+from bayesbold.text import p_text
 
 MOST_SUBJECT_COLUMNS = 20
 MOST_COURSES = 6
@@ -29,8 +30,12 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> li
     volumes = {own.stat: output.volume(own.values) for own in maps if own.stat in _TABLED_MAPS}
     if decision.p_values is not None:
         volumes["p_fwe"] = output.volume(decision.p_values)
+    if decision.area_probabilities is not None:
+        volumes["p_active"] = output.volume(decision.area_probabilities)
     clusters = numbered_clusters(volumes)
     columns = cluster_table(clusters, volumes, output.grid, output.lesion, output.atlas)
+    if "p_fwe" in columns:
+        columns["p_fwe_text"] = [p_text(p, decision.smallest_p) for p in columns["p_fwe"]]
 
     # From the output grid to the fit's voxels, and from those to the contrast's own.
     contrast_voxels = np.arange(contrast.estimate.lattice.size)[target.voxels]

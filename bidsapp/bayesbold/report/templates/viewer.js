@@ -1,9 +1,12 @@
-// The interactive viewer. It shows the marked voxels until the slider sets a threshold on |z|.
+// The interactive viewer. It shows the significant voxels, until a slider sets a threshold on the probability or on |z|.
 (async () => {
   const data = JSON.parse(document.getElementById("viewer-data").textContent);
   const [box, contrast, model, slider, status, cursor, state] = [
     "viewer", "contrast", "model", "threshold", "status", "cursor", "state",
   ].map((id) => document.getElementById(id));
+  const [probabilitySlider, probabilityLabel, colouredBy] = ["probability", "by-probability", "coloured-by"].map((id) =>
+    document.getElementById(id),
+  );
 
   if (!document.createElement("canvas").getContext("webgl2")) {
     box.replaceChildren("The viewer needs WebGL 2, which this browser lacks. The figures above show the same maps.");
@@ -32,14 +35,18 @@
   // Without the last argument NiiVue ignores an oblique image's rotation.
   const worldOf = (fraction) => viewer.frac2mm(fraction, 0, true).slice(0, 3);
 
+  // No map is certain, so rounding never gives 0 or 1.
+  const inWords = (p) => (p > 0.99 ? "> 0.99" : p < 0.01 ? "< 0.01" : p.toFixed(2));
+
   function describeCursor(mm) {
     if (!shown) return;
-    const { overlay, z, mask, decision, ruledOut } = shown;
+    const { overlay, z, mask, decision, ruledOut, pActive } = shown;
     const [i, j, k] = overlay.mm2vox(mm);
     const inside = [i, j, k].every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
     const hasData = inside && mask.getValue(i, j, k);
     const place = [0, 1, 2].map((axis) => mm[axis].toFixed(0)).join(", ");
-    cursor.textContent = `${place} mm: ${hasData ? `z = ${z.getValue(i, j, k).toFixed(2)}` : "no data"}`;
+    const probability = hasData && pActive ? `probability of a response ${inWords(pActive.getValue(i, j, k))}, ` : "";
+    cursor.textContent = `${place} mm: ${hasData ? `${probability}z = ${z.getValue(i, j, k).toFixed(2)}` : "no data"}`;
     const sign = hasData && decision ? decision.getValue(i, j, k) : 0;
     const unmarked = hasData && ruledOut ? (ruledOut.getValue(i, j, k) ? "(ruled out)" : "(undecided)") : "";
     state.textContent = sign > 0 ? "(active)" : sign < 0 ? "(deactivated)" : unmarked;
@@ -64,6 +71,7 @@
     overlay.cal_min = Math.max(count ? 0.99 * lowest : limit, 1e-6);
     overlay.cal_max = Math.max(Number(slider.max), 1.1 * overlay.cal_min);
     viewer.updateGLVolume();
+    colouredBy.textContent = "z";
     if (threshold === null) slider.value = count ? lowest : slider.max;
     const rule = threshold !== null
       ? `have |z| above ${limit.toFixed(1)}. This threshold is yours, and has no error rate.`
@@ -71,16 +79,39 @@
     status.textContent = `${count.toLocaleString("en")} voxels ${rule}`;
   }
 
+  function paintProbability(threshold) {
+    const { overlay, z, decision, pActive } = shown;
+    let count = 0;
+    pActive.img.forEach((value, index) => {
+      const keep = threshold === null ? decision.img[index] !== 0 : value > threshold;
+      // The viewer leaves out what lies under cal_min, and every voxel that is kept must show.
+      overlay.img[index] = keep ? Math.max(value, 0.01) * (z.img[index] < 0 ? -1 : 1) : 0;
+      if (keep) count += 1;
+    });
+    Object.assign(overlay, { cal_min: 0.005, cal_max: 1 });
+    viewer.updateGLVolume();
+    colouredBy.textContent = "probability";
+    if (threshold === null) return;
+    status.textContent = `${count.toLocaleString("en")} voxels respond with a probability over ${threshold.toFixed(2)}.`;
+  }
+
+  function showDecision() {
+    paint(null);
+    probabilitySlider.value = 0.5;
+    if (shown.pActive) paintProbability(null);
+  }
+
   async function show(place) {
     const entry = data.sections[contrast.value][model.value];
     const signed = { colormap: "warm", colormapNegative: "winter" };
-    const [underlay, overlay, z, mask, decision, ruledOut, lesion] = await Promise.all([
+    const [underlay, overlay, z, mask, decision, ruledOut, pActive, lesion] = await Promise.all([
       load(entry.underlay, { colormap: "gray", cal_min: 0, cal_max: 300 }),
       load(entry.z, signed),
       load(entry.z),
       load(entry.mask),
       entry.decision && load(entry.decision),
       entry.ruledOut && load(entry.ruledOut),
+      entry.pActive && load(entry.pActive),
       entry.lesion && load(entry.lesion, { colormap: "violet", opacity: 0.4 }),
     ]);
     const sameGround = shown?.entry.underlay === entry.underlay;
@@ -91,9 +122,10 @@
     if (lesion) Object.assign(lesion, { cal_min: 0.5, cal_max: 1, colormapType: 1 });
     [underlay, lesion, overlay].filter(Boolean).forEach((volume) => viewer.addVolume(volume));
     viewer.opts.isOrientationTextVisible = entry.sidesKnown;
-    shown = { entry, overlay, z, mask, decision, ruledOut };
+    shown = { entry, overlay, z, mask, decision, ruledOut, pActive };
+    probabilityLabel.style.display = pActive ? "" : "none";
     slider.max = Math.ceil(z.img.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
-    paint(null);
+    showDecision();
     moveTo(place || before || entry.start || worldOf([0.5, 0.5, 0.5]));
   }
 
@@ -118,7 +150,8 @@
   });
   model.addEventListener("change", () => update());
   slider.addEventListener("input", () => shown && paint(Number(slider.value)));
-  document.getElementById("reset").addEventListener("click", () => shown && paint(null));
+  probabilitySlider.addEventListener("input", () => shown?.pActive && paintProbability(Number(probabilitySlider.value)));
+  document.getElementById("reset").addEventListener("click", () => shown && showDecision());
   for (const row of document.querySelectorAll("[data-place]")) {
     row.addEventListener("click", () => {
       contrast.value = row.dataset.section;

@@ -1,0 +1,67 @@
+"""The reliability of probabilities and intervals, over as many scenes without patches as with them."""
+
+import numpy as np
+
+from benchmarks import made_up
+from benchmarks.made_up import DATASETS, KINDS
+from benchmarks.scoreboard.common import SHORT_NAMES, fit, run_all, where
+from benchmarks.scoreboard.patches import patch_scene
+from benchmarks.scoreboard.reliability import BINS, covered, draw, reliability_cells, tally_of
+from benchmarks.timing import print_table
+
+FIRST_SCENE = 100
+"""The scenes' numbers start here, so that none is a scene on which the defaults were chosen."""
+COUNTS = {"standard": 6, "weak": 2, "two-signed": 2, "null": 10}
+BEFORE, OWN, CALIBRATED = "sparse on the plain fit", "sparse's own", "stat-pactive"
+
+
+def calibration_case(case):
+    dataset, kind, scene, number = case
+    if scene == "null":
+        rng = np.random.default_rng([6, DATASETS.index(dataset), number])
+        task = made_up.with_made_up_condition(made_up.preprocessed(dataset), kind, [0], rng)
+        truth = np.zeros(task.preprocessed.anatomy.lattice.size)
+    else:
+        task, known = patch_scene(dataset, scene, number)
+        truth = known.effect
+    contrast = task.contrast()
+    result = fit(task, "sparse", contrast)
+    before = fit(task, "sparse", contrast.plain)
+    return {
+        BEFORE: tally_of(before, truth, None),
+        OWN: tally_of(result, truth, None),
+        CALIBRATED: tally_of(result, truth),
+        "covered before": covered(before, truth),
+        "covered": covered(result, truth),
+    }
+
+
+def calibration(pool, arguments):
+    cases = [
+        (dataset, KINDS[number % 2], scene, FIRST_SCENE + number)
+        for dataset in DATASETS
+        for scene, count in COUNTS.items()
+        for number in range(count)
+    ]
+    results = run_all(pool, calibration_case, cases)
+    draw({label: where(results[label]) for label in (BEFORE, OWN, CALIBRATED)})
+    selections = {
+        "all": (),
+        **{name: (dataset,) for name, dataset in zip(SHORT_NAMES, DATASETS, strict=True)},
+        **{kind: (None, kind) for kind in KINDS},
+    }
+
+    def row(label, name, probabilities, intervals):
+        counts = [
+            own
+            for scene in COUNTS
+            if scene != "null"
+            for own in where(results[intervals], *(*selections[name], None, None)[:2], scene)
+        ]
+        holding, significant = np.sum(counts, axis=0)
+        cells = reliability_cells(where(results[probabilities], *selections[name]))
+        return [label, name, *cells, f"{holding / significant:.1%}"]
+
+    rows = [row(BEFORE, "all", BEFORE, "covered before"), row(OWN, "all", OWN, "covered")]
+    rows += [row(CALIBRATED, name, CALIBRATED, "covered") for name in selections]
+    print_table(["Stated: true", "Scenes", *BINS, "Intervals that cover"], rows)
