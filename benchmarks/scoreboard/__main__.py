@@ -4,7 +4,7 @@ patches       Known patches in real noise, on time and late: the Dice, the false
 wrong_events  The same patches under wrong events: how often the fault is named, and what is ruled out.
 resampled     The same patches in runs that were interpolated to 2 mm.
 held_out      The tuned constants, chosen on three datasets and scored on the fourth.
-calibration   How often probabilities and intervals come true, in scenes with and without patches.
+calibration   How often probabilities come true, in scenes with and without patches.
 group_calibration  The same at the group level.
 null          Fictitious designs: how many get any significant voxel.
 other_nulls   The same for F contrasts, and for the maps over time.

@@ -1,4 +1,4 @@
-"""The reliability of probabilities and intervals, over as many scenes without patches as with them."""
+"""The reliability of probabilities, over as many scenes without patches as with them."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS
 from benchmarks.scoreboard.common import SHORT_NAMES, fit, run_all, where
 from benchmarks.scoreboard.patches import patch_scene
-from benchmarks.scoreboard.reliability import BINS, covered, draw, reliability_cells, tally_of
+from benchmarks.scoreboard.reliability import BINS, draw, reliability_cells, tally_of
 from benchmarks.timing import print_table
 
 FIRST_SCENE = 100
@@ -31,8 +31,6 @@ def calibration_case(case):
         BEFORE: tally_of(before, truth, None),
         OWN: tally_of(result, truth, None),
         CALIBRATED: tally_of(result, truth),
-        "covered before": covered(before, truth),
-        "covered": covered(result, truth),
     }
 
 
@@ -50,18 +48,7 @@ def calibration(pool, arguments):
         **{name: (dataset,) for name, dataset in zip(SHORT_NAMES, DATASETS, strict=True)},
         **{kind: (None, kind) for kind in KINDS},
     }
-
-    def row(label, name, probabilities, intervals):
-        counts = [
-            own
-            for scene in COUNTS
-            if scene != "null"
-            for own in where(results[intervals], *(*selections[name], None, None)[:2], scene)
-        ]
-        holding, significant = np.sum(counts, axis=0)
-        cells = reliability_cells(where(results[probabilities], *selections[name]))
-        return [label, name, *cells, f"{holding / significant:.1%}"]
-
-    rows = [row(BEFORE, "all", BEFORE, "covered before"), row(OWN, "all", OWN, "covered")]
-    rows += [row(CALIBRATED, name, CALIBRATED, "covered") for name in selections]
-    print_table(["Stated: true", "Scenes", *BINS, "Intervals that cover"], rows)
+    rows = [[label, "all", *reliability_cells(where(results[label]))] for label in (BEFORE, OWN)]
+    for name, selection in selections.items():
+        rows.append([CALIBRATED, name, *reliability_cells(where(results[CALIBRATED], *selection))])
+    print_table(["Stated: true", "Scenes", *BINS], rows)

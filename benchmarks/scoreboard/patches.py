@@ -14,12 +14,14 @@ from benchmarks.scoreboard.common import (
     SHORT_NAMES,
     dice,
     false_share,
+    fit,
     labels_of,
     peers,
     run_all,
     score,
     where,
 )
+from benchmarks.scoreboard.reliability import covered
 from benchmarks.timing import print_table
 
 TIMING_SCENES = ("uneven", "late", "one side late")
@@ -68,8 +70,9 @@ def patch_case(with_peers, case):
     _, scene, _ = case
     task, truth = patch_scene(*case)
     contrast = task.contrast()
+    result = fit(task, "sparse", contrast)
     found = {
-        "`sparse`": labels_of(task, "sparse", contrast),
+        "`sparse`": result.decision.labels,
         PLAIN: labels_of(task, "sparse", contrast.plain),
     }
     if with_peers and scene != "one side late":
@@ -83,6 +86,7 @@ def patch_case(with_peers, case):
         results["sides", method] = [
             own[0] if size >= 20 else np.nan for own, size in zip(sides, sizes, strict=True)
         ]
+    results["covered", ""] = covered(result, truth.effect)
     results["ruled out", ""] = ruled_out_counts(contrast, truth.effect)
     results["latency", ""] = latency_errors(contrast, found["`sparse`"], truth)
     results["warnings", ""] = [notice.code for notice in contrast.notices if notice.severity == "warning"]
@@ -113,6 +117,11 @@ def patches(pool, arguments):
     if not arguments.no_peers:
         draw(rows)
     print_timing(results, counts["late"])
+    coverage = [np.sum(where(results["covered", ""], None, scene), axis=0) for scene in (*SCENES, None)]
+    print_table(
+        ["", *map(str.capitalize, SCENES), "All"],
+        [["Intervals that cover", *(f"{holding / significant:.0%}" for holding, significant in coverage)]],
+    )
     rows = [[scene, *ruled_out_cells(where(results["ruled out", ""], None, scene))] for scene in SCENES]
     print_table(["Ruled out", *RULED_OUT_HEADER], rows)
 

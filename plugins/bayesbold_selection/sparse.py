@@ -8,6 +8,7 @@ parcels and logit field give way to a Potts prior, and their zero-mean slab to a
 The redundancy rᵢ discounts the evidence for the noise that neighbours share.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -64,6 +65,11 @@ class Sparse(Model[Estimate, SparseOptions]):
             partial(SparseChain, data.lattice, evidence, prior), warmup=100, max_draws=4096
         )
         positive, negative = posterior.maps["signs"].mean.clip(0, 1)
+        if data.redundancy is not None:
+            # The slab's few sizes pull effects together more firmly than real ones deserve. No effect is averaged
+            # here, so an active voxel's is no surer than its own estimate.
+            least_variance = (positive + negative) * data.variance
+            posterior = replace(posterior, variance=np.maximum(posterior.variance, least_variance))
         return Fit(
             posterior,
             maps=[

@@ -109,7 +109,9 @@ def test_blobs_of_noise_fool_the_model_but_not_the_calibrated_probability(study)
 
 
 def test_without_an_error_rate_there_is_no_probability_and_a_note_says_why(study):
-    add_run(study, (2.0 * LEFT, response())).analyse(*STILL, "--set", "design.hrf_pilot=true", "design.hrf=gamma")
+    add_run(study, (2.0 * LEFT, response())).analyse(
+        *STILL, "--set", "design.hrf_pilot=true", "design.hrf=gamma"
+    )
     assert not study.result("pactive", "sparse").exists()
     assert "p_active" not in study.table("contrast-left_desc-sparse_clusters.tsv")
     assert "no_calibrated_probability" in codes(study.sidecar(model="sparse"), "note")
