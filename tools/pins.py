@@ -17,6 +17,8 @@ def collect(name, extras, found):
 
 if __name__ == "__main__":
     print("# The image's versions, for Python 3.11 on Linux. Written by `make pins`.")
-    for name in sorted({name for name, _ in collect("bayesbold", frozenset({"datalad", "cluster"}), set())}):
+    for name in sorted(
+        {name for name, _ in collect("bayesbold", frozenset({"datalad", "cluster", "dicom"}), set())}
+    ):
         if name != "bayesbold":
             print(f"{name}=={distribution(name).version}")

@@ -42,7 +42,11 @@ class DataError(BayesBoldError):
     exit_code = 65
 
 
-class AbortedRunError(DataError):
+class DispensableRunError(DataError):
+    """Nobody can mend the run, or needs to. Beside good runs, leaving it out is a warning and no failure."""
+
+
+class AbortedRunError(DispensableRunError):
     """A run ends long before its events do."""
 
 

@@ -7,13 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from threadpoolctl import threadpool_limits
 
 from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
 from bayesbold.config.models import group_fields
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.effect_maps import EffectMap, SubjectMaps
+from bayesbold.dataset.images import volume_of
 from bayesbold.derivatives.cohorts import space_by_header
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
@@ -27,11 +30,11 @@ from bayesbold.workflow.group import check_effect_config
 
 
 def fit_group(
-    second_level_input: Sequence[ImageLike],
+    second_level_input: Sequence[ImageLike] | ImageLike,
     design_matrix: Any = None,
     second_level_contrast: Mapping[str, str] | str | None = None,
     *,
-    variance_maps: Sequence[ImageLike] | None = None,
+    variance_maps: Sequence[ImageLike] | ImageLike | None = None,
     mask_img: ImageLike | None = None,
     model: str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -40,6 +43,7 @@ def fit_group(
 
     Args:
         second_level_input: One 3-D effect map for each subject, as an image or a path, in any units, smoothed or not.
+            One 4-D image may hold them all.
         design_matrix: A DataFrame of numbers with one row for each map, used as it is. The default is one column,
             `intercept`. Columns of two values part the subjects into groups with their own variances.
         second_level_contrast: Names to expressions, such as `{"groups": "patients - controls"}`; or one
@@ -64,6 +68,8 @@ def fit_group(
         >>> int(result.maps["decision"].get_fdata()[7, 7, 7])
         1
     """
+    second_level_input = _unstacked(second_level_input, "second_level_input")
+    variance_maps = None if variance_maps is None else _unstacked(variance_maps, "variance_maps")
     if not isinstance(second_level_input, list | tuple) or not second_level_input:
         raise UsageError("second_level_input must be a list with one effect map for each subject")
     if variance_maps is not None and len(variance_maps) != len(second_level_input):
@@ -90,6 +96,20 @@ def fit_group(
             (result,) = fit_and_threshold(chosen, [data], [data], config.inference)
             results[term.name] = in_memory(result, config)
         return results
+
+
+def _unstacked(given: Any, name: str) -> Sequence[ImageLike]:
+    """The volumes of a 4-D image. Anything else stays as it is."""
+    if isinstance(given, str | os.PathLike | SpatialImage):
+        image, name = as_image(given, name)
+        if image.ndim == 4:
+            volumes = (volume_of(image, name, index).values for index in range(image.shape[3]))
+            return [
+                nib.Nifti1Image(values, image.affine, image.header, dtype=np.float32) for values in volumes
+            ]
+        raise UsageError(f"{name} must be a list with one effect map for each subject, or a 4-D image")
+    listed: Sequence[ImageLike] = given
+    return listed
 
 
 def _subjects(

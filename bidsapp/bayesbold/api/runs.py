@@ -180,7 +180,8 @@ def _modulated(run: RunPlan) -> RunPlan:
         for name in run.stimuli
         if name in conditions
     }
-    return replace(run, stimuli={**run.stimuli, **scaled})
+    notices = [notice for notice in run.notices if notice.code != "unused_modulation"]
+    return replace(run, stimuli={**run.stimuli, **scaled}, notices=notices)
 
 
 def _sampled_at(run: RunPlan, share: float) -> RunPlan:

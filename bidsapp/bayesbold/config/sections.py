@@ -44,6 +44,18 @@ def short_entities(value: Any) -> Any:
 Names = Annotated[list[str], BeforeValidator(as_list)]
 
 
+def as_columns(value: Any) -> Any:
+    """One text may name several columns, as in `age,sex`. A name with a comma must stand in a list."""
+    return (
+        [name.strip() for name in value.split(",") if name.strip()]
+        if isinstance(value, str)
+        else as_list(value)
+    )
+
+
+Columns = Annotated[list[str], BeforeValidator(as_columns)]
+
+
 class Section(BaseModel):
     """Settings that cannot change once they are validated."""
 
@@ -54,7 +66,7 @@ class DesignConfig(Section):
     """The first-level design matrix and noise model."""
 
     condition_column: str = Field("trial_type", description="The events column that names the conditions.")
-    modulators: Names = Field([], description="Events columns to add as parametric modulators.")
+    modulators: Columns = Field([], description="Events columns to add as parametric modulators.")
     hrf: Response = Field("spm", description="The haemodynamic response.")
     hrf_derivative: bool = Field(False, description="Add each regressor's time derivative.")
     hrf_pilot: bool = Field(
@@ -66,7 +78,7 @@ class DesignConfig(Section):
     high_pass_seconds: float | None = Field(
         128.0, gt=0, description="Cosines model the drift slower than this period; null models none."
     )
-    confounds: Names = Field(
+    confounds: Columns = Field(
         ["motion"],
         description="Columns, patterns with *, or motion, motion24, wm_csf, compcor and scrub.",
     )
@@ -120,7 +132,7 @@ class DecisionConfig(Section):
 class GroupConfig(Section):
     """The second-level design."""
 
-    covariates: Names = Field(
+    covariates: Columns = Field(
         [], description="Columns of participants.tsv: numbers, groups, and interactions such as age*group."
     )
     sessions: str | None = Field(None, description="A contrast of each subject's sessions, such as post-pre.")

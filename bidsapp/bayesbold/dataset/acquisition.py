@@ -9,6 +9,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset import annex
+from bayesbold.dataset.anatomies import check_t1w_choice
 from bayesbold.dataset.confounds import compcor_columns, read_confounds
 from bayesbold.dataset.fieldmaps import find_fieldmap
 from bayesbold.dataset.fmriprep import preprocessed_run
@@ -16,7 +17,7 @@ from bayesbold.dataset.images import Grid, grid_of, open_image, volume_count
 from bayesbold.dataset.runs import Run
 from bayesbold.dataset.timing import Timing, read_timing
 from bayesbold.errors import MissingInputError
-from bayesbold.notices import warn
+from bayesbold.notices import issue, warn
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def read_acquisition(bids_dir: Path, raw: Run, settings: Preprocessing) -> Acqui
     run = _fetched(bids_dir, raw, settings)
     if run.events is None:
         raise MissingInputError(f"{raw.path}: it has no events.tsv")
+    issue(*check_t1w_choice(run))
     image = open_image(run.path)
     volumes, grid = volume_count(image, run.path), grid_of(image, run.path.name)
     metadata = raw.echoes[0].metadata() | run.echoes[0].metadata()

@@ -1,5 +1,6 @@
 """Subjects' effect maps, ours or another software's, and which subject and session each belongs to."""
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,10 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
-from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, volume_of
+from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, stream_volumes, volume_of
 from bayesbold.dataset.runs import natural_order
+from bayesbold.dataset.tables import read_table
 from bayesbold.dataset.zmaps import chosen_volume, declared_kind
 from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import warn
@@ -30,6 +33,8 @@ class EffectMap:
     weight: float = 1.0
     """In its subject's contrast of sessions."""
     volume: str | None = None
+    is_stacked: bool = False
+    """Whether the files hold one volume for each subject."""
     plain: "EffectMap | None" = None
     """For one of our refined estimates, the plain one beside it."""
 
@@ -50,7 +55,7 @@ class EffectMap:
 
     def read(self) -> tuple[Volume, Volume | None]:
         """Both are NaN where there are no data: FSL and AFNI write 0 there, and SPM NaN."""
-        image = _opened(self.effect)
+        image = self._opened(self.effect)
         index = chosen_volume(image, self.name, self.volume)
         kind = declared_kind(image, index)[0]
         if kind not in (None, "effect") or re.search(_STATISTICS, Path(self.name).name):
@@ -61,16 +66,19 @@ class EffectMap:
         effect = volume_of(image, self.name, index)
         has_data, variance = np.isfinite(effect.values) & (effect.values != 0), None
         if self.variance is not None:
-            variance = self._variance(effect.grid)
+            variance = self._variance(effect.grid, index if self.is_stacked else None)
             has_data = np.isfinite(effect.values) & np.isfinite(variance.values) & (variance.values > 0)
             variance = Volume(np.where(has_data, variance.values, np.nan), effect.grid)
         if not has_data.any():
             raise DataError(f"{self.name}: the map is empty: every voxel is 0 or not finite")
         return Volume(np.where(has_data, effect.values, np.nan), effect.grid), variance
 
-    def _variance(self, grid: Grid) -> Volume:
+    def _opened(self, source: Any) -> Any:
+        return _loaded(source, source.stat().st_mtime_ns) if self.is_stacked else _opened(source)
+
+    def _variance(self, grid: Grid, index: int | None) -> Volume:
         name = str(self.variance) if isinstance(self.variance, Path) else f"the variance of {self.name}"
-        variance = volume_of(_opened(self.variance), name)
+        variance = volume_of(self._opened(self.variance), name, index)
         if not variance.grid.matches(grid):
             raise DataError(f"{name}: its grid differs from that of {self.name}")
         if (variance.values < 0).sum() > 0.01 * (variance.values > 0).sum():
@@ -98,6 +106,52 @@ class SubjectMaps:
 
 def _opened(source: Any) -> Any:
     return open_image(source, older_formats=True) if isinstance(source, Path) else source
+
+
+@functools.lru_cache(maxsize=2)
+def _loaded(path: Path, _modified: int) -> Any:
+    """A compressed file would be inflated from its start for every volume."""
+    image = _opened(path)
+    return nib.Nifti1Image(np.stack(list(stream_volumes(path)), axis=-1), image.affine, image.header)
+
+
+def is_stack(effects: Sequence[Path], volume: str | None) -> bool:
+    """Whether all subjects' maps are the volumes of one file, as FSL's randomise and nilearn take them."""
+    if len(effects) != 1 or volume is not None:
+        return False
+    image = _opened(effects[0])
+    return isinstance(image, nib.Nifti1Image) and image.ndim == 4 and image.shape[3] > 1
+
+
+def stacked_files(
+    effects: Path, variances: Sequence[Path], table: Path | None
+) -> dict[str, dict[str, EffectMap]]:
+    """As `pair_files`, for a stack. Volumes have no names, so they take those of the table's rows in their order."""
+    count = _opened(effects).shape[3]
+    if variances and (len(variances) > 1 or _opened(variances[0]).shape[3:] != (count,)):
+        raise UsageError(
+            f"{effects}: it holds {count} maps, so their variances must be one file of as many volumes"
+        )
+    labels = [f"map{number}" for number in range(1, count + 1)]
+    if table:
+        cells = read_table(table, required=("participant_id",)).texts("participant_id")
+        labels = [cell.removeprefix("sub-") for cell in cells]
+        if not len(labels) == len(set(labels)) == count:
+            raise DataError(
+                f"{table}: it must have one row for each of the {count} volumes of {effects.name}"
+            )
+        warn(
+            "joined_by_order",
+            f"The volumes of {effects.name} name no subjects, so they are taken in the order of the rows of "
+            f"{table.name}. Check that order.",
+        )
+    variance = variances[0] if variances else None
+    return {
+        label: {
+            "": EffectMap(f"{effects}, volume {index}", effects, variance, volume=str(index), is_stacked=True)
+        }
+        for index, label in enumerate(labels)
+    }
 
 
 def entity_in_path(path: Path, key: str) -> str | None:

@@ -14,6 +14,8 @@ from bayesbold.notices import warn
 from bayesbold.text import listed
 
 POOLED_CONDITION = "events"
+_SIZE_COLUMNS = ("modulation", "amplitude")
+"""nilearn and pybids use these unasked."""
 _LONGEST_GAP = 200.0
 _LONGEST_TRIAL = 45.0
 
@@ -108,7 +110,23 @@ def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:
                 "constant_modulator",
                 f"{events.table.path.name}: the modulator '{column}' varies within no condition.",
             )
+    _warn_of_unused_sizes(events, config)
     return stimuli
+
+
+def _warn_of_unused_sizes(events: Events, config: DesignConfig) -> None:
+    table = events.table
+    used = {column_key(name) for name in (*config.modulators, config.condition_column)}
+    for column in _SIZE_COLUMNS:
+        if column in used or not (table.find(column) and table.is_numeric(column)):
+            continue
+        sizes = np.array(table.numbers(column))[events.usable]
+        if len(set(sizes[~np.isnan(sizes)])) > 1:
+            warn(
+                "unused_modulation",
+                f"{table.path.name} has a column '{column}', by which other software scales each trial. Here every "
+                f"trial has the same size, unless you add --set design.modulators={column}.",
+            )
 
 
 def _lines(table: TextTable, rows: Bools) -> str:

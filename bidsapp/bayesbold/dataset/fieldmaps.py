@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bayesbold.arrays import Floats
 from bayesbold.dataset import annex
 from bayesbold.dataset.images import Grid
 from bayesbold.dataset.runs import (
@@ -19,12 +20,22 @@ from bayesbold.dataset.runs import (
     without,
 )
 from bayesbold.errors import DataError
-from bayesbold.notices import warn
+from bayesbold.notices import note, warn
 from bayesbold.text import listed
 
 WAY_ON = "mend the dataset, or go without distortion correction with --ignore fieldmaps"
 LONGEST_READOUT = 0.5
+PARALLEL = 0.966
+"""The cosine of 15 degrees."""
+READOUT_KEYS = (
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "EstimatedEffectiveEchoSpacing",
+)
+"""The best first. For a Philips scanner, dcm2niix writes only the estimates."""
 _KINDS = {"phasediff": "phasediff", "phase1": "phases", "phase2": "phases", "fieldmap": "fieldmap"}
+_DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 _PREFERENCE = ("epi", "phasediff", "phases", "fieldmap")
 
 
@@ -56,19 +67,35 @@ def read_encoding(file: ImageFile, grid: Grid) -> Encoding:
     """Nothing is guessed: a wrong sign would double the distortion."""
     metadata = file.metadata()
     if (direction := metadata.get("PhaseEncodingDirection")) is None:
-        raise refusal(file.path, "no sidecar gives its PhaseEncodingDirection")
-    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+        cause = "no sidecar gives its PhaseEncodingDirection"
+        if (known := metadata.get("PhaseEncodingAxis")) in ("i", "j", "k"):
+            cause += f"; PhaseEncodingAxis lacks the polarity, so state whether it is {known} or {known}-"
+        raise refusal(file.path, cause)
+    if direction not in _DIRECTIONS:
         raise refusal(
             file.path, f"its PhaseEncodingDirection is {direction!r}, not i, j or k with an optional -"
         )
     axis = "ijk".index(direction[0])
-    if "TotalReadoutTime" not in metadata and "EffectiveEchoSpacing" in metadata:
-        seconds = stated_seconds(file, "EffectiveEchoSpacing") * (grid.shape[axis] - 1)
-    else:
-        seconds = stated_seconds(file, "TotalReadoutTime")
+    key = next((key for key in READOUT_KEYS if key in metadata), READOUT_KEYS[0])
+    seconds = stated_seconds(file, key) * (grid.shape[axis] - 1 if key.endswith("Spacing") else 1)
     if seconds >= LONGEST_READOUT:
-        raise refusal(file.path, "its EffectiveEchoSpacing is no time in seconds")
+        raise refusal(file.path, f"its {key} is no time in seconds")
+    if key.startswith("Estimated"):
+        note(
+            "estimated_readout_time",
+            f"{file.path.name} has only an {key}, which is used. The report shows whether the correction helps.",
+        )
     return Encoding(axis, -seconds if direction.endswith("-") else seconds)
+
+
+def encoding_direction(file: ImageFile, grid: Grid) -> Floats | None:
+    """The unit vector in the world along which a positive field moves the signal; None if no sidecar says."""
+    direction = file.metadata().get("PhaseEncodingDirection")
+    if direction not in _DIRECTIONS:
+        return None
+    axis = "ijk".index(direction[0])
+    unit: Floats = grid.affine[:3, axis] / grid.voxel_size[axis]
+    return -unit if direction.endswith("-") else unit
 
 
 def find_fieldmap(root: Path, run: Run) -> Fieldmap | None:

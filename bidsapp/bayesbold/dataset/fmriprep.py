@@ -6,6 +6,8 @@ from pathlib import Path
 
 from bayesbold.dataset.runs import (
     NATIVE,
+    T1W,
+    T1W_SPACES,
     Entities,
     ImageFile,
     Preprocessed,
@@ -50,6 +52,7 @@ def preprocessed_run(run: Run, root: Path, space: str) -> Run:
             confounds=next(iter(confounds), None),
             grey_matter=_anatomical(subject, run, where, "*_label-GM_probseg.nii*"),
             native_t1w=_anatomical(subject, run, {"space": "T1w"}, "*_desc-preproc_T1w.nii*"),
+            transforms=_transforms(subject, run, where),
         ),
     )
 
@@ -92,11 +95,27 @@ def _anatomical(subject: Path, run: Run, where: Entities, pattern: str) -> Path 
     """fMRIPrep names no space for anatomy in the T1w's own, and has none in the BOLD's."""
     if "space" not in where:
         return None
-    wanted = None if where["space"] in ("T1w", "anat") else where["space"]
+    wanted = {} if where["space"] in T1W_SPACES else without(where, "res")
+    found = _in_anat_folders(subject, run, pattern)
+    return next((path for path in found if without(_space_of(path), "res") == wanted), None)
+
+
+def _transforms(subject: Path, run: Run, where: Entities) -> dict[str, Path]:
+    """Those between the T1w image and a template. Their names write a cohort as in `to-MNIInfant+2`."""
+    if "space" not in where:
+        return {}
+    own = T1W if where["space"] in T1W_SPACES else "+".join(without(where, "res").values())
+    transforms: dict[str, Path] = {}
+    for path in _in_anat_folders(subject, run, f"*_to-{own}_mode-image_xfm.h5"):
+        transforms.setdefault(parse_entities(path).get("from", "").replace("+", ":cohort-"), path)
+    return transforms
+
+
+def _in_anat_folders(subject: Path, run: Run, pattern: str) -> list[Path]:
+    """The run's own session comes first."""
     folders = [
         subject / f"ses-{run.entities.get('ses')}" / "anat",
         subject / "anat",
         *visible(subject.glob("ses-*/anat")),
     ]
-    found = (path for folder in folders for path in visible(folder.glob(pattern)))
-    return next((path for path in found if parse_entities(path).get("space") == wanted), None)
+    return [path for folder in folders for path in visible(folder.glob(pattern))]

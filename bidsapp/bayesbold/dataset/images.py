@@ -15,9 +15,9 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Array, Float32s, Floats
 from bayesbold.errors import DataError, InputOutputError
-from bayesbold.notices import warn
+from bayesbold.notices import note, warn
 from bayesbold.text import require_file
 
 MOST_VOXELS = 2**29
@@ -159,17 +159,39 @@ def _opened(path: Path) -> Any:
     return igzip.open(path) if path.suffix == ".gz" else ImageOpener(str(path))
 
 
+def _has_overflowed(stored: Array) -> bool:
+    """Values that wrap round lie near the lowest that the type holds. Truly negative ones begin at −1."""
+    if stored.dtype.kind != "i" or stored.dtype.itemsize > 2:
+        return False
+    highest = np.iinfo(stored.dtype).max
+    if stored.min() > -highest // 2 or stored.max() < highest // 2:
+        return False
+    is_small = np.abs(stored // 2) < highest // 32
+    return bool(np.sum(is_small & (stored < 0)) <= 0.05 * np.sum(is_small & (stored >= 0)))
+
+
 def stream_volumes(path: Path) -> Iterator[Float32s]:
     """A 4-D image's volumes, scaled, with only one in memory at a time."""
     image = open_image(path)
     proxy, shape = image.dataobj, image.shape[:3]
     size = int(np.prod(shape)) * proxy.dtype.itemsize
+    is_mended = False
     with _reading(path), _opened(path) as file:
         file.seek(proxy.offset)
         for index in range(image.shape[3]):
             if len(raw := file.read(size)) < size:
                 raise EOFError(f"it ends in volume {index + 1} of {image.shape[3]}")
-            stored = np.frombuffer(raw, proxy.dtype).reshape(shape, order="F").astype(np.float32)
+            integers = np.frombuffer(raw, proxy.dtype).reshape(shape, order="F")
+            if proxy.inter == 0 and _has_overflowed(integers):
+                integers = integers.view(integers.dtype.str.replace("i", "u"))
+                if not is_mended:
+                    note(
+                        "overflowed_integers",
+                        f"{path.name} stores unsigned integers as signed ones, so that its brightest voxels are "
+                        "negative. They are read as unsigned.",
+                    )
+                is_mended = True
+            stored = integers.astype(np.float32)
             is_scaled = (proxy.slope, proxy.inter) != (1, 0)
             yield stored * np.float32(proxy.slope) + np.float32(proxy.inter) if is_scaled else stored
         file.read(1)  # gzip checks its checksum at the end

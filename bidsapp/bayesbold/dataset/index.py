@@ -8,6 +8,7 @@ from typing import Any
 
 from bayesbold.config.steps import Selection
 from bayesbold.dataset import annex
+from bayesbold.dataset.fmriprep import SPACE_KEYS
 from bayesbold.dataset.runs import (
     Entities,
     ImageFile,
@@ -59,11 +60,31 @@ def find_runs(root: Path, subject: str, selection: Selection) -> list[Run]:
         [path for path in visible(paths) if parse_entities(path).get("part", "mag") == "mag"]
         for paths in _images(folder, selection)
     )
+    if selection.derivatives and selection.bids_filter_file is None:
+        bolds += _absent_raw_images(folder, selection.derivatives / folder.name, bolds)
     echoes = defaultdict(list)
     for path in bolds:
         if path.parent.name == "func" and is_selected(entities := parse_entities(path), selection):
             echoes[join_entities(without(entities, "echo", "part"))].append(path)
     return [_run(root, paths, [] if "t1w" in selection.ignore else anatomies) for paths in echoes.values()]
+
+
+def _absent_raw_images(folder: Path, preprocessed: Path, present: Sequence[Path]) -> list[Path]:
+    """The raw names of runs that only fMRIPrep's output has. They lead to the events and sidecars."""
+    known = [comparable(without(parse_entities(path), "echo", "part")) for path in present]
+    absent = []
+    for within in ("", "ses-*/"):
+        for path in visible(preprocessed.glob(f"{within}func/*_desc-preproc_bold.nii*")):
+            entities = without(parse_entities(path), *SPACE_KEYS, "desc", "echo", "part")
+            if comparable(entities) in known:
+                continue
+            known.append(comparable(entities))
+            raw = folder / path.parent.relative_to(preprocessed) / f"{join_entities(entities)}_bold.nii.gz"
+            # A run that was taken out of the raw dataset with its events stays out.
+            events = inherited(folder.parent, raw, "events.tsv")
+            if events and (not present or events[-1].parent == raw.parent):
+                absent.append(raw)
+    return absent
 
 
 def is_selected(entities: Entities, selection: Selection) -> bool:
@@ -89,12 +110,15 @@ def _run(root: Path, paths: list[Path], anatomies: list[Path]) -> Run:
         raise InvalidBidsError(f"{paths[0].parent}: {listed(path.name for path in paths)} are the same run")
     entities = without(parse_entities(paths[0]), "echo", "part")
     events = inherited(root, paths[0], "events.tsv")
+    subject = root / paths[0].relative_to(root).parts[0]
     same_visit = [path for path in anatomies if parse_entities(path).get("ses") == entities.get("ses")]
     return Run(
         entities=entities,
         echoes=tuple(ImageFile(path, inherited(root, path, "bold.json")) for path in paths),
         events=events[-1] if events else None,
         anatomy=next(iter(same_visit or anatomies), None),
+        t1w_candidates=tuple(anatomies),
+        other_anatomies=tuple(visible([*subject.glob("anat/*.nii*"), *subject.glob("ses-*/anat/*.nii*")])),
     )
 
 

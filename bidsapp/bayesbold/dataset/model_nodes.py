@@ -28,6 +28,8 @@ class GroupNode:
     """An entity, `contrast` or a column of participants.tsv, and the values that pass."""
     split_by: Sequence[str] = ()
     """Columns of participants.tsv, whose levels are analysed apart."""
+    asks_to_pool: frozenset[str] = frozenset()
+    """Of `task` and `ses`, those that a GroupBy leaves out."""
     instructions: Sequence[Mapping[str, Any]] = ()
     columns: Sequence[str] = (INTERCEPT,)
     formula: str = ""
@@ -70,6 +72,7 @@ def read_later_nodes(document: Mapping[str, Any], run_node: Node) -> LaterNodes:
         waiting.remove(name := ready[0])
         try:
             before = _incoming([each for each in edges if each["Destination"] == name], reached)
+            _refuse_unknown_parts(nodes[name], refusals)
             if nodes[name]["Level"].lower() == "dataset":
                 groups.append(_dataset_node(nodes[name], before, refusals))
             else:
@@ -110,6 +113,23 @@ def _incoming(edges: Sequence[Node], reached: Mapping[str, GroupNode]) -> GroupN
     return replace(reached[source], filters=[*reached[source].filters, *filters])
 
 
+def has_f_dummies(node: Node) -> bool:
+    """Whether its DummyContrasts ask for F tests."""
+    return bool((node.get("DummyContrasts") or {}).get("Test") == "F")
+
+
+def _refuse_unknown_parts(node: Node, refusals: list[str]) -> None:
+    """The node runs without its options, but not with another test than it asks for."""
+    if has_f_dummies(node):
+        raise _RefusedError("its DummyContrasts are of type F, and a later node has t contrasts alone")
+    model = node.get("Model", {})
+    parts = [f"Model.Options.{key}" for key in model.get("Options", {}) if key != "Description"]
+    parts += [f"Model.{key}" for key in ("Software", "HRF") if model.get(key)]
+    for part in parts:
+        way_on = "; use --mask" if part.endswith("Mask") else ""
+        refusals.append(f"{part} of the node '{node['Name']}' (it has no effect here{way_on})")
+
+
 def _short(key: str) -> str:
     return LONG_ENTITIES.get(key, key)
 
@@ -127,6 +147,13 @@ def _subject_node(node: Node, before: GroupNode) -> GroupNode:
     kept, contrasts = {*map(_short, many(node.get("GroupBy", default)))}, node.get("Contrasts", [])
     if "Formula" in node.get("Model", {}) or "run" in kept or any(map(is_f_contrast, contrasts)):
         raise _RefusedError("within a subject there is no Formula, no F contrast and no grouping by run")
+    if "GroupBy" in node and not {"contrast", "sub"} <= kept:
+        raise _RefusedError("it must be grouped by subject and by contrast")
+    for step in node.get("Transformations", {}).get("Instructions", []):
+        if not _names_sessions(step):
+            raise _RefusedError(f"within a subject, the transformation {step['Name']} is not run")
+    if "GroupBy" in node and "task" not in kept:
+        before = replace(before, asks_to_pool=frozenset({"task"}))
     pooled = before.pooled | (set(_POOLABLE) - kept)
     if _columns(node) == [INTERCEPT] and all(contrast_rows(each) == [{INTERCEPT: 1}] for each in contrasts):
         return replace(before, pooled=pooled)
@@ -141,6 +168,11 @@ def _subject_node(node: Node, before: GroupNode) -> GroupNode:
         for each in contrasts
     }
     return replace(before, pooled=pooled, sessions=sessions)
+
+
+def _names_sessions(step: Node) -> bool:
+    """`session.pre` needs no such step here, so it changes nothing."""
+    return step["Name"] == "Factor" and many(step.get("Input")) == ["session"]
 
 
 def _dataset_node(node: Node, before: GroupNode, refusals: list[str]) -> GroupNode:
@@ -163,6 +195,7 @@ def _dataset_node(node: Node, before: GroupNode, refusals: list[str]) -> GroupNo
     return replace(
         before,
         name=node["Name"],
+        asks_to_pool=before.asks_to_pool | ({"task", "ses"} - set(kept) if "GroupBy" in node else set()),
         split_by=[each for each in kept if each not in _ENTITIES],
         instructions=steps.get("Instructions", []),
         columns=_columns(node),

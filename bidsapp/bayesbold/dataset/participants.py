@@ -4,14 +4,24 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Array, Floats
+from bayesbold.arrays import Array, Bools, Floats
+from bayesbold.dataset import annex
 from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
 from bayesbold.dataset.tables import TextTable, is_missing, read_table
 from bayesbold.errors import DataError
-from bayesbold.text import listed
+from bayesbold.notices import note, warn
+from bayesbold.text import listed, read_json
+
+_MISSING_CODES = ("na", "nan", "#n/a", "<na>", "null", ".", "?")
+_GROUP_WORDS = re.compile(
+    "group|site|scanner|diagnos|cohort|treat|cent(er|re)|condition|type|category|race|ethnic", re.I
+)
+_MOST_CODES = 8
+_LONGEST_LEVEL = 30
 
 
 def participant_rows(path: Path, subjects: Sequence[str]) -> TextTable:
@@ -26,7 +36,7 @@ def participant_rows(path: Path, subjects: Sequence[str]) -> TextTable:
 def participant_column(table: TextTable, name: str, preferred: Collection[str] = ()) -> Array:
     """Numbers, or text with each level spelt in one way. A missing value is an error."""
     is_numeric = _is_numeric(table, name)
-    missing = np.isnan(table.numbers(name)) if is_numeric else np.array([*map(is_missing, table.texts(name))])
+    missing = np.isnan(table.numbers(name)) if is_numeric else _missing_levels(table, name)
     if missing.any():
         absent = listed(
             f"sub-{each.removeprefix('sub-')}" for each in np.array(table.texts("participant_id"))[missing]
@@ -44,11 +54,61 @@ def read_covariates(path: Path, names: Sequence[str], subjects: Sequence[str]) -
     columns: dict[str, Floats] = {}
     for name in names:
         values = participant_column(table, name)
+        if values.dtype.kind == "f":
+            values = _as_groups(table, name, values)
         own = {name: values} if values.dtype.kind == "f" else _dummies(table, name, values)
         if not any(np.ptp(values) for values in own.values()):
             raise DataError(f"{path}: '{name}' is the same for every subject")
         columns |= own
     return {name: values - values.mean() for name, values in columns.items()}
+
+
+def _described_levels(table: TextTable, name: str) -> dict[str, Any]:
+    """The column's `Levels` in the JSON file beside the table."""
+    path = table.path.with_suffix(".json")
+    annex.fetch(path.parent, [path])
+    column = read_json(path).get(table.find(name) or name) if path.is_file() else None
+    levels = column.get("Levels") if isinstance(column, dict) else None
+    return levels if isinstance(levels, dict) else {}
+
+
+def _missing_levels(table: TextTable, name: str) -> Bools:
+    """What R, pandas and spreadsheets write for a missing value is one too, unless it is described as a level."""
+    cells = table.texts(name)
+    codes = {cell for cell in cells if cell.casefold() in _MISSING_CODES}
+    if codes:
+        codes -= set(_described_levels(table, name))
+    return np.array([is_missing(cell) or cell in codes for cell in cells])
+
+
+def _as_groups(table: TextTable, name: str, numbers: Floats) -> Array:
+    """Three or more codes become groups if `Levels` describes them. For two, a slope is their difference."""
+    codes = [f"{number:g}" for number in numbers]
+    counts = Counter(codes)
+    if len(counts) <= 2:
+        return numbers
+    levels = _described_levels(table, name)
+    is_described = set(counts) <= set(levels)
+    if is_described and min(counts.values()) > 1:
+        labels = {code: _level_name(code, levels[code]) for code in counts}
+        are_distinct = len({label.casefold() for label in labels.values()}) == len(labels)
+        note(
+            "coded_groups",
+            f"'{name}' is taken as {len(counts)} groups, since {table.path.stem}.json gives its Levels.",
+        )
+        return np.array([labels[code] if are_distinct else code for code in codes])
+    if is_described or (len(counts) <= _MOST_CODES and _GROUP_WORDS.search(name)):
+        warn(
+            "coded_groups",
+            f"'{name}' holds only {listed(sorted(counts))}, and is fitted as one slope. If those are codes of groups, "
+            "write names in their place.",
+        )
+    return numbers
+
+
+def _level_name(code: str, description: Any) -> str:
+    text = description.get("Description") if isinstance(description, dict) else description
+    return text if isinstance(text, str) and 0 < len(text) <= _LONGEST_LEVEL else code
 
 
 def _is_numeric(table: TextTable, name: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ Entities = Mapping[str, str]
 NATIVE, T1W = "native", "T1w"
 RUN_SPACES = (NATIVE, "orig", "func", "boldref", "run")
 """Names for the space in which a run was acquired."""
+T1W_SPACES = (T1W, "anat")
 _INDICES = ("run", "echo")
 
 
@@ -55,6 +56,8 @@ class Preprocessed:
     grey_matter: Path | None
     native_t1w: Path | None = None
     """Its grid tells an image that was drawn on the anatomy."""
+    transforms: Mapping[str, Path] = field(default_factory=dict)
+    """By the name of another space, the transform that brings its images into the run's."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,10 @@ class Run:
     """A T1w image; fMRIPrep's, in the BOLD's space, if the run is preprocessed."""
     preprocessed: Preprocessed | None = None
     fieldmap: Fieldmap | None = None
+    t1w_candidates: tuple[Path, ...] = ()
+    """The selected T1w images, of which `anatomy` is one."""
+    other_anatomies: tuple[Path, ...] = ()
+    """The subject's raw anatomical images, of any contrast or session. A mask may have been drawn on one."""
 
     @property
     def name(self) -> str:
@@ -91,8 +98,8 @@ class Run:
         """All that its fit reads."""
         extra = [self.preprocessed.mask, self.preprocessed.confounds] if self.preprocessed else []
         own = [path for echo in self.echoes for path in (echo.path, *echo.sidecars)]
-        field = self.fieldmap.files if self.fieldmap else []
-        return list(dict.fromkeys(path for path in (*own, self.events, *extra, *field) if path))
+        of_field = self.fieldmap.files if self.fieldmap else []
+        return list(dict.fromkeys(path for path in (*own, self.events, *extra, *of_field) if path))
 
 
 def parse_entities(path: Path) -> dict[str, str]:

@@ -11,7 +11,14 @@ from bayesbold.arrays import Floats
 from bayesbold.config.sections import LONG_ENTITIES, DesignConfig
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.events import Course, Regressor, read_events
-from bayesbold.dataset.model_nodes import LaterNodes, Weights, contrast_rows, is_f_contrast, read_later_nodes
+from bayesbold.dataset.model_nodes import (
+    LaterNodes,
+    Weights,
+    contrast_rows,
+    has_f_dummies,
+    is_f_contrast,
+    read_later_nodes,
+)
 from bayesbold.dataset.runs import NATIVE, Entities, comparable
 from bayesbold.dataset.spelling import one_spelling
 from bayesbold.dataset.tables import column_key
@@ -42,6 +49,7 @@ class StatsModel:
     contrasts: Mapping[str, Weights | list[Weights]]
     """An F contrast has a list of rows."""
     dummy_contrasts: list[str]
+    has_f_dummies: bool
     unused: list[str]
     nodes: LaterNodes
 
@@ -82,6 +90,7 @@ class StatsModel:
                 for each in node.get("Contrasts", [])
             },
             dummy_contrasts=[] if dummy is None else [str(name) for name in dummy.get("Contrasts", ["*"])],
+            has_f_dummies=has_f_dummies(node),
             unused=unused,
             nodes=nodes,
         )
@@ -160,7 +169,10 @@ class StatsModel:
             for name in self.dummy_contrasts
             if name not in _INTERCEPT and not set(name) & set("*?[")
         }
-        contrasts: dict[str, Weights | list[Weights]] = {**dummies, **self.contrasts}
+        contrasts: dict[str, Weights | list[Weights]] = {
+            name: [weights] if self.has_f_dummies else weights for name, weights in dummies.items()
+        }
+        contrasts |= self.contrasts
         tested = {name for each in contrasts.values() for row in many(each) for name in row}
         for pattern in tuple(rest):
             own = {name: values for name, values in (confounds or {}).items() if matches(name, [pattern])}

@@ -22,6 +22,7 @@ _INTENTS = {
     2: "correlation",
     3: "t",
     4: "F",
+    5: "Z",
     6: "chi-squared",
     22: "p",
     23: "log p",
@@ -52,9 +53,12 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
     """`dof` is the user's word that it is a t map. `choice` picks one of several volumes, by number or label."""
     index = chosen_volume(image, name, choice)
     kind, stated_dof = declared_kind(image, index)
+    volume, short = volume_of(image, name, index), Path(name).name
+    if kind == "F" and np.sum(volume.values < 0) > 0.1 * np.sum(volume.values > 0):
+        # No F is negative. A volume that is cut from an AFNI bucket keeps the header of the bucket's first.
+        kind = "t"
     if kind not in (None, "t", "Z"):
         raise DataError(f"{name}: it is no Z map, for its header declares {kind} values; {GIVE_Z}")
-    volume, short = volume_of(image, name, index), Path(name).name
     values, inside = _capped(volume.values, short), ~_background(volume.values)
     if not inside.any():
         raise DataError(f"{name}: the map is empty: every voxel is 0 or not finite")

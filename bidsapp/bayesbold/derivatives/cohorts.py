@@ -10,7 +10,9 @@ from bayesbold.dataset.effect_maps import (
     SubjectMaps,
     contrast_sessions,
     entity_in_path,
+    is_stack,
     pair_files,
+    stacked_files,
 )
 from bayesbold.dataset.labels import bids_labels
 from bayesbold.dataset.model_nodes import GroupNode
@@ -69,12 +71,32 @@ def stored_cohorts(
         if all(entities.get(key) in values for key, values in node.filters if key in _ENTITY_FILTERS):
             for label, result in results.items():
                 pooled[join_entities(without(entities, *node.pooled))][label].append((entities, result))
+    unpooled = _not_pooled(node, [parse_entities(Path(stem)) for stem in pooled])
     for subjects in pooled.values():
         for sessions in node.sessions or [""]:
             first = next(iter(subjects.values()))[0][1].sidecar.contrast.name
             names = {first, sessions, f"{first}_{sessions}"}
             if all(names & set(values) for key, values in node.filters if key == "contrast"):
-                yield from _subsets(_cohort(subjects, node, sessions, selected), node, table)
+                cohort = _cohort(subjects, node, sessions, selected)
+                yield from _subsets(replace(cohort, notices=[*cohort.notices, *unpooled]), node, table)
+
+
+def _not_pooled(node: GroupNode, results: Sequence[Entities]) -> list[Notice]:
+    """A GroupBy without `task` or `session` puts one subject into a model several times, as if it were several."""
+    contrasts = {entities.get("contrast") for entities in results}
+    kept_apart = [
+        name
+        for name, key in (("tasks", "task"), ("sessions", "ses"))
+        if key in node.asks_to_pool
+        and len({(entities.get("contrast"), entities.get(key)) for entities in results}) > len(contrasts)
+    ]
+    if not kept_apart:
+        return []
+    text = (
+        f"The GroupBy of the node '{node.name}' asks to pool {listed(kept_apart)}, which is not done: each is analysed "
+        "apart. A node of the level Subject before it can average a subject's sessions."
+    )
+    return [Notice("unused_model_part", text)]
 
 
 def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequence[str]) -> CohortInput:
@@ -234,10 +256,14 @@ def file_cohort(
     variances: Sequence[Path],
     sessions: Mapping[str, Mapping[str, float]],
     volume: str | None,
+    table: Path | None = None,
 ) -> CohortInput:
     """Of maps that the user names. `sessions` holds one contrast of sessions, or none."""
-    files = pair_files(effects, variances, volume)
     with collect_notices() as notices:
+        if is_stack(effects, volume):
+            files = stacked_files(effects[0], variances, table)
+        else:
+            files = pair_files(effects, variances, volume)
         if repeated := [label for label, own in files.items() if len(own) > 1 and not sessions]:
             raise UsageError(
                 f"sub-{repeated[0]} has maps of the sessions {listed(files[repeated[0]])}; give one map for each "

@@ -32,7 +32,7 @@ class GroupFiles:
         self._config = config
         maps = [effect for subject in cohort.subjects for effect in subject.maps]
         paths = [path for effect in maps for path in effect.paths]
-        self._sources = [uri(path) for path in paths]
+        self._sources = [uri(path) for path in dict.fromkeys(paths)]
         parts = (
             paths,
             design.columns,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesbold.config.schema import Config
+from bayesbold.dataset.atlas_tables import atlas_table
 from bayesbold.dataset.images import Grid
 from bayesbold.dataset.runs import NATIVE, T1W, Entities
 from bayesbold.derivatives.compatibility import former_design_recipes
@@ -30,7 +31,6 @@ from bayesbold.first_level.task import FittedTask
 from bayesbold.first_level.time_courses import carpet_plot
 from bayesbold.inference.refinement import is_refined
 from bayesbold.preprocess.distortion_fit import DistortionFit
-from bayesbold.preprocess.side_images import atlas_table
 from bayesbold.preprocess.task import PreprocessedTask
 
 

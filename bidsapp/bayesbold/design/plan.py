@@ -14,6 +14,7 @@ from bayesbold.dataset.acquisition import Acquisition, read_acquisition
 from bayesbold.dataset.confounds import MOTION
 from bayesbold.dataset.events import Course, Stimulus, read_events, stimuli_of
 from bayesbold.dataset.labels import bids_labels
+from bayesbold.dataset.opposite_runs import correcting_each_other
 from bayesbold.dataset.runs import NATIVE, T1W, Entities, Run, join_entities, without
 from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
 from bayesbold.dataset.stats_model import StatsModel
@@ -199,6 +200,7 @@ def _plan_task(
     contrasts = []
     with collect_notices() as notices:
         issue(*about_runs)
+        runs = correcting_each_other(runs, "fieldmaps" not in settings.preprocessing.ignore)
         space = _output_space(runs[0].run, settings.preprocessing.space)
         warn_of_near_twins(conditions, f"The conditions of {join_entities(entities)}")
         for name, contrast in wanted.items():

@@ -10,13 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesbold.dataset.anatomies import CHOOSE_ANOTHER
 from bayesbold.dataset.images import read_volume
 from bayesbold.dataset.index import labels
-from bayesbold.dataset.runs import parse_entities
+from bayesbold.dataset.runs import parse_entities, without
 from bayesbold.derivatives.description import check_writable
 from bayesbold.derivatives.files import writing
 from bayesbold.derivatives.reading import Result, read_sections
 from bayesbold.dicom.reference import SAME_IMAGE, ReferenceSeries, read_reference
+from bayesbold.dicom.titles import distinct_titles
 from bayesbold.dicom.writing import DISCLAIMER, Export, burned_in, segmentation
 from bayesbold.errors import DataError, Failures, NothingSelectedError, OutputError, keep_going
 from bayesbold.notices import Notice, show, warn
@@ -25,6 +27,7 @@ from bayesbold.text import listed
 
 log = logging.getLogger("bayesbold")
 FIRST_SERIES_NUMBER = 9001
+_FOLDERS = {1: "burned-in", -1: "burned-in-negative"}
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,11 @@ def export_dicom(
     # pydicom's warnings quote attributes, and a job's log is no place for a patient's name.
     with warnings.catch_warnings(action="ignore"):
         reference = read_reference(reference_dir)
-        for number, result in enumerate(_matching(selected, reference, reference_dir)):
+        matching = _matching(selected, reference, reference_dir)
+        titles = distinct_titles([_entities(result) for result in matching])
+        for number, (result, title) in enumerate(zip(matching, titles, strict=True)):
             with keep_going(failures):
-                _write(result, reference, out_dir, FIRST_SERIES_NUMBER + 2 * number, overwrite)
+                _write(result, title, reference, out_dir, FIRST_SERIES_NUMBER + 2 * number, overwrite)
     log.warning("%s", DISCLAIMER)
     return failures
 
@@ -94,6 +99,11 @@ def _facts(result: Result) -> dict[str, str]:
     }
 
 
+def _entities(result: Result) -> dict[str, str]:
+    entities = without(parse_entities(result.path("decision")), "sub", "stat", "desc")
+    return entities | {"contrast": result.sidecar.contrast.name, "model": result.model}
+
+
 def _matching(results: Sequence[Result], reference: ReferenceSeries, name: Path) -> list[Result]:
     shared = {each.preparation.name: each.preparation for each in results}
     likeness = {
@@ -102,9 +112,11 @@ def _matching(results: Sequence[Result], reference: ReferenceSeries, name: Path)
     }
     if not (found := [each for each in results if likeness[each.preparation.name] >= SAME_IMAGE]):
         best = max(likeness, key=likeness.__getitem__)
+        used = [source.rpartition("/")[2] for source in shared[best].sidecar.sources if "_T1w.nii" in source]
         raise DataError(
             f"{name}: it is not the T1w image that was used; its fine detail correlates at {likeness[best]:.3f} with "
-            f"that of {best}, and {SAME_IMAGE} is needed"
+            f"that of {listed(used) or best}, and {SAME_IMAGE} is needed. Export on that image's series; or run the "
+            f"analysis again on this one: {CHOOSE_ANOTHER}"
         )
     if len(subjects := {_facts(each)["subject"] for each in found}) > 1:
         raise DataError(
@@ -117,9 +129,11 @@ def _matching(results: Sequence[Result], reference: ReferenceSeries, name: Path)
     return found
 
 
-def _write(result: Result, reference: ReferenceSeries, out_dir: Path, number: int, overwrite: bool) -> None:
+def _write(
+    result: Result, title: str, reference: ReferenceSeries, out_dir: Path, number: int, overwrite: bool
+) -> None:
     """A result's folder gets its name only once it is whole."""
-    path, facts = result.path("decision"), _facts(result)
+    path = result.path("decision")
     folder = out_dir / path.name.removesuffix("_statmap.nii.gz").replace("_stat-decision", "")
     if result.is_stale:
         raise DataError(
@@ -136,23 +150,37 @@ def _write(result: Result, reference: ReferenceSeries, out_dir: Path, number: in
             f"{folder.name} marks nothing, and is not exported: a blank series would pass for no activation.",
         )
         return
+    if not (marks > 0).any():
+        warn(
+            "not_exported",
+            f"{folder.name} has only negative effects, so it gets no series {_FOLDERS[1]}, which would be blank. "
+            f"{_FOLDERS[-1]} and the Segmentation show them.",
+        )
     assert result.sidecar.decision is not None
     comments = " ".join(
         [f"{folder.name.partition('_')[2]}.", *result.warnings, result.sidecar.decision.description]
     )
-    export = Export(marks, f"{facts['task']} {facts['contrast']}", comments, number)
+    export = Export(marks, title, comments, number)
     try:
-        segments, slices = segmentation(reference, export), list(burned_in(reference, export))
+        segments = segmentation(reference, export)
+        burned = {
+            name: list(burned_in(reference, export, sign))
+            for sign, name in _FOLDERS.items()
+            if (marks == sign).any()
+        }
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise DataError(f"{folder}: the reference series lacks what DICOM needs for it ({error})") from None
     with writing(folder):
         out_dir.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=out_dir) as scratch:
-            (series := Path(scratch, "export", "burned-in")).mkdir(parents=True)
-            series.with_name("segmentation.dcm").write_bytes(segments)
-            for index, content in enumerate(slices, 1):
-                (series / f"{index:04}.dcm").write_bytes(content)
+            whole = Path(scratch, "export")
+            whole.mkdir()
+            (whole / "segmentation.dcm").write_bytes(segments)
+            for name, slices in burned.items():
+                (whole / name).mkdir()
+                for index, content in enumerate(slices, 1):
+                    (whole / name / f"{index:04}.dcm").write_bytes(content)
             if folder.exists():
                 shutil.rmtree(folder)
-            series.parent.rename(folder)
+            whole.rename(folder)
     log.info("exported %s", folder)

@@ -73,6 +73,14 @@ def read_reference(folder: Path) -> ReferenceSeries:
         raise DataError(f"{folder}: it holds {found}; give a folder with the T1w series alone")
     datasets = list(next(iter(series.values())).values())
     try:
+        datasets[0].pixel_array  # noqa: B018
+    except Exception:  # each decoder raises errors of its own
+        syntax = datasets[0].file_meta.get("TransferSyntaxUID")
+        raise DataError(
+            f"{folder}: its pixels, stored as {getattr(syntax, 'name', 'unknown')}, cannot be read; export the series "
+            "uncompressed"
+        ) from None
+    try:
         if len(datasets) == 1 and "PerFrameFunctionalGroupsSequence" in datasets[0]:
             read = hd.Image.from_dataset(datasets[0]).get_volume(
                 dtype=np.float32, atol=_POSITION_TOLERANCE_MM

@@ -7,6 +7,7 @@ from typing import Any
 
 import highdicom as hd
 import numpy as np
+from nibabel.affines import apply_affine
 from pydicom.sr.codedict import codes
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
 from pydicom.valuerep import format_number_as_ds
@@ -21,6 +22,8 @@ DISCLAIMER = (
 )
 _SEGMENTS = {1: ("active", (255, 90, 0)), -1: ("deactivated", (40, 120, 255))}
 _BURN_FACTOR = 1.25
+_NEGATIVE_SERIES = 1000
+"""Added to the number of the positive series."""
 _MAY_BE_EMPTY = (
     *(
         "PatientID",
@@ -71,7 +74,7 @@ def segmentation(reference: ReferenceSeries, export: Export) -> bytes:
     numbers = sum((number * (export.labels == sign).view(np.uint8) for number, sign in enumerate(signs, 1)))
     dataset = hd.seg.Segmentation(
         [_completed(each) for each in reference.datasets],
-        reference.geometry.with_array(numbers),
+        _in_source_order(reference, np.asarray(numbers)),
         hd.seg.SegmentationTypeValues.BINARY,
         segments,
         omit_empty_frames=False,
@@ -85,8 +88,8 @@ def segmentation(reference: ReferenceSeries, export: Export) -> bytes:
     return _encoded(dataset, export)
 
 
-def burned_in(reference: ReferenceSeries, export: Export) -> Iterator[bytes]:
-    """Slices of a grey MR series. Active voxels are brighter than any tissue, so a threshold finds them."""
+def burned_in(reference: ReferenceSeries, export: Export, sign: int) -> Iterator[bytes]:
+    """Slices of a grey MR series. The voxels of this sign are brighter than any tissue, so a threshold finds them."""
     source, geometry, anatomy = (
         _completed(reference.datasets[0]),
         reference.geometry,
@@ -95,8 +98,11 @@ def burned_in(reference: ReferenceSeries, export: Export) -> Iterator[bytes]:
     if not 100 < anatomy.max() * _BURN_FACTOR < 2**15:
         anatomy = anatomy * (3000 / anatomy.max())
     mark, white = np.ceil(anatomy.max() * _BURN_FACTOR), 1.5 * np.quantile(anatomy[anatomy > 0], 0.99)
-    pixels = np.where(export.labels > 0, mark, np.rint(anatomy)).astype("<u2")
-    series = _series(export.series_number + 1, f"T1w with fMRI {export.title}")
+    pixels = np.where(export.labels == sign, mark, np.rint(anatomy)).astype("<u2")
+    if sign > 0:
+        series = _series(export.series_number + 1, f"T1w with fMRI {export.title}")
+    else:
+        series = _series(export.series_number + 1 + _NEGATIVE_SERIES, f"T1w NEGATIVE {export.title}")
     for number, plane in enumerate(pixels):
         dataset = hd.SOPClass(
             source.StudyInstanceUID,
@@ -109,10 +115,12 @@ def burned_in(reference: ReferenceSeries, export: Export) -> Iterator[bytes]:
         dataset.copy_patient_and_study_information(source)
         for keyword, default in _MR_DEFAULTS.items():
             setattr(dataset, keyword, source.get(keyword, default))
+        _add_conditional_times(dataset, source)
         dataset.FrameOfReferenceUID = source.FrameOfReferenceUID
         dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
         dataset.DerivationDescription = (
-            f"Active voxels are set to {mark:g}; deactivated ones are not shown. {DISCLAIMER}"
+            f"{_SEGMENTS[sign][0].capitalize()} voxels are set to {mark:g}; {_SEGMENTS[-sign][0]} ones are not shown. "
+            f"{DISCLAIMER}"
         )
         dataset.ImagePositionPatient = _decimals(geometry.affine[:3] @ (number, 0, 0, 1))
         dataset.ImageOrientationPatient = _decimals(geometry.direction_cosines)
@@ -121,6 +129,31 @@ def burned_in(reference: ReferenceSeries, export: Export) -> Iterator[bytes]:
         dataset.WindowCenter, dataset.WindowWidth = _decimals([min(white, mark) / 2, min(white, mark)])
         dataset.set_pixel_data(plane, "MONOCHROME2", 16, generate_instance_uid=False)
         yield _encoded(dataset, export)
+
+
+def _add_conditional_times(dataset: Any, source: Any) -> None:
+    """DICOM demands these of some sequences, if only as empty attributes."""
+    if "IR" in dataset.ScanningSequence:
+        dataset.InversionTime = source.get("InversionTime")
+    if any(gating in (dataset.ScanOptions or ()) for gating in ("CG", "PPG")):
+        dataset.TriggerTime = source.get("TriggerTime")
+
+
+def _in_source_order(reference: ReferenceSeries, values: Array) -> Array:
+    """(frames, rows, columns) in the order of the source's own frames.
+
+    Given a volume, highdicom refers to the source's frames only if their positions are evenly spaced to the last digit.
+    """
+    if "PerFrameFunctionalGroupsSequence" in reference.datasets[0]:
+        frames = [
+            frame.PlanePositionSequence[0] for frame in reference.datasets[0].PerFrameFunctionalGroupsSequence
+        ]
+    else:
+        frames = list(reference.datasets)
+    positions = np.array([frame.ImagePositionPatient for frame in frames], float)
+    slices = apply_affine(np.linalg.inv(reference.geometry.affine), positions)[:, 0]
+    ordered: Array = values[np.rint(slices).astype(int)]
+    return ordered
 
 
 def _series(number: int, description: str) -> dict[str, Any]:

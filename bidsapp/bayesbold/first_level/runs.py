@@ -9,6 +9,7 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.checks.design import check_contrast
 from bayesbold.checks.quality import Quality, check_quality, check_spikes, judge_run
+from bayesbold.checks.series import check_filtering
 from bayesbold.checks.smoothness import check_run_smoothness
 from bayesbold.dataset.confounds import MOTION, choose_confounds
 from bayesbold.dataset.events import Stimulus
@@ -153,6 +154,7 @@ def _fit(
     displacements = data.confounds.get("framewise_displacement")
     quality = judge_run(design.is_censored.mean(), displacements, fit.temporal_snr, design.degrees_of_freedom)
     issue(*check_quality(plan.run.name, quality))
+    issue(*check_filtering(plan.run.name, data.signal, plan.timing.repetition_time))
     fwhm = _noise_fwhm(lattice, data.signal, fit)
     return FittedRun(plan, data, design, fit, fitted, fwhm, delays, quality, lattice)
 

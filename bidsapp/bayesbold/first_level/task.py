@@ -4,8 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from bayesbold.arrays import Floats
 from bayesbold.config.steps import NullSettings, Preprocessing
-from bayesbold.design.plan import Contrast, TaskPlan
+from bayesbold.dataset.events import Stimulus
+from bayesbold.design.hrf import Hrf
+from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
 from bayesbold.first_level.clock_search import check_clocks
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.first_level.f_contrast import f_contrast_data
@@ -13,6 +18,8 @@ from bayesbold.first_level.runs import FittedRun, fit_first_level
 from bayesbold.first_level.t_contrast import t_contrast_data
 from bayesbold.notices import Notice, collect_notices, issue
 from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
+
+_DELAYS_SECONDS = np.array([0.0, -3, 3, 6, 9])
 
 
 @dataclass(frozen=True)
@@ -48,10 +55,25 @@ def _own_clock_notices(data: ContrastData) -> list[Notice]:
     return check_clocks(data.runs, data.contrast) if has_other_conditions and not data.rows else []
 
 
+def _expected_responses(run: RunPlan) -> Floats:
+    """(volumes, courses): each condition's response, and their sum at the delays that a held breath can have."""
+    hrf = Hrf(run.design.hrf)
+    stimuli = [course for course in run.stimuli.values() if isinstance(course, Stimulus)]
+    times = run.timing.frame_times
+    delayed = np.zeros((len(times), len(_DELAYS_SECONDS)))
+    on_time = []
+    for stimulus in stimuli:
+        courses = hrf.convolve(stimulus, times[:, None] - _DELAYS_SECONDS)
+        delayed += courses
+        on_time.append(courses[:, 0])
+    # Single trials could explain any damage.
+    return np.column_stack([delayed, *on_time]) if len(on_time) <= len(times) / 10 else delayed
+
+
 def fit_task(plan: TaskPlan, settings: Preprocessing) -> FittedTask:
     """Preprocess a task's runs, and fit the general linear model to each."""
     with collect_notices() as notices:
         issue(*plan.notices)
-        preprocessed = preprocess_task(plan.runs, settings)
+        preprocessed = preprocess_task(plan.runs, settings, [_expected_responses(run) for run in plan.runs])
         runs = fit_first_level(plan, preprocessed, settings.threads)
     return FittedTask(plan, preprocessed, runs, notices)

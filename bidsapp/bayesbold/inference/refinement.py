@@ -118,7 +118,7 @@ def _learns_latency(plain: ContrastData) -> bool:
     if design.hrf_pilot:
         cause = "the pilot has chosen each voxel's response"
     elif against_error_rate(plain.notices):
-        cause = "the design supports no error rate for a search"
+        cause = "a search would have no error rate"
     elif plain.estimate.lattice.size < FEWEST_VOXELS:
         cause = f"there are fewer than {FEWEST_VOXELS} voxels"
     elif min(map(freedom_beside_lags, first_row.runs, first_row.fits)) < FEWEST_DEGREES:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesbold.arrays import Bools
+from bayesbold.domain.diffusion import dilated
 from bayesbold.first_level.contrast_data import PERCENT, ContrastData
 from bayesbold.first_level.fixed_effects import CONFIDENCE, far_end
 from bayesbold.first_level.lagged_design import LAGS
@@ -54,6 +55,10 @@ def with_ruled_out(decision: Decision, case: Case) -> Decision:
     description += (
         f", in each run and at every latency from {LAGS[0]:g} to {LAGS[-1]:g} s." if has_lags else "."
     )
+    if any(run.data.distortion for run in target.contrast.runs):
+        # A corrected border is known only to about a voxel.
+        ruled_out &= ~dilated(case.given.data.lattice, decision.labels[:, None] != 0, 1)[:, 0]
+        description += " Nothing is ruled out next to a significant voxel, since distortion was corrected."
     margin_mm = case.settings.decision.lesion_margin_mm
     if target.output.lesion is not None and margin_mm:
         # A lesion can silence the BOLD signal of working cortex beside it.

@@ -87,18 +87,33 @@ class Target:
         self.coarse = coarsened(detail, box_around(corners(volume.grid), SEARCH_MM))
         self._image = even
 
-    def register(self, epi: Volume, brain: Bools) -> Match:
+    def register(self, epi: Volume, brain: Bools, tries_turns: bool = True) -> Match:
         """Search all shifts, and turns too if shifts alone do not match."""
         search = _Search(epi, brain, self)
         starts = [np.zeros(6), *(start for _, start in search.best_shifts(np.zeros(3)))]
         matches = [search.refine(start) for start in starts]
-        if max(match.correlation for match in matches) < GOOD_MATCH:
+        if tries_turns and max(match.correlation for match in matches) < GOOD_MATCH:
             turned = sorted((search.best_shifts(turn)[0] for turn in _TURNS[1:]), key=lambda found: -found[0])
             matches += [search.refine(start) for _, start in turned[:3]]
         matches = _contenders(matches)
         if _farthest_mm(matches, search.points) < RIVAL_MM:
             return matches[0]
         return self._best_within_head(epi, brain, matches)
+
+    def scores_after(self, epi: Volume, brain: Bools, moves: Sequence[Floats]) -> list[float]:
+        """A quick score of the best shift after each of these moves of the EPI's world, to rank them."""
+        detail = fine_detail(epi, _interior(brain, epi.grid))
+        points = apply_affine(epi.grid.affine, np.argwhere(brain)[::17])
+        # The correlation wraps round, which costs nothing while the box holds the whole target.
+        longest = np.ptp(points, axis=0).max() / SEARCH_MM + 2
+        shape = [fft.next_fast_len(int(max(length, longest)), True) for length in self.coarse.grid.shape]
+        spectrum = fft.rfftn(self.coarse.values, shape)
+        scores = []
+        for move in moves:
+            box = box_around(apply_affine(move, points), SEARCH_MM)
+            moved = resample(detail, box, Warp(np.linalg.inv(move))).values
+            scores.append(float(np.abs(fft.irfftn(spectrum * fft.rfftn(moved, shape).conj(), shape)).max()))
+        return scores
 
     def refine(self, epi: Volume, brain: Bools, start: Floats) -> Match:
         """Find the best match near a matrix that is known to be close."""

@@ -6,10 +6,10 @@ from itertools import islice
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
-from bayesbold.dataset.fieldmaps import Encoding, read_encoding, refusal
-from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, read_volume, stream_volumes
+from bayesbold.dataset.fieldmaps import PARALLEL, Encoding, encoding_direction, read_encoding, refusal
+from bayesbold.dataset.images import Volume, grid_of, open_image, read_volume, stream_volumes
 from bayesbold.dataset.runs import Fieldmap, ImageFile, Run
-from bayesbold.preprocess.coregistration import POOR_MATCH, Target
+from bayesbold.preprocess.coregistration import GOOD_MATCH, Target
 from bayesbold.preprocess.interpolation import sample_spline
 from bayesbold.preprocess.mask import brain_mask
 from bayesbold.preprocess.phase import measured_field
@@ -24,7 +24,6 @@ METHODS = {
     "fieldmap": "a field map",
     "epi": "two images of opposite phase encoding",
 }
-_PARALLEL = np.cos(np.radians(15))
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,8 @@ def estimate_distortion(run: Run, reference: Reference) -> Distortion | None:
     matrix, target = align_acquisitions(*corrected(np.eye(4)), magnitude)[0], Target(magnitude)
     for _ in range(2):
         refined, match, _ = target.refine(*corrected(matrix), matrix)
-        matrix = refined if match > POOR_MATCH else matrix
+        # A weak match of detail wanders off by several degrees.
+        matrix = refined if match > GOOD_MATCH else matrix
     return placed(matrix)
 
 
@@ -92,8 +92,8 @@ def _paired_field(fieldmap: Fieldmap, run: Run, reference: Reference) -> tuple[V
     files = [*fieldmap.images, run.echoes[0]]
     grids = [grid_of(open_image(each.path), each.path.name) for each in files]
     encodings = [read_encoding(*each) for each in zip(files, grids, strict=True)]
-    directions = np.array([_direction(*each) for each in zip(grids, encodings, strict=True)])
-    opposed = np.argwhere(np.tril(directions @ directions.T < -_PARALLEL))
+    directions = np.array([encoding_direction(*pair) for pair in zip(files, grids, strict=True)])
+    opposed = np.argwhere(np.tril(directions @ directions.T < -PARALLEL))
     if not len(opposed):
         raise refusal(
             files[0].path, f"no image that is linked to {run.name} has the opposite PhaseEncodingDirection"
@@ -107,13 +107,6 @@ def _paired_field(fieldmap: Fieldmap, run: Run, reference: Reference) -> tuple[V
     widths = [grids[each].voxel_size[encodings[each].axis] for each in (first, second)]
     opposite = -np.sign(encodings[first].seconds) * abs(encodings[second].seconds) * widths[1] / widths[0]
     return field_of_pair(images, encodings[first], float(opposite))
-
-
-def _direction(grid: Grid, encoding: Encoding) -> Floats:
-    direction: Floats = (
-        np.sign(encoding.seconds) * grid.affine[:3, encoding.axis] / grid.voxel_size[encoding.axis]
-    )
-    return direction
 
 
 def _typical_volume(file: ImageFile) -> Volume:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.checks.distortion import check_correction
+from bayesbold.checks.distortion import check_correction, check_shift
 from bayesbold.dataset.images import Volume
 from bayesbold.dataset.runs import Run
 from bayesbold.notices import issue
@@ -51,6 +51,7 @@ def measure_fit(
     issue(*check_correction(run.name, against, before, after))
     encoding = distortion.encoding
     shifts_voxels = np.abs(distortion.field.values[corrected.brain] * encoding.seconds)
+    issue(*check_shift(run.name, run.fieldmap.kind == "epi", float(np.quantile(shifts_voxels, 0.99))))
     shifts_mm = shifts_voxels * distortion.field.grid.voxel_size[encoding.axis]
     moved_anatomy, picture = picture_pair(corrected.volume, corrected.brain, anatomy, Warp(to_anatomy))
     uncorrected = coarsened(raw.volume, picture.grid, Warp(np.linalg.inv(raw_to_anatomy) @ to_anatomy))

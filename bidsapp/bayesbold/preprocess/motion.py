@@ -7,7 +7,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.arrays import Bools, Float32s, Floats, Ints
+from bayesbold.checks.coverage import Ceiling
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
@@ -18,6 +19,19 @@ from bayesbold.preprocess.outliers import bridged, damaged_volumes, largest_devi
 from bayesbold.preprocess.reference import Reference, bold_volumes
 from bayesbold.preprocess.rigid import Aligner, can_align, rigid_parameters
 from bayesbold.resources import in_order
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Where a run is read."""
+
+    grid: Grid
+    voxels: Ints
+    """(voxels, 3), on that grid."""
+    witnesses: Ints
+    """Further voxels, which serve only to tell damaged volumes."""
+    to_run: Floats | None
+    """Takes the grid's world to the run's; None if they are the same."""
 
 
 @dataclass(frozen=True)
@@ -34,18 +48,23 @@ class Sampled:
     """The numbers of the damaged volumes, from 0."""
     worst_damage: float
     """How far the worst of them lies from the mean volume, as a share of the signal."""
+    is_clipped: Bools
+    """(voxels,): those that often hold the run's highest value, which is `ceiling`."""
+    ceiling: float
 
 
 def sample_run(
     acquisition: Acquisition,
     reference: Reference,
-    grid: Grid,
-    voxels: Ints,
-    to_run: Floats | None,
+    where: Sampling,
     settings: Preprocessing,
     distortion: Distortion | None = None,
+    responses: Floats | None = None,
 ) -> Sampled:
-    """The run at `voxels` of `grid`. `to_run` takes that grid's world to the run's; None if they are the same."""
+    """Read a run, and censor its damaged volumes. `responses`, (volumes, courses), are what the task may cause."""
+    grid, to_run = where.grid, where.to_run
+    voxels = np.concatenate([where.voxels, where.witnesses])
+    wanted = slice(len(where.voxels))
     run, own, volumes = acquisition.run, acquisition.grid, acquisition.timing.volumes
     correct_motion = "motion" not in settings.ignore and not run.preprocessed and can_align(own)
     aligner = Aligner(reference.volume, reference.brain) if correct_motion else None
@@ -76,17 +95,21 @@ def sample_run(
     signal = np.empty((volumes - reference.dummy_scans, len(voxels)), np.float32)
     matrices = []
     changes = np.zeros(len(voxels), np.int32)
+    ceiling = Ceiling(len(voxels))
     previous = None
     steady = islice(bold_volumes(run), reference.dummy_scans, None)
     for index, (values, raw, moved) in enumerate(in_order(process, steady, settings.threads)):
         # Interpolation would dress a missing or constant voxel in its neighbours' signal.
         signal[index] = np.where(np.isfinite(raw), values, np.nan)
         changes += previous is not None and raw != previous
+        ceiling.add(raw)
         previous = raw
         matrices.append(moved)
     damaged = np.zeros(len(signal), bool)
     if settings.censor_outliers:
-        damaged = damaged_volumes(signal, nearest[:, acquisition.timing.slice_axis])
+        steady_responses = None if responses is None else responses[reference.dummy_scans :]
+        damaged = damaged_volumes(signal, nearest[:, acquisition.timing.slice_axis], steady_responses)
+    signal = np.ascontiguousarray(signal[:, wanted])
     if 2 * damaged.sum() > len(damaged):
         raise DataError(f"{run.path}: {damaged.sum()} of its {len(damaged)} volumes are blank or damaged")
     # A censored volume's values enter no estimate. At the mean, they do not move the scaling either.
@@ -96,14 +119,17 @@ def sample_run(
         worst_damage = largest_deviation(signal[damaged], mean)
         signal[damaged] = mean
     # A voxel that changes only in damaged volumes is constant. One NaN takes it out of the mask.
-    is_constant = changes <= 2 * damaged.sum()
+    is_constant = changes[wanted] <= 2 * damaged.sum()
     signal[0, is_constant] = np.nan
     motion = (
         bridged(np.array([rigid_parameters(each, aligner.centre) for each in matrices]), damaged)
         if aligner
         else None
     )
-    return Sampled(signal, motion, nearest, reference.dummy_scans + np.flatnonzero(damaged), worst_damage)
+    censored = reference.dummy_scans + np.flatnonzero(damaged)
+    return Sampled(
+        signal, motion, nearest[wanted], censored, worst_damage, ceiling.is_clipped[wanted], ceiling.value
+    )
 
 
 def _without_gaps(volume: Float32s) -> Float32s:

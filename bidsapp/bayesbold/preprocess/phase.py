@@ -7,12 +7,15 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.fieldmaps import refusal, stated_seconds
 from bayesbold.dataset.images import Volume, open_image, volume_of
 from bayesbold.dataset.runs import Fieldmap, ImageFile
+from bayesbold.notices import Notice, issue, note
 from bayesbold.preprocess.mask import brain_mask
 from bayesbold.space.warp import resample
 
 _HZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577478e6}
-_HALF_TURNS = (2048.0, 1000 * np.pi, 4096.0, 32768.0)
-"""The values that scanners store for π."""
+JUMP = 0.8
+"""Of an image's range."""
+FEWEST_JUMPS = 20
+_LEAST_TWELVE_BITS = 1100
 
 
 def measured_field(fieldmap: Fieldmap) -> tuple[Volume, Volume]:
@@ -30,7 +33,7 @@ def measured_field(fieldmap: Fieldmap) -> tuple[Volume, Volume]:
     if fieldmap.kind == "fieldmap":
         if (units := first.metadata().get("Units")) not in tuple(_HZ_PER_UNIT):
             raise refusal(first.path, f"its Units are {units!r}, not Hz, rad/s or T")
-        field = stored.values * _HZ_PER_UNIT[units]
+        field = _without_wraps(first, stored.values * _HZ_PER_UNIT[units], brain)
     else:
         difference, seconds = _phase_difference(fieldmap, stored)
         field = _unwrapped(difference, brain) / (2 * np.pi * seconds)
@@ -61,20 +64,48 @@ def _phase_difference(fieldmap: Fieldmap, stored: Volume) -> tuple[Floats, float
 
 
 def _radians(file: ImageFile, values: Floats) -> Floats:
+    """The data tell the scale wherever the phase wraps, as it does in the noise around the head."""
     units, low, high = file.metadata().get("Units", "arbitrary"), float(values.min()), float(values.max())
     if units not in ("rad", "arbitrary"):
         raise refusal(file.path, f"its Units are {units!r}, and a phase has rad or arbitrary")
-    if units == "rad" or max(-low, high) < 2.01 * np.pi:
+    largest = max(-low, high)
+    are_integers = np.array_equal(values, np.rint(values))
+    # A background that was set to 0 makes jumps of its own.
+    wraps = _jump_count(values, values != 0) >= FEWEST_JUMPS
+    if (units == "rad" and not are_integers) or (
+        largest < 2.01 * np.pi and (high - low > 1.9 * np.pi or not wraps)
+    ):
         return values
-    if low >= 0 and high <= 4096:
-        return (values / 2048 - 1) * np.pi
-    # The noise around the head fills the whole range. Where it was masked away, twelve bits are the rule.
-    reached = [each for each in _HALF_TURNS if abs(-low / each - 1) < 0.01 and abs(high / each - 1) < 0.01]
-    if not reached and max(-low, high) > 4096:
+    if wraps:
+        return (2 * (values - low) / (high - low) - 1) * np.pi
+    if largest > 4096:
         raise refusal(
             file.path, f"its values, from {low:g} to {high:g}, are on no known scale; store radians"
         )
-    return values * (np.pi / (reached[0] if reached else 4096))
+    # Where the noise was masked away, twelve bits are the rule.
+    if largest < _LEAST_TWELVE_BITS:
+        text = (
+            f"{file.path.name} does not show its scale, and is taken to have twelve bits. Its values reach only "
+            f"{largest:g}, so the correction may be far too weak, and nothing is ruled out. Store it in radians."
+        )
+        issue(Notice("unknown_phase_scale", text, forbids_ruling_out=True))
+    return (values / 2048 - 1) * np.pi if low >= 0 else values * (np.pi / 4096)
+
+
+def _jump_count(values: Floats, inside: Bools) -> int:
+    """How many pairs of neighbours differ by nearly the whole range, as they do across a wrap."""
+    limit = JUMP * np.ptp(values[inside]) if inside.any() else 0
+    known = np.where(inside, values, np.nan)
+    return sum(int(np.sum(np.abs(np.diff(known, axis=axis)) > limit)) for axis in range(3))
+
+
+def _without_wraps(file: ImageFile, field: Floats, brain: Bools) -> Floats:
+    """Some scanners store a phase in Hz. A true field never jumps from its highest value to its lowest."""
+    if _jump_count(field, ndimage.binary_erosion(brain)) < FEWEST_JUMPS:
+        return field
+    period = float(np.ptp(field))
+    note("wrapped_field_map", f"{file.path.name} wraps round every {period:.0f} Hz, and is unwrapped.")
+    return _unwrapped(field * (2 * np.pi / period), brain) * (period / (2 * np.pi))
 
 
 def _unwrapped(phase: Floats, brain: Bools) -> Floats:

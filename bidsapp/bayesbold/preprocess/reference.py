@@ -8,9 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from bayesbold.arrays import Bools, Float32s
+from bayesbold.checks.series import looks_like_phase, stated_part
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, stream_volumes
 from bayesbold.dataset.runs import Run
-from bayesbold.errors import DataError
+from bayesbold.errors import DataError, DispensableRunError
 from bayesbold.preprocess.mask import brain_mask, tissue_level
 
 FIRST_VOLUMES = 40
@@ -60,6 +61,7 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
         np.nan_to_num(each, posinf=0, neginf=0)
         for each in islice(bold_volumes(run), (dummy_scans or 0) + FIRST_VOLUMES)
     ]
+    _refuse_phase(run, first[-4:])
     # Any one volume may be damaged, so the tests below look at one of middling brightness.
     brightness = np.array([np.abs(each).mean() for each in first])
     typical = first[np.argsort(brightness)[len(first) // 2]]
@@ -78,6 +80,17 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
     if not (brain := brain_mask(volume)).any():
         raise DataError(f"{run.path}: the image is empty")
     return Reference(volume, brain, dummy_scans)
+
+
+def _refuse_phase(run: Run, volumes: list[Float32s]) -> None:
+    part = stated_part(run.echoes[0].metadata())
+    if part or looks_like_phase(volumes):
+        evidence = "sidecar" if part else "values"
+        raise DispensableRunError(
+            f"{run.path}: by its {evidence} it is the {part or 'phase'} image of a scan, and only the magnitude can "
+            "be analysed; BIDS names such a file with part-"
+            + {"real": "real", "imaginary": "imag"}.get(part or "", "phase")
+        )
 
 
 def count_dummy_scans(volumes: list[Float32s], typical: Float32s) -> int:

@@ -1,7 +1,8 @@
 """Relates the world of the fitted grid to others: the T1w image's, and templates'."""
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +10,18 @@ from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, read_volume
-from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, Preprocessed, parse_entities
+from bayesbold.dataset.runs import NATIVE, T1W, Preprocessed
 from bayesbold.errors import DataError
 from bayesbold.notices import Notice, collect_notices, issue, warn
 from bayesbold.preprocess import normalisation
 from bayesbold.preprocess.coregistration import POOR_MATCH, Target, similarity
+from bayesbold.preprocess.image_spaces import drawn_on, is_anatomical, is_cut_from, space_in_name
+from bayesbold.preprocess.orientation import check_mirroring, checked_orientation
 from bayesbold.preprocess.rigid import can_align
 from bayesbold.space.hull import Hull
+from bayesbold.space.stored_transforms import read_transform
 from bayesbold.space.templates import BUNDLED, MNI_CODE, Template, find_template
-from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
+from bayesbold.space.warp import Warp, box_around, coarsened, corners, values_at, world_points
 
 MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
@@ -62,32 +66,57 @@ class Registrations:
     is_image: bool = True
     """False for a Z map's outline, which cannot be registered."""
     pictures: list[Registered] = field(default_factory=list)
-    _warps: dict[str, tuple[Warp, list[Notice]]] = field(default_factory=dict)
+    other_anatomies: Sequence[Path] = ()
+    _scans: dict[str, Path] = field(default_factory=dict)
+    """Those of them that a user's image was drawn on. Each is a space of its own."""
+    _warps: dict[object, tuple[Warp, list[Notice]]] = field(default_factory=dict)
     _target: Target | None = None
 
     def from_space(self, space: str) -> Warp:
         """From that space's world to the reference's. The MNI152 templates differ too little to register."""
         if space in (NATIVE, self.own) or _are_near(space, self.own):
             return Warp()
+        if stored := self._stored_transform(space):
+            return self._once(stored, lambda: read_transform(stored, self.reference.grid))
+        if space in self._scans:
+            return self._once(space, lambda: self._register_scan(self._scans[space]))
         if space == T1W and self.own != NATIVE:
             raise DataError(f"an image in T1w space cannot be brought into {self.own} space")
-        if space != T1W and not self.is_image:
+        if space == T1W:
+            return self._once(T1W, self._coregister)
+        if not self.is_image:
             raise DataError(
                 "a Z map cannot be registered to a template; give a prior map in the map's own space"
             )
-        template = None if space == T1W else find_template(space)
-        name = template.name if template else T1W
-        if name not in self._warps:
+        template = find_template(space)
+        return self._once(template.name, lambda: self._normalise(template))
+
+    def _once(self, key: object, register: Callable[[], Warp]) -> Warp:
+        if key not in self._warps:
             with collect_notices() as notices:
-                warp = self._normalise(template) if template else self._coregister()
-            self._warps[name] = (warp, notices)
-        warp, notices = self._warps[name]
+                warp = register()
+            self._warps[key] = (warp, notices)
+        warp, notices = self._warps[key]
         issue(*notices)
         return warp
 
+    def _stored_transform(self, space: str) -> Path | None:
+        transforms = self.preprocessed.transforms if self.preprocessed else {}
+        near = (path for name, path in transforms.items() if _are_near(name, space))
+        return transforms.get(space) or next(near, None)
+
     def from_t1w_image(self) -> Warp:
         """fMRIPrep's T1w image lies in the reference's space already."""
-        return self.from_space(T1W if self.own == NATIVE else NATIVE)
+        if self.own == NATIVE:
+            return self.from_space(T1W)
+        return self._once("aligned", self._check_alignment)
+
+    def _check_alignment(self) -> Warp:
+        if self.t1w:
+            check_mirroring(
+                self.t1w_target(), self.reference, self.brain, np.eye(4), ("the run", "the T1w image")
+            )
+        return Warp()
 
     def t1w_target(self) -> Target:
         """The T1w image, prepared once for all registrations to it."""
@@ -100,6 +129,8 @@ class Registrations:
         space = self._named_space(path, grid)
         if space in (NATIVE, self.own) or _are_near(space, self.own):
             return NATIVE
+        if space in self._scans or self._stored_transform(space):
+            return space
         if not self.is_image and self.own == NATIVE:
             warn(
                 "assumed_space",
@@ -121,23 +152,29 @@ class Registrations:
 
     def _named_space(self, path: Path, grid: Grid) -> str:
         """By its name, then by its grid, then by its header."""
-        entities = parse_entities(path)
-        named = entities.get("space") or entities.get("tpl")
-        if named and named != "orig":
-            cohort = f":cohort-{entities['cohort']}" if "cohort" in entities and named != self.own else ""
-            return NATIVE if named in RUN_SPACES else T1W if named == "anat" else named + cohort
+        if named := space_in_name(path, self.own):
+            return named
         if grid.matches(self.reference.grid):
             return NATIVE
-        if self.t1w and grid.matches(self.t1w.volume.grid):
+        if self.t1w and is_cut_from(grid, self.t1w.volume.grid):
             return T1W if self.own == NATIVE else NATIVE
         native_t1w = self.preprocessed and self.preprocessed.native_t1w
-        if native_t1w and grid.matches(grid_of(open_image(native_t1w), native_t1w.name)):
+        if native_t1w and is_cut_from(grid, grid_of(open_image(native_t1w), native_t1w.name)):
             return T1W
-        # BIDS's `orig` is the space of the image that a mask was drawn on, and masks are drawn on the anatomy.
-        is_anatomical = named == "orig" or (
-            "sub" in entities and (path.parent.name == "anat" or "label" in entities)
-        )
-        if self.is_image and is_anatomical and grid.code != MNI_CODE and (self.t1w or self.own != NATIVE):
+        if can_align(self.reference.grid) and (scan := drawn_on(grid, self.other_anatomies)):
+            self._scans[scan.name] = scan
+            return scan.name
+        if (
+            self.is_image
+            and is_anatomical(path)
+            and grid.code != MNI_CODE
+            and (self.t1w or self.own != NATIVE)
+        ):
+            warn(
+                "assumed_space",
+                f"{path.name} has the grid of none of the subject's images, and is taken to be aligned with the T1w "
+                "image. If it is, put space-T1w in its name. If it was drawn on another scan, add that to the dataset.",
+            )
             return T1W
         if self.is_image and grid.code == MNI_CODE and self.reference.grid.code != MNI_CODE:
             return BUNDLED if self.own in (NATIVE, T1W) or _are_near(self.own, BUNDLED) else NATIVE
@@ -163,7 +200,10 @@ class Registrations:
     def _coregister(self) -> Warp:
         if self.t1w is None:
             raise DataError("T1w space needs a T1w image, and a BOLD image of five slices or more")
-        match = self.t1w_target().register(self.reference, self.brain)
+        target = self.t1w_target()
+        match = checked_orientation(
+            target, self.reference, self.brain, target.register(self.reference, self.brain)
+        )
         if match.rival_mm:
             warn(
                 "ambiguous_registration",
@@ -176,6 +216,34 @@ class Registrations:
         pictures = picture_pair(self.reference, self.brain, self.t1w.volume, to_t1w)
         self.pictures.append(Registered("t1w", "The EPI", how, *pictures))
         return Warp(np.linalg.inv(to_t1w.matrix))
+
+    def _register_scan(self, path: Path) -> Warp:
+        """From the world of another anatomical image. The head may have moved between any two scans."""
+        scan = read_t1w(path).volume
+        how = f"registered rigidly to {path.name}"
+        if self.own in (NATIVE, T1W):
+            match = Target(scan).register(self.reference, self.brain)
+            self._check(f"The EPI, {how}", self.reference, self.brain, scan, Warp(match.matrix))
+            pictures = picture_pair(self.reference, self.brain, scan, Warp(match.matrix))
+            self.pictures.append(Registered("drawn", "The EPI", how, *pictures))
+            return Warp(np.linalg.inv(match.matrix))
+
+        # A run in a template's space has lost the head's own shape, so the way leads through the T1w image.
+        native_t1w = self.preprocessed and self.preprocessed.native_t1w
+        if not native_t1w:
+            raise DataError(
+                f"{path}: without fMRIPrep's T1w image, nothing leads from it to {self.own} space"
+            )
+        from_t1w = self.from_space(T1W)
+        t1w = read_t1w(native_t1w).volume
+        t1w = coarsened(t1w, box_around(corners(t1w.grid), _PICTURE_MM))
+        inside = values_at(
+            self.brain.astype(np.int8), self.reference.grid, from_t1w(world_points(t1w.grid)), order=0
+        )
+        brain = inside.reshape(t1w.grid.shape) > 0
+        match = Target(scan).register(t1w, brain)
+        self._check(f"The T1w image, {how}", t1w, brain, scan, Warp(match.matrix))
+        return replace(from_t1w, matrix=match.matrix @ from_t1w.matrix)
 
     def _normalise(self, template: Template) -> Warp:
         if not can_align(self.reference.grid):

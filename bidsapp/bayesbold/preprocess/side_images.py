@@ -1,21 +1,25 @@
 """An atlas, a lesion or a prior map, brought from its own space to the fitted voxels or to the output grid."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Floats, Ints
+from bayesbold.checks.atlas import checked_names
+from bayesbold.config.steps import SideImages
+from bayesbold.dataset.atlas_tables import atlas_table, region_names
 from bayesbold.dataset.images import Volume, read_volume
-from bayesbold.dataset.tables import read_table
+from bayesbold.dataset.runs import parse_entities
 from bayesbold.errors import DataError
+from bayesbold.notices import Notice, issue
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.space.atlases import find_atlas
 from bayesbold.space.output import Atlas, Lesion, OutputSpace
 from bayesbold.space.templates import bundled_template, find_template
 from bayesbold.space.warp import values_at, world_points
-
-_SIDES = {"L": "Left ", "R": "Right "}
 
 
 def read_labels(path: Path, registrations: Registrations, points: Floats) -> Ints:
@@ -30,10 +34,24 @@ def read_labels(path: Path, registrations: Registrations, points: Floats) -> Int
     return np.asarray(labels, np.int64)
 
 
-def atlas_table(path: Path) -> Path | None:
-    """The TSV beside an atlas that names its regions, if there is one."""
-    table = path.with_name(path.name.split(".nii")[0] + ".tsv")
-    return table if table.exists() else None
+def of_subject(images: SideImages, subject: str | None) -> SideImages:
+    """Without the files that are named for another subject, themselves or by their folder."""
+    foreign: dict[str, Any] = {}
+    for key, path in vars(images).items():
+        if not (subject and isinstance(path, Path)):
+            continue
+        folders = [folder.name for folder in path.absolute().parents[:3] if folder.name.startswith("sub-")]
+        owner = parse_entities(Path("_".join([*folders, path.name]))).get("sub", subject)
+        if owner != subject:
+            foreign[key] = None
+            text = (
+                f"{path.name} is named for sub-{owner}, so sub-{subject} is analysed without it. Run each subject "
+                "with its own file."
+            )
+            issue(Notice("image_of_another_subject", text))
+    if "atlas" in foreign:
+        foreign["laterality_regions"] = ()
+    return replace(images, **foreign)
 
 
 def read_atlas(path: Path, registrations: Registrations, output: OutputSpace) -> Atlas:
@@ -41,8 +59,13 @@ def read_atlas(path: Path, registrations: Registrations, output: OutputSpace) ->
     labels = np.zeros(output.grid.shape, np.int64)
     points = output.to_fitted(apply_affine(output.grid.affine, np.argwhere(output.mask)))
     labels[output.mask] = read_labels(path, registrations, points)
-    names = atlas_table(path)
-    return Atlas(labels, _region_names(names) if names else {}, path.name)
+    table = atlas_table(path)
+    if table is None:
+        return Atlas(labels, {}, path.name)
+    present = np.unique(np.rint(np.nan_to_num(read_volume(path).values))).astype(int)
+    names, notices = checked_names(region_names(table), present[present > 0].tolist(), table.name)
+    issue(*notices)
+    return Atlas(labels, names, path.name)
 
 
 def template_atlas(space: str, output: OutputSpace) -> Atlas | None:
@@ -52,22 +75,7 @@ def template_atlas(space: str, output: OutputSpace) -> Atlas | None:
     volume, labels = read_volume(files[0]), np.zeros(output.grid.shape, np.int64)
     points = apply_affine(output.grid.affine, np.argwhere(output.mask))
     labels[output.mask] = np.rint(values_at(np.nan_to_num(volume.values), volume.grid, points, order=0))
-    return Atlas(labels, _region_names(files[1]), files[0].name)
-
-
-def _region_names(path: Path) -> dict[int, str]:
-    """BIDS numbers regions under `index`. TemplateFlow's table of CerebrA has `label`, and the side apart."""
-    table = read_table(path, required=("name",))
-    if not (column := next(filter(table.find, ("index", "label")), None)):
-        raise DataError(f"{path}: it has no column 'index'")
-    names = [" ".join(each.split()) for each in table.texts("name")]
-    sides = table.texts("hemi") if table.find("hemi") else [""] * len(names)
-    rows = zip(table.numbers(column), sides, names, strict=True)
-    return {
-        int(index): _SIDES.get(side[:1].upper(), "") + name
-        for index, side, name in rows
-        if np.isfinite(index)
-    }
+    return Atlas(labels, region_names(files[1]), files[0].name)
 
 
 def read_lesion(path: Path, registrations: Registrations, output: OutputSpace) -> Lesion:

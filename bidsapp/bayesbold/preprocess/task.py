@@ -2,31 +2,39 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import combinations
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Bools, Float32s, Floats, Ints
+from bayesbold.checks.copies import are_one_run
 from bayesbold.checks.quality import check_damage
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.confounds import MOTION, framewise_displacement
-from bayesbold.dataset.runs import NATIVE, RUN_SPACES
+from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W_SPACES, Run
 from bayesbold.domain import Lattice
-from bayesbold.errors import DataError, blaming
-from bayesbold.notices import Notice, at_place, issue, warn
+from bayesbold.errors import DataError, DispensableRunError, blaming
+from bayesbold.notices import issue, note, warn
+from bayesbold.preprocess.analysis_mask import analysis_mask, warn_of_clipping, warn_of_lost_voxels, witnesses
 from bayesbold.preprocess.anatomy import Anatomy, place
+from bayesbold.preprocess.coregistration import Target, similarity
 from bayesbold.preprocess.distortion import Distortion, estimate_distortion
 from bayesbold.preprocess.distortion_fit import DistortionFit, measure_fit
-from bayesbold.preprocess.motion import Sampled, sample_run
+from bayesbold.preprocess.motion import Sampled, Sampling, sample_run
+from bayesbold.preprocess.orientation import check_mirroring
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
 from bayesbold.preprocess.rigid import FEWEST_SLICES, align_acquisitions, can_align
+from bayesbold.preprocess.side_images import of_subject
+from bayesbold.space.warp import Warp
 
 POOR_AGREEMENT = 0.8
 LEAST_SIGNAL_TO_NOISE = 2.0
-MANY_LOST_VOXELS = 0.05
-"""A share of the mask."""
+SAME_SPACE_MM = 1.0
+SAME_FOLDS = 0.75
+"""The correlation of fine detail above which one run cannot be the mirror image of another."""
 
 
 @dataclass(frozen=True)
@@ -64,29 +72,40 @@ class _FirstLook:
     corrected: Reference
 
 
-def preprocess_task(acquisitions: Sequence[Acquisition], settings: Preprocessing) -> PreprocessedTask:
-    """Mask, correct motion and distortion, align the runs, scale them, and register them to the output space."""
+def preprocess_task(
+    acquisitions: Sequence[Acquisition], settings: Preprocessing, responses: Sequence[Floats] = ()
+) -> PreprocessedTask:
+    """Mask, correct motion and distortion, align the runs, scale them, and register them to the output space.
+
+    `responses` holds each run's expected responses as (volumes, courses). What they explain is no damage.
+    """
     first = acquisitions[0]
+    images = of_subject(settings.images, first.run.entities.get("sub"))
     looks = [_first_look(acquisition) for acquisition in acquisitions]
     _warn_of_skipped_corrections(first, looks, settings)
     registrations = _registrations(first, looks[0].corrected)
-    mask = _analysis_mask(acquisitions, registrations, settings.images.mask)
+    to_runs = [
+        _to_run(first, registrations, acquisition, look.corrected, settings)
+        for acquisition, look in zip(acquisitions, looks, strict=True)
+    ]
+    # A run in a space of its own has no say in the mask.
+    in_one_space = [
+        (acquisition.run, look.corrected)
+        for acquisition, look, to_run in zip(acquisitions, looks, to_runs, strict=True)
+        if acquisition is first or (to_run is None and registrations.own != NATIVE)
+    ]
+    mask = analysis_mask(in_one_space, registrations, images.mask)
     masked = Lattice(mask, first.grid.voxel_size, slice_axis=first.timing.slice_axis)
+    others = witnesses(registrations.brain, mask) if images.mask else np.zeros((0, 3), int)
 
     samples = []
     distortion_fits = []
-    for acquisition, look in zip(acquisitions, looks, strict=True):
+    for number, (acquisition, look) in enumerate(zip(acquisitions, looks, strict=True)):
         run = acquisition.run
-        to_run = None
-        if acquisition is not first and "motion" not in settings.ignore:
-            own = Registrations(look.corrected.volume, look.corrected.brain, registrations.own)
-            to_run = alignment(registrations, own, run.name)
+        where = Sampling(first.grid, masked.coordinates, others, to_runs[number])
+        expected = responses[number] if responses else None
         with blaming(run.name):
-            samples.append(
-                sample_run(
-                    acquisition, look.raw, first.grid, masked.coordinates, to_run, settings, look.distortion
-                )
-            )
+            samples.append(sample_run(acquisition, look.raw, where, settings, look.distortion, expected))
         fit = (
             measure_fit(run, look.distortion, look.raw, look.corrected, registrations)
             if look.distortion
@@ -101,14 +120,64 @@ def preprocess_task(acquisitions: Sequence[Acquisition], settings: Preprocessing
         )
     # Dropping voxels keeps the order of the rest.
     lattice = Lattice(masked.to_volume(usable), masked.voxel_size, slice_axis=masked.slice_axis)
+    clippings = [(masked.to_volume(sample.is_clipped), sample.ceiling) for sample in samples]
     runs = []
     for acquisition, look, distortion_fit in zip(acquisitions, looks, distortion_fits, strict=True):
         scaled = _scaled(acquisition, samples.pop(0), look.raw.dummy_scans, usable)
         runs.append(replace(scaled, distortion=distortion_fit))
+    _refuse_copies([acquisition.run for acquisition in acquisitions], runs)
+
     space = NATIVE if first.run.preprocessed else settings.space
-    anatomy = place(lattice, registrations, settings.images, space)
-    _warn_of_lost_voxels(masked, usable, anatomy)
+    anatomy = place(lattice, registrations, images, space)
+    warn_of_lost_voxels(masked, usable, anatomy)
+    for acquisition, clipping in zip(acquisitions, clippings, strict=True):
+        warn_of_clipping(acquisition.run.name, *clipping, anatomy)
     return PreprocessedTask(anatomy, runs, int((~usable).sum()))
+
+
+def _to_run(
+    first: Acquisition,
+    registrations: Registrations,
+    other: Acquisition,
+    reference: Reference,
+    settings: Preprocessing,
+) -> Floats | None:
+    """From the first run's world to another's; None where they share it."""
+    if other is first or "motion" in settings.ignore:
+        return None
+    # fMRIPrep can give each session a T1w space of its own, and the runs' names do not say whether it did.
+    is_other_visit = registrations.own in T1W_SPACES and other.run.entities.get(
+        "ses"
+    ) != first.run.entities.get("ses")
+    own = Registrations(reference.volume, reference.brain, NATIVE if is_other_visit else registrations.own)
+    matrix = alignment(registrations, own, other.run.name)
+    if matrix is None or not is_other_visit:
+        return matrix
+    points = apply_affine(first.grid.affine, np.argwhere(registrations.brain))
+    distance_mm = np.linalg.norm(apply_affine(matrix, points) - points, axis=1).mean()
+    if distance_mm < SAME_SPACE_MM:
+        return None
+    note(
+        "sessions_aligned",
+        f"{other.run.name} lies {distance_mm:.0f} mm from {first.run.name}, as when each session has a T1w space of "
+        "its own. It is aligned with that run, in whose space the maps lie.",
+    )
+    return matrix
+
+
+def _refuse_copies(files: Sequence[Run], runs: Sequence[PreprocessedRun]) -> None:
+    """The scanner's motion-corrected copy goes, or else the later one."""
+    for pair in combinations(range(len(runs)), 2):
+        first, second = (runs[number] for number in pair)
+        if are_one_run(first.signal, second.signal, second.dummy_scans - first.dummy_scans):
+            kept, copy = sorted(
+                (files[number] for number in pair),
+                key=lambda run: "MOCO" in str(run.echoes[0].metadata().get("ImageType")),
+            )
+            with blaming(copy.name):
+                raise DispensableRunError(
+                    f"{copy.path}: it has the same noise as {kept.name}, so the two are one scan, which may count once"
+                )
 
 
 def alignment(first: Registrations, other: Registrations, name: str) -> Floats | None:
@@ -122,6 +191,9 @@ def alignment(first: Registrations, other: Registrations, name: str) -> Floats |
             "poor_run_alignment",
             f"{name} aligns poorly with the first run (correlation {agreement:.2f}); analyse them apart.",
         )
+    if similarity(first.reference, first.brain, other.reference, Warp(matrix)) < SAME_FOLDS:
+        names = (name, "the first run")
+        check_mirroring(Target(first.reference), other.reference, other.brain, np.linalg.inv(matrix), names)
     return matrix
 
 
@@ -147,44 +219,14 @@ def _warn_of_skipped_corrections(
         )
 
 
-def _warn_of_lost_voxels(masked: Lattice, usable: Bools, anatomy: Anatomy) -> None:
-    lost = int((~usable).sum())
-    if lost <= MANY_LOST_VOXELS * masked.size:
-        return
-    where = anatomy.output.place_of(masked.to_volume(~usable))
-    text = (
-        f"{lost:,} of {masked.size:,} voxels have no usable data (missing, constant, or outside the field of view at "
-        f"some time), most of all {at_place(where)}. They are left out, and shown as no data."
-    )
-    issue(Notice("voxels_without_data", text, place=where))
-
-
 def _registrations(first: Acquisition, reference: Reference) -> Registrations:
     theirs, anatomy = first.run.preprocessed, first.run.anatomy
     space = theirs.space.get("space", NATIVE) if theirs else NATIVE
     t1w = read_t1w(anatomy) if anatomy and can_align(first.grid) else None
     own = NATIVE if space in RUN_SPACES else space
-    return Registrations(reference.volume, reference.brain, own, t1w, theirs)
-
-
-def _analysis_mask(
-    acquisitions: Sequence[Acquisition], registrations: Registrations, given: Path | None
-) -> Bools:
-    """The user's mask; or else fMRIPrep's; or else the brain of the first run's reference."""
-    preprocessed = [acquisition.run.preprocessed for acquisition in acquisitions]
-    paths = [run.mask for run in preprocessed if run and run.mask]
-    if given:
-        paths = [given]
-    elif registrations.own == NATIVE:
-        paths = paths[:1]  # each run has a space of its own, and the first one's is taken
-    if not paths:
-        return registrations.brain
-    mask: Bools = np.logical_and.reduce(
-        [registrations.pull_mask(path, None if given else NATIVE) for path in paths]
+    return Registrations(
+        reference.volume, reference.brain, own, t1w, theirs, other_anatomies=first.run.other_anatomies
     )
-    if not mask.any():
-        raise DataError(f"{paths[0]}: the mask is empty, or lies outside the field of view")
-    return mask
 
 
 def _is_usable(signal: Float32s) -> Bools:

@@ -2,13 +2,15 @@
 
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
+from bayesbold.checks.copies import copied_maps
+from bayesbold.checks.group_input import check_covariates, check_variances
 from bayesbold.checks.subjects import check_subjects, compare_subjects
 from bayesbold.config.sections import ExecutionConfig, GroupConfig
 from bayesbold.config.steps import SideImages
@@ -59,7 +61,8 @@ def gather_cohort(
 ) -> SecondLevel:
     """Read the subjects' maps, one at a time, where enough of them have data."""
     grid = _common_grid(subjects)
-    mask, coverage = _survey(subjects, grid, design.matrix, settings.min_coverage)
+    subjects, copies = _vetted(subjects, grid, design)
+    mask, coverage = _survey(subjects, copies, grid, design.matrix, settings.min_coverage)
     underlay = _underlay(subjects, grid, space, coverage)
     registrations = Registrations(underlay, mask, space, is_image=subjects[0].underlay is not None)
     if images.mask:
@@ -72,21 +75,23 @@ def gather_cohort(
     rows = []
     samples = []
     first_maps: list[Floats] = []
-    for subject in subjects:
+    for number, subject in enumerate(subjects):
         effect_volume, variance_volume = _read(subject, grid)
         effect = lattice.from_volume(effect_volume)
         variance = None if variance_volume is None else lattice.from_volume(variance_volume)
-        cohort.add(effect, variance)
+        cohort.add(effect + np.nan if number in copies else effect, variance)
         samples.append(effect[:: max(1, lattice.size // _SAMPLE_VOXELS)].copy())
-        if len(first_maps) < _SMOOTHNESS_MAPS:
+        if len(first_maps) < _SMOOTHNESS_MAPS and number not in copies:
             first_maps.append(effect)
-        covered_share = np.isfinite(effect).mean()
+        covered_share = 0.0 if number in copies else np.isfinite(effect).mean()
         rows.append(
             {"subject": subject.name, "coverage": covered_share, "median_error": _median_error(variance)}
         )
 
     figures = compare_subjects(np.array(samples))
-    issue(*check_subjects([subject.name for subject in subjects], figures))
+    counted = [number for number in range(len(subjects)) if number not in copies]
+    own_figures = compare_subjects(np.array(samples)[counted]) if copies else figures
+    issue(*check_subjects([subjects[number].name for number in counted], own_figures))
     suffix = " (centred)" if design.are_centred else ""
     columns = {name + suffix: values for name, values in design.columns.items() if name}
     columns |= {"relative_scale": figures.relative_scale, "agreement": figures.agreement}
@@ -97,8 +102,45 @@ def gather_cohort(
     differences = np.nan_to_num(np.diff(first_maps, axis=0))
     fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))
     anatomy = place(lattice, registrations, images)
-    plain_cohort = _plain_cohort(subjects, grid, lattice, design, execution)
+    plain_cohort = _plain_cohort(subjects, copies, grid, lattice, design, execution)
     return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort)
+
+
+def _vetted(
+    subjects: Sequence[SubjectMaps], grid: Grid, design: GroupDesign
+) -> tuple[Sequence[SubjectMaps], Collection[int]]:
+    """The subjects, without variances that their maps contradict; and the numbers of those that repeat another."""
+    names = [subject.name for subject in subjects]
+    issue(*check_covariates(names, design.columns))
+    effects = []
+    variances = []
+    voxels = None
+    for subject in subjects:
+        effect, variance = _read(subject, grid)
+        if voxels is None:
+            with_data = np.flatnonzero(np.isfinite(effect))
+            voxels = with_data[:: max(1, len(with_data) // _SAMPLE_VOXELS)]
+        effects.append(effect.ravel()[voxels])
+        if variance is not None:
+            variances.append(variance.ravel()[voxels])
+
+    copies = copied_maps(np.array(effects))
+    if copies:
+        pairs = listed((f"{names[copy]} repeats {names[first]}" for copy, first in copies.items()), 20)
+        if len(subjects) - len(copies) < len(design.columns) + SPARE_SUBJECTS:
+            raise DataError(f"{pairs}, and too few subjects remain")
+        warn(
+            "repeated_subject",
+            f"{pairs}. Only the first of each pair counts. Check the files and their labels.",
+        )
+    notices = check_variances(np.array(effects), np.array(variances), design.matrix) if variances else []
+    issue(*notices)
+    if notices:
+        subjects = [
+            replace(subject, maps=[replace(own, variance=None) for own in subject.maps])
+            for subject in subjects
+        ]
+    return subjects, copies
 
 
 def _empty_cohort(lattice: Lattice, design: GroupDesign, execution: ExecutionConfig) -> Cohort:
@@ -110,6 +152,7 @@ def _empty_cohort(lattice: Lattice, design: GroupDesign, execution: ExecutionCon
 
 def _plain_cohort(
     subjects: Sequence[SubjectMaps],
+    copies: Collection[int],
     grid: Grid,
     lattice: Lattice,
     design: GroupDesign,
@@ -118,9 +161,10 @@ def _plain_cohort(
     if subjects[0].maps[0].plain is None:
         return None
     cohort = _empty_cohort(lattice, design, execution)
-    for subject in subjects:
+    for number, subject in enumerate(subjects):
         maps = [replace(refined.plain, weight=refined.weight) for refined in subject.maps if refined.plain]
         effect, variance = _read(replace(subject, maps=maps), grid)
+        effect = effect + np.nan if number in copies else effect
         cohort.add(lattice.from_volume(effect), None if variance is None else lattice.from_volume(variance))
     return cohort
 
@@ -179,21 +223,23 @@ def _on_grid(volume: Volume, grid: Grid) -> Floats:
 
 
 def _survey(
-    subjects: Sequence[SubjectMaps], grid: Grid, design: Floats, least_share: float
+    subjects: Sequence[SubjectMaps], copies: Collection[int], grid: Grid, design: Floats, least_share: float
 ) -> tuple[Bools, Floats]:
     """The voxels that can be fitted, and how many subjects cover each voxel."""
     width = design.shape[1]
     coverage = np.zeros(grid.shape, np.float32)
     grams = np.zeros((*grid.shape, width, width), np.float32)
     lowest, highest = np.full((2, *grid.shape), np.nan, np.float32)
-    for subject, row in zip(subjects, np.linalg.qr(design)[0] * len(design) ** 0.5, strict=True):
-        effect = _read(subject, grid)[0]
+    for number, row in enumerate(np.linalg.qr(design)[0] * len(design) ** 0.5):
+        if number in copies:
+            continue
+        effect = _read(subjects[number], grid)[0]
         has_data = np.isfinite(effect)
         coverage += has_data
         grams[has_data] += np.outer(row, row)
         lowest = np.fmin(lowest, effect)
         highest = np.fmax(highest, effect)
-    mask = coverage >= max(least_share * len(subjects), width + SPARE_SUBJECTS)
+    mask = coverage >= max(least_share * (len(subjects) - len(copies)), width + SPARE_SUBJECTS)
     mask &= (highest > lowest) | (subjects[0].maps[0].variance is not None)
     # The subjects that cover a voxel must still tell the columns of the design apart.
     mask[mask] = np.linalg.eigvalsh(grams[mask])[:, 0] > 1e-3

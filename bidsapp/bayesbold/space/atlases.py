@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bayesbold.dataset import annex
 from bayesbold.dataset.runs import parse_entities, visible
-from bayesbold.space.templates import BUNDLED, templateflow_home
+from bayesbold.space.templates import BUNDLED, forget_if_broken, is_whole, templateflow_home
 
 CEREBRA_HOME = "MNI152NLin2009cSym"
 
@@ -33,7 +33,7 @@ def _search(home: Path, template: str) -> tuple[Path, Path] | None:
         )
         if table and _atlas(image) == "CerebrA" and template != BUNDLED:
             _download(home, [image, table])
-        if table and all(map(_is_here, (image, table))):
+        if table and all(map(is_whole, (image, table))):
             return image, table
     return None
 
@@ -43,16 +43,12 @@ def _atlas(path: Path) -> str:
     return parse_entities(path)["atlas"].replace("CerebA", "CerebrA")
 
 
-def _is_here(path: Path) -> bool:
-    """An empty file stands for one not yet downloaded."""
-    return not annex.is_unfetched(path) and path.is_file() and path.stat().st_size > 0
-
-
 def _download(home: Path, paths: list[Path]) -> None:
-    for path in (each for each in paths if not _is_here(each)):
+    for path in (each for each in paths if not is_whole(each)):
         # With no network it raises errors of many kinds. The clusters then go without names, and the report says so.
         with contextlib.suppress(Exception):
             annex.fetch(home, [path])
+            forget_if_broken(path)
             from templateflow import api
 
             entities = parse_entities(path)

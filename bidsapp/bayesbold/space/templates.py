@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from platformdirs import user_cache_dir
+
 from bayesbold.arrays import Bools
 from bayesbold.dataset import annex
 from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.dataset.runs import natural_order, parse_entities
-from bayesbold.errors import UsageError
-from bayesbold.notices import Notice, issue
+from bayesbold.errors import DataError, UsageError
+from bayesbold.notices import Notice, collect_notices, issue
 from bayesbold.space.warp import box_around, corners, resample
 from bayesbold.text import listed
 
@@ -82,8 +84,27 @@ def _look_up(space: str) -> tuple[Template, list[Notice]]:
 
 
 def templateflow_home() -> Path:
-    """Where TemplateFlow keeps its files. It may not exist."""
-    return Path(os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
+    """Where TemplateFlow keeps its files, by its client's own rule. Importing the client would make that folder."""
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
+
+
+def is_whole(path: Path) -> bool:
+    """An empty file stands for one not yet downloaded, and a broken download leaves a part of one."""
+    if annex.is_unfetched(path) or not path.is_file() or not path.stat().st_size:
+        return False
+    try:
+        if ".nii" in path.name:
+            with collect_notices():
+                read_volume(path)
+    except DataError:
+        return False
+    return True
+
+
+def forget_if_broken(path: Path) -> None:
+    """The client downloads only a file that is empty. One that DataLad keeps is a link, and is left alone."""
+    if path.is_file() and not path.is_symlink() and path.stat().st_size and not is_whole(path):
+        path.write_bytes(b"")
 
 
 def _from_templateflow(name: str, query: dict[str, Any]) -> Template:
@@ -110,17 +131,18 @@ def _from_templateflow(name: str, query: dict[str, Any]) -> Template:
     def find(**entities: Any) -> Path | None:
         found = api.ls(name, extension=[".nii", ".nii.gz"], atlas=None, **query, **entities)
         annex.fetch(home, map(Path, found[:1]))
-        if found and Path(found[0]).stat().st_size == 0:  # an empty file stands for one not yet downloaded
+        if found and not is_whole(Path(found[0])):
+            forget_if_broken(Path(found[0]))
             api.get(name, extension=[".nii", ".nii.gz"], atlas=None, **query, **entities)
         return Path(found[0]) if found else None
 
     t1w, mask = find(suffix="T1w", desc=None), find(suffix="mask", desc="brain")
     if t1w is None or mask is None:
         raise UsageError(f"the template {name} has no T1w image with a brain mask for {query}")
-    if not (t1w.stat().st_size and mask.stat().st_size):
+    if not (is_whole(t1w) and is_whole(mask)):
         raise FileNotFoundError(t1w)
     try:
         grey = find(suffix="probseg", label="GM")
     except Exception:  # few analyses need it, and the bundled map can stand in
         grey = None
-    return Template(name, t1w, mask, grey if grey and grey.stat().st_size else None, states_resolution)
+    return Template(name, t1w, mask, grey if grey and is_whole(grey) else None, states_resolution)

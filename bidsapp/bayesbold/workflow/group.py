@@ -103,7 +103,9 @@ def run_effect_maps(
             "unused_setting",
             f"{files.participants} has no use until you name its columns with --set group.covariates.",
         )
-    cohort = file_cohort(files.effects, files.variances, _sessions(config.group), config.volume)
+    cohort = file_cohort(
+        files.effects, files.variances, _sessions(config.group), config.volume, files.participants
+    )
     design = partial(_design, cohort, GroupNode(), files.participants, config)
     failures = _analyse(cohort, design, (out_dir, lambda path: path.absolute().as_uri()), config, on_progress)
     return failures + report_on(out_dir, config.execution, out_dir / "report.html", "Group", "group_*")

@@ -15,7 +15,7 @@ from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.validation import Validation
 from bayesbold.derivatives.description import Output
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, combined, left_out, plan_run, plan_tasks
-from bayesbold.errors import AbortedRunError, BayesBoldError, Failures, NothingSelectedError, keep_going
+from bayesbold.errors import BayesBoldError, DispensableRunError, Failures, NothingSelectedError, keep_going
 from bayesbold.inference.precompile import compile_in_background
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.workflow.loop import report_on
@@ -101,8 +101,7 @@ def plan_subject(
                 plans.append(plan_run(bids_dir, run, planning, stats_model))
             except BayesBoldError as error:
                 faults.append((run, error))
-        # Nobody can mend an aborted run, so beside good ones it is a warning.
-        failures += [error for _, error in faults if not (plans and isinstance(error, AbortedRunError))]
+        failures += [error for _, error in faults if not (plans and isinstance(error, DispensableRunError))]
         if plans:
             with keep_going(failures):
                 tasks += plan_tasks(plans, planning, [left_out(run, error) for run, error in faults])

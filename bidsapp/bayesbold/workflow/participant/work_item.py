@@ -11,7 +11,7 @@ from bayesbold.config.steps import Planning
 from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.participant import TaskFiles
 from bayesbold.design.plan import TaskPlan, without_run
-from bayesbold.errors import BayesBoldError, DataError, Failures
+from bayesbold.errors import BayesBoldError, DataError, DispensableRunError, Failures
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.first_level.task import fit_task
 from bayesbold.sampler.runner import OnProgress
@@ -44,7 +44,8 @@ def run_work_item(item: WorkItem, on_progress: OnProgress = None) -> Failures:
         rest = [task for task in tasks if task and task.contrasts]
         if not (error.run and rest):
             return [error]
-        return [error, *run_work_item(replace(item, tasks=rest), on_progress)]
+        is_harmless = isinstance(error, DispensableRunError) and len(rest) == len(item.tasks)
+        return [error] * (not is_harmless) + run_work_item(replace(item, tasks=rest), on_progress)
     except MemoryError:
         return [DataError(f"{item.tasks[0].name}: the memory ran out; try --per-run, or fewer --chains")]
 
