@@ -117,10 +117,8 @@ def wrapped_map_in_hz(root):
 
 def pair_with_one_direction(root):
     """Two of the run's own volumes stand for the pair."""
-    for label, volume in (("AP", 3), ("PA", 15)):
-        rewrite(
-            first(root), lambda values: values[..., volume], target=first(root, f"*dir-{label}_epi.nii.gz")
-        )
+    rewrite(first(root), lambda values: values[..., 3], target=first(root, "*dir-AP_epi.nii.gz"))
+    rewrite(first(root), lambda values: values[..., 15], target=first(root, "*dir-PA_epi.nii.gz"))
 
 
 RUN_CASES = [

@@ -2,18 +2,28 @@
 
 import functools
 import shutil
+import subprocess
 
 import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
 import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
 from nibabel.affines import apply_affine
-from pydicom.uid import EnhancedMRImageStorage, ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.uid import (
+    EnhancedMRImageStorage,
+    ExplicitVRLittleEndian,
+    JPEGLosslessSV1,
+    MRImageStorage,
+    generate_uid,
+)
 
 from bayesbold.cli.main import dicom_main
 from bayesbold.demo.simulation import centred_grid
 from bayesbold.derivatives.sidecars import MaskSidecar
+from bayesbold.dicom.titles import LONGEST, distinct_titles
 from bayesbold.preprocess.rigid import rigid_matrix
 from bayesbold.space.warp import world_points
 from tests.support.datasets import Study, command, simulate, texture, textured_head
@@ -31,7 +41,7 @@ COSINES = {
 FAST = ("--model", "voxelwise", "--contrast", "left=left")
 
 
-def write_series(folder, cosines, pose=POSE, seed=0):
+def write_series(folder, cosines, pose=POSE, seed=0, jitter_mm=0.0):
     folder.mkdir()
     (across, down), shape, spacing = cosines, np.array([66, 84, 76]), np.array([2.5, 2.0, 2.2])
     steps = np.array([np.cross(across, down), down, across]) * spacing[:, None]
@@ -42,6 +52,7 @@ def write_series(folder, cosines, pose=POSE, seed=0):
     shared = dict.fromkeys(("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"))
     shared = {key: generate_uid() for key in shared} | {
         **{"PatientName": "Prüfling^Phantom", "PatientID": "ID-73519", "SpecificCharacterSet": "ISO_IR 100"},
+        **{"ScanningSequence": ["GR", "IR"], "InversionTime": 900, "StudyID": "1", "StudyDate": "20200101"},
         **{"SOPClassUID": MRImageStorage, "Modality": "MR", "SeriesNumber": 2, "SliceThickness": 2.5},
         **{
             "PixelSpacing": [2.0, 2.2],
@@ -51,7 +62,9 @@ def write_series(folder, cosines, pose=POSE, seed=0):
     for number, plane in enumerate(values.reshape(shape).astype(np.uint16)):
         dataset = pydicom.Dataset()
         dataset.update(shared | {"InstanceNumber": number + 1})
-        dataset.ImagePositionPatient = [f"{each:.4f}" for each in points[number * plane.size]]
+        dataset.ImagePositionPatient = [
+            f"{each:.4f}" for each in points[number * plane.size] + jitter_mm * (number % 2)
+        ]
         dataset.set_pixel_data(plane, "MONOCHROME2", 16)
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         dataset.save_as(folder / f"IM{number * 37 % shape[0]}", enforce_file_format=True)
@@ -165,3 +178,56 @@ def test_what_could_mislead_is_refused(tmp_path):
     assert export(study.out, "--reference", series, "--out", out).code == 0
     assert "--overwrite" in refusal(series)
     assert export(study.out, "--reference", series, "--out", out, "--overwrite").code == 0
+
+
+def compress(series):
+    """To lossless JPEG, as archives often send it."""
+    import gdcm
+
+    for path in series.iterdir():
+        reader = gdcm.ImageReader()
+        reader.SetFileName(str(path))
+        assert reader.Read()
+        change = gdcm.ImageChangeTransferSyntax()
+        change.SetTransferSyntax(gdcm.TransferSyntax(gdcm.TransferSyntax.JPEGLosslessProcess14_1))
+        change.SetInput(reader.GetImage())
+        assert change.Change()
+        writer = gdcm.ImageWriter()
+        writer.SetFileName(str(path))
+        writer.SetFile(reader.GetFile())
+        writer.SetImage(change.GetOutput())
+        assert writer.Write()
+    assert pydicom.dcmread(path).file_meta.TransferSyntaxUID == JPEGLosslessSV1
+    return series
+
+
+def test_every_series_is_valid_and_can_be_told_from_the_others(tmp_path):
+    need("dciodvfy")
+    long = "finger_tapping_in_blocks_{}_hand_against_the_rest_periods"
+    contrasts = (f"{long.format('left')}=left", f"{long.format('right')}=right", "less=-left")
+    study = analysed(tmp_path, "axial", *(word for text in contrasts for word in ("--contrast", text)))
+    series = compress(write_series(tmp_path / "archived", COSINES["axial"], jitter_mm=0.005))
+    outcome = export(study.out, "--reference", series, "--out", tmp_path / "export")
+    assert outcome.code == 0, outcome.err
+
+    (negative,) = tmp_path.glob("export/*contrast-less*")
+    assert {path.name for path in negative.iterdir()} == {"segmentation.dcm", "burned-in-negative"}
+    assert f"{negative.name} has only negative effects" in outcome.err
+    firsts = [*tmp_path.glob("export/*/segmentation.dcm"), *tmp_path.glob("export/*/*/0001.dcm")]
+    descriptions = [pydicom.dcmread(path).SeriesDescription for path in firsts]
+    assert len(set(descriptions)) == len({pydicom.dcmread(path).SeriesNumber for path in firsts}) == 8
+    assert sum("right" in text for text in descriptions) == 2
+    for path in firsts:
+        findings = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace").stderr
+        assert not [line for line in findings.splitlines() if line.startswith("Error")]
+    for frame in pydicom.dcmread(firsts[0]).PerFrameFunctionalGroupsSequence:
+        assert frame.DerivationImageSequence[0].SourceImageSequence[0].ReferencedSOPInstanceUID
+
+
+@given(st.lists(st.tuples(*[st.text("aé_ ", min_size=1, max_size=60)] * 3), min_size=1, max_size=5))
+def test_titles_fit_and_differ(names):
+    titles = distinct_titles(
+        [{"task": task, "contrast": contrast, "ses": ses} for task, contrast, ses in names]
+    )
+    assert len(set(titles)) == len(names)
+    assert max(len(title.encode()) for title in titles) <= LONGEST

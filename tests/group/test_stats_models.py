@@ -165,3 +165,17 @@ def test_a_formula_is_never_evaluated(study):
     )
     with pytest.raises(DataError, match="more than a product of columns"):
         node_design("node", StatsModel.read(path).nodes.groups[0], (path, path), ["01"], GroupConfig())
+
+
+def test_a_groupby_that_would_pool_sessions_is_named(visits):
+    model = write_model(visits, [{"Level": "Dataset", "Name": "all", "GroupBy": ["contrast"], **MEAN}])
+    outcome = visits.analyse("--stats-model", model, "--overwrite", *FAST, level="group")
+    assert "asks to pool sessions, which is not done" in outcome.err
+
+
+def test_dummy_contrasts_of_type_f_are_f_tests(study):
+    (model := study.folder / "model.json").write_text(
+        json.dumps({"Nodes": [RUN | {"DummyContrasts": {"Test": "F"}}]})
+    )
+    study.add().analyse("--stats-model", model, *FAST)
+    assert study.map("F", contrast="trialTypeRight")[truth("right") > 0].min() > 10

@@ -42,14 +42,16 @@ def _length(parts: Sequence[str]) -> int:
 
 
 def _own_words(contrast: str, contrasts: set[str]) -> str:
-    """Without the words that all of the contrasts have, unless nothing else is left to tell them apart."""
-    word_lists = {name: re.findall(r"[^\s_]+", name) for name in contrasts}
-    shared = set.intersection(*map(set, word_lists.values()))
-    shortened = {
-        name: " ".join(word for word in words if word not in shared) for name, words in word_lists.items()
-    }
-    are_distinct = all(shortened.values()) and len(set(shortened.values())) == len(contrasts)
-    return shortened[contrast] if are_distinct else contrast
+    """The words that tell a contrast from the one that is most like it, if they share most of theirs."""
+    words = _words(contrast)
+    others = [set(_words(other)) for other in sorted(contrasts - {contrast})]
+    nearest = max(others, key=lambda other: len(other.intersection(words)), default=set())
+    own = [word for word in words if word not in nearest]
+    return " ".join([words[0] + "~", *own]) if 0 < len(own) <= len(words) / 2 else contrast
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\s_]+", name)
 
 
 def _cut(text: str, length: int) -> str:

@@ -182,6 +182,8 @@ def _completed(source: Any) -> Any:
 
 
 def _encoded(dataset: Any, export: Export) -> bytes:
+    # DICOM demands a laterality unless the body part is one that has none.
+    dataset.BodyPartExamined = "BRAIN"
     dataset.ImageComments = f"{DISCLAIMER} {export.comments}"[:10_000]
     dataset.save_as(content := io.BytesIO(), enforce_file_format=True)
     return content.getvalue()

@@ -8,11 +8,15 @@ from nibabel.affines import apply_affine
 from bayesbold.arrays import Bools, Floats
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.notices import Notice, issue, warn
-from bayesbold.preprocess.coregistration import GOOD_MATCH, POOR_MATCH, Match, Target
+from bayesbold.preprocess.coregistration import GOOD_MATCH, POOR_MATCH, Match, Target, similarity
 from bayesbold.preprocess.midline import find_midline
+from bayesbold.preprocess.rigid import align_acquisitions
+from bayesbold.space.warp import Warp
 
 CLEARLY_BETTER = 1.15
 """A ratio of correlations. A perfectly symmetric phantom gives 1."""
+SAME_FOLDS = 1 / CLEARLY_BETTER
+"""A correlation that no mirror image could clearly better."""
 _SHORTLIST = 3
 _ORIENTATIONS = [
     np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in product((1, -1), repeat=3)
@@ -41,12 +45,24 @@ def checked_orientation(target: Target, epi: Volume, brain: Bools, match: Match)
     return best
 
 
-def check_mirroring(target: Target, epi: Volume, brain: Bools, start: Floats, names: tuple[str, str]) -> None:
-    """For a run that the matrix `start` aligns with the target already. `names` are the run's and the target's."""
-    match = target.refine(epi, brain, start)
+def check_mirroring(target: Target, epi: Volume, brain: Bools) -> None:
+    """For a run that other software has aligned with the T1w image."""
+    match = target.refine(epi, brain, np.eye(4))
     for mirrored in _mirror_image(target, epi, brain, match):
         if _is_clearly_better(mirrored, match):
-            _warn_of_mirroring(*names, _figures(mirrored, match))
+            _warn_of_mirroring("the run", "the T1w image", _figures(mirrored, match))
+
+
+def check_later_run(name: str, first: Volume, brain: Bools, later: Volume, to_later: Floats) -> None:
+    """Only a task's first run is held against the T1w image, so the others are held against the first."""
+    match = Match(to_later, similarity(first, brain, later, Warp(to_later)))
+    if match.correlation >= SAME_FOLDS:
+        return
+    mirrored = _moved(later, np.diag([-1.0, 1, 1, 1]))
+    to_mirrored, _ = align_acquisitions(first, brain, mirrored)
+    rival = Match(to_mirrored, similarity(first, brain, mirrored, Warp(to_mirrored)))
+    if _is_clearly_better(rival, match):
+        _warn_of_mirroring(name, "the first run", _figures(rival, match))
 
 
 def _is_clearly_better(rival: Match, match: Match) -> bool:

@@ -113,9 +113,7 @@ class Registrations:
 
     def _check_alignment(self) -> Warp:
         if self.t1w:
-            check_mirroring(
-                self.t1w_target(), self.reference, self.brain, np.eye(4), ("the run", "the T1w image")
-            )
+            check_mirroring(self.t1w_target(), self.reference, self.brain)
         return Warp()
 
     def t1w_target(self) -> Target:

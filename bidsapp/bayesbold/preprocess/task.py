@@ -19,22 +19,18 @@ from bayesbold.errors import DataError, DispensableRunError, blaming
 from bayesbold.notices import issue, note, warn
 from bayesbold.preprocess.analysis_mask import analysis_mask, warn_of_clipping, warn_of_lost_voxels, witnesses
 from bayesbold.preprocess.anatomy import Anatomy, place
-from bayesbold.preprocess.coregistration import Target, similarity
 from bayesbold.preprocess.distortion import Distortion, estimate_distortion
 from bayesbold.preprocess.distortion_fit import DistortionFit, measure_fit
 from bayesbold.preprocess.motion import Sampled, Sampling, sample_run
-from bayesbold.preprocess.orientation import check_mirroring
+from bayesbold.preprocess.orientation import check_later_run
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
 from bayesbold.preprocess.rigid import FEWEST_SLICES, align_acquisitions, can_align
 from bayesbold.preprocess.side_images import of_subject
-from bayesbold.space.warp import Warp
 
 POOR_AGREEMENT = 0.8
 LEAST_SIGNAL_TO_NOISE = 2.0
 SAME_SPACE_MM = 1.0
-SAME_FOLDS = 0.75
-"""The correlation of fine detail above which one run cannot be the mirror image of another."""
 
 
 @dataclass(frozen=True)
@@ -191,9 +187,7 @@ def alignment(first: Registrations, other: Registrations, name: str) -> Floats |
             "poor_run_alignment",
             f"{name} aligns poorly with the first run (correlation {agreement:.2f}); analyse them apart.",
         )
-    if similarity(first.reference, first.brain, other.reference, Warp(matrix)) < SAME_FOLDS:
-        names = (name, "the first run")
-        check_mirroring(Target(first.reference), other.reference, other.brain, np.linalg.inv(matrix), names)
+    check_later_run(name, first.reference, first.brain, other.reference, matrix)
     return matrix
 
 
