@@ -40,6 +40,13 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("same_seeds")]
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _compile_untraced():
+    from tests.support.untraced import compile_untraced
+
+    compile_untraced()
+
+
 @pytest.fixture(scope="session")
 def real_data():
     from benchmarks.real_data import DATA as folder

@@ -3,9 +3,9 @@
 set -eu
 "$1/bin/pip" uninstall --quiet --yes setuptools
 cd "$1"/lib/python3*/site-packages
-find bids dask dipy distributed matplotlib networkx nibabel numba numpy pandas scipy skimage -type d -name tests -prune -exec rm -r {} +
+find bids dask dipy distributed h5py matplotlib networkx nibabel nitransforms numba numpy pandas scipy skimage -type d -name tests -prune -exec rm -r {} +
 find . -type f \( -name '*.c' -o -name '*.cpp' -o -name '*.h' -o -name '*.pyx' -o -name '*.pxd' -o -name '*.js.map' \) -delete
 find skimage/data -type f ! -name '*.py*' -delete
 # DataLad speaks to S3 alone.
 find botocore/data -mindepth 1 -maxdepth 1 -type d ! -name s3 ! -name sts ! -name 'sso*' -exec rm -r {} +
-find llvmlite fontTools kiwisolver -name '*.so' -exec strip --strip-unneeded {} +
+find _gdcm llvmlite fontTools kiwisolver -name '*.so' -exec strip --strip-unneeded {} +

@@ -88,7 +88,7 @@ class Registrations:
             raise DataError(
                 "a Z map cannot be registered to a template; give a prior map in the map's own space"
             )
-        template = find_template(space)
+        template = _template_of(space)
         return self._once(template.name, lambda: self._normalise(template))
 
     def _once(self, key: object, register: Callable[[], Warp]) -> Warp:
@@ -142,7 +142,7 @@ class Registrations:
                 f"space; move it there first, and name it so{way_on}"
             )
         name = space.partition(":")[0]
-        if space != T1W and (found := find_template(space).name) != name and not _are_near(found, name):
+        if space != T1W and (found := _template_of(space).name) != name and not _are_near(found, name):
             raise DataError(
                 f"{path}: its template {name} could not be had, and {found} cannot stand in for it"
             )
@@ -283,6 +283,15 @@ class Registrations:
                 "poor_registration",
                 f"{description}, matches it poorly. Look at the registration before you trust any position.",
             )
+
+
+def _template_of(space: str) -> Template:
+    """One MNI152 template may stand in for another without a word, where it only places a user's image."""
+    with collect_notices() as notices:
+        template = find_template(space)
+    if not _are_near(template.name, space):
+        issue(*notices)
+    return template
 
 
 def _are_near(space: str, other: str) -> bool:

@@ -22,7 +22,7 @@ _STANDARD_TABLES = ("clusters", "laterality", "traces", "timecourses", "subjects
 LEAST_SHOWN_PROBABILITY = 0.3
 _PROBABILITY_CAPTION = (
     f"The calibrated probability that a voxel responds, where it reaches {LEAST_SHOWN_PROBABILITY:g}. It is drawn "
-    "as negative for a negative effect. A white line surrounds the significant voxels."
+    "as negative for a negative effect. A black line surrounds the significant voxels."
 )
 Row = dict[str, str]
 

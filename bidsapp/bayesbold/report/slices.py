@@ -18,7 +18,7 @@ from bayesbold.space.warp import values_at
 SLICES = 7
 LARGE_PIXELS, SMALL_PIXELS = 340, 170
 _LESION, _NO_DATA, _EDGE = (255, 60, 255), (110, 75, 150), (255, 64, 50)
-_SIGNIFICANT = (255, 255, 255)
+_SIGNIFICANT = (0, 0, 0)
 _RULED_OUT_GAIN, _RULED_OUT_TINT = np.array([0.48, 0.68, 0.52]), np.array([0, 20, 8])
 _BRAIN_GREY = 160
 _MARGIN_MM, _INSIDE_HULL_MM = 16, -3.0

@@ -63,7 +63,8 @@ def cluster_table(
         table["p_fwe"] = [round(float(maps["p_fwe"][cluster.peak]), 6) for cluster in clusters]
     if "p_active" in maps:
         highest = [maps["p_active"][tuple(cluster.voxels.T)].max() for cluster in clusters]
-        table["p_active"] = [round(float(probability), 4) for probability in highest]
+        # No area is certain, so rounding never gives 1.
+        table["p_active"] = [min(round(float(probability), 4), 0.9999) for probability in highest]
     return table
 
 

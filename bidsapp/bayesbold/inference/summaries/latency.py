@@ -54,8 +54,9 @@ def check_late_areas(contrast: ContrastData, is_in_area: Bools) -> list[Notice]:
     place = contrast.anatomy.output.place_of(lattice.to_volume(is_late))
     latency = timing.of_area(largest)
     share = is_late.sum() / is_in_area.sum()
+    how_many = f"{share:.0%}" if share >= 0.01 else "under 1%"
     text = (
-        f"In the contrast '{contrast.contrast}', {share:.0%} of the responding voxels are late, and are fitted at "
+        f"In the contrast '{contrast.contrast}', {how_many} of the responding voxels are late, and are fitted at "
         f"their own latency. The largest such area, {at_place(place)}, is {latency.seconds:g} s late "
         f"({latency.low:g} to {latency.high:g}). Veins respond late, and so does cortex beside a tumour or behind a "
         "narrowed artery, where weaker areas may be missed."
