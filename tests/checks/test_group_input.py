@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayesbold import fit_group
+from bayesbold import fit_group, fit_maps
 from bayesbold.checks.copies import copied_maps
 from bayesbold.checks.group_input import check_covariates, check_variances
 from bayesbold.config.loading import load_config
@@ -46,6 +46,13 @@ def test_a_strong_common_effect_makes_no_twins_but_a_noisy_copy_is_one(seed):
     maps = 20 * rng.normal(size=2000) + rng.normal(size=(8, 2000))
     assert copied_maps(maps) == {}
     assert copied_maps(np.vstack([maps, maps[2] + rng.normal(0, 0.03, 2000)])) == {8: 2}
+
+
+def test_a_z_map_that_is_joined_with_itself_has_no_error_rate():
+    z = np.random.default_rng(0).normal(size=SHAPE)
+    found, _ = fit_maps(images([z, z]), model="mcar", settings={"sampler.draws": 8})
+    assert "repeated_map" in codes(found)
+    assert found.metadata["Decision"]["ErrorRate"] is None
 
 
 def test_variances_of_another_scale_are_left_out():

@@ -7,6 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Floats, Ints
+from bayesbold.checks.copies import copied_maps
 from bayesbold.checks.smoothness import REFUSE_FWHM
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.steps import InferenceSettings
@@ -18,6 +19,7 @@ from bayesbold.first_level.contrast_data import Z_UNITS, ContrastData
 from bayesbold.first_level.fixed_effects import whitened_residuals, z_map
 from bayesbold.first_level.refined_series import refined_signal
 from bayesbold.first_level.runs import FittedRun
+from bayesbold.notices import Notice, issue
 from bayesbold.plugin import Estimate, NeedsEstimate, NeedsSeries, NeedsZMaps, RunSeries, Series, ZMaps
 from bayesbold.preprocess.task import alignment
 from bayesbold.space.output import OutputSpace
@@ -179,7 +181,14 @@ def _joined_maps(inputs: Sequence[ContrastData], outputs: Sequence[ContrastData]
         own = source.anatomy
         positions = _nearest(own.lattice, own.grid, np.linalg.inv(matrix), lattice, first.grid)
         targets.append(Target(contrast, own.output.through(positions), voxels))
-    return FitInput(gathered([z_map(contrast.estimate) for contrast in inputs]), targets, Z_UNITS, null_maps)
+    maps = gathered([z_map(contrast.estimate) for contrast in inputs])
+    for copy, original in copied_maps(maps.values).items():
+        text = (
+            f"{inputs[copy].name} repeats {inputs[original].name}, so their noise counts as agreement and the result "
+            "has no error rate. Give each map once."
+        )
+        issue(Notice("repeated_map", text, voids_error_rate=True))
+    return FitInput(maps, targets, Z_UNITS, null_maps)
 
 
 def _nearest(lattice: Lattice, grid: Grid, matrix: Floats, other: Lattice, other_grid: Grid) -> Ints:
