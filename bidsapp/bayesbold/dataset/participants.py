@@ -97,7 +97,7 @@ def _as_groups(table: TextTable, name: str, numbers: Floats) -> Array:
             f"'{name}' is taken as {len(counts)} groups, since {table.path.stem}.json gives its Levels.",
         )
         return np.array([labels[code] if are_distinct else code for code in codes])
-    if is_described or (len(counts) <= _MOST_CODES and _GROUP_WORDS.search(name)):
+    if len(levels) > 2 or (len(counts) <= _MOST_CODES and _GROUP_WORDS.search(name)):
         warn(
             "coded_groups",
             f"'{name}' holds only {listed(sorted(counts))}, and is fitted as one slope. If those are codes of groups, "

@@ -21,7 +21,7 @@ from bayesbold.first_level.refined_series import refined_signal
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice, issue
 from bayesbold.plugin import Estimate, NeedsEstimate, NeedsSeries, NeedsZMaps, RunSeries, Series, ZMaps
-from bayesbold.preprocess.task import alignment
+from bayesbold.preprocess.run_alignment import alignment
 from bayesbold.space.output import OutputSpace
 from bayesbold.space.warp import values_at
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.checks.copies import are_one_run
@@ -13,24 +12,22 @@ from bayesbold.checks.quality import check_damage
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.confounds import MOTION, framewise_displacement
-from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W_SPACES, Run
+from bayesbold.dataset.runs import NATIVE, RUN_SPACES, Run
 from bayesbold.domain import Lattice
 from bayesbold.errors import DataError, DispensableRunError, blaming
-from bayesbold.notices import issue, note, warn
+from bayesbold.notices import issue, warn
 from bayesbold.preprocess.analysis_mask import analysis_mask, warn_of_clipping, warn_of_lost_voxels, witnesses
 from bayesbold.preprocess.anatomy import Anatomy, place
 from bayesbold.preprocess.distortion import Distortion, estimate_distortion
 from bayesbold.preprocess.distortion_fit import DistortionFit, measure_fit
 from bayesbold.preprocess.motion import Sampled, Sampling, sample_run
-from bayesbold.preprocess.orientation import check_later_run
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
-from bayesbold.preprocess.rigid import FEWEST_SLICES, align_acquisitions, can_align
+from bayesbold.preprocess.rigid import FEWEST_SLICES, can_align
+from bayesbold.preprocess.run_alignment import to_later_run
 from bayesbold.preprocess.side_images import of_subject
 
-POOR_AGREEMENT = 0.8
 LEAST_SIGNAL_TO_NOISE = 2.0
-SAME_SPACE_MM = 1.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ def preprocess_task(
     _warn_of_skipped_corrections(first, looks, settings)
     registrations = _registrations(first, looks[0].corrected)
     to_runs = [
-        _to_run(first, registrations, acquisition, look.corrected, settings)
+        to_later_run(first, registrations, acquisition, look.corrected, settings)
         for acquisition, look in zip(acquisitions, looks, strict=True)
     ]
     # A run in a space of its own has no say in the mask.
@@ -131,36 +128,6 @@ def preprocess_task(
     return PreprocessedTask(anatomy, runs, int((~usable).sum()))
 
 
-def _to_run(
-    first: Acquisition,
-    registrations: Registrations,
-    other: Acquisition,
-    reference: Reference,
-    settings: Preprocessing,
-) -> Floats | None:
-    """From the first run's world to another's; None where they share it."""
-    if other is first or "motion" in settings.ignore:
-        return None
-    # fMRIPrep can give each session a T1w space of its own, and the runs' names do not say whether it did.
-    is_other_visit = registrations.own in T1W_SPACES and other.run.entities.get(
-        "ses"
-    ) != first.run.entities.get("ses")
-    own = Registrations(reference.volume, reference.brain, NATIVE if is_other_visit else registrations.own)
-    matrix = alignment(registrations, own, other.run.name)
-    if matrix is None or not is_other_visit:
-        return matrix
-    points = apply_affine(first.grid.affine, np.argwhere(registrations.brain))
-    distance_mm = np.linalg.norm(apply_affine(matrix, points) - points, axis=1).mean()
-    if distance_mm < SAME_SPACE_MM:
-        return None
-    note(
-        "sessions_aligned",
-        f"{other.run.name} lies {distance_mm:.0f} mm from {first.run.name}, as when each session has a T1w space of "
-        "its own. It is aligned with that run, in whose space the maps lie.",
-    )
-    return matrix
-
-
 def _refuse_copies(files: Sequence[Run], runs: Sequence[PreprocessedRun]) -> None:
     """The scanner's motion-corrected copy goes, or else the later one."""
     for pair in combinations(range(len(runs)), 2):
@@ -174,21 +141,6 @@ def _refuse_copies(files: Sequence[Run], runs: Sequence[PreprocessedRun]) -> Non
                 raise DispensableRunError(
                     f"{copy.path}: it has the same noise as {kept.name}, so the two are one scan, which may count once"
                 )
-
-
-def alignment(first: Registrations, other: Registrations, name: str) -> Floats | None:
-    """From one acquisition's world to another's; None where they share it, or cannot be aligned."""
-    is_own_space = other.own == NATIVE and other.is_image
-    if other is first or not (is_own_space and can_align(other.reference.grid)):
-        return None
-    matrix, agreement = align_acquisitions(first.reference, first.brain, other.reference)
-    if agreement < POOR_AGREEMENT:
-        warn(
-            "poor_run_alignment",
-            f"{name} aligns poorly with the first run (correlation {agreement:.2f}); analyse them apart.",
-        )
-    check_later_run(name, first.reference, first.brain, other.reference, matrix)
-    return matrix
 
 
 def _first_look(acquisition: Acquisition) -> _FirstLook:

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
-from bayesbold.checks.copies import copied_maps
-from bayesbold.checks.group_input import check_covariates, check_variances
 from bayesbold.checks.subjects import check_subjects, compare_subjects
 from bayesbold.config.sections import ExecutionConfig, GroupConfig
 from bayesbold.config.steps import SideImages
@@ -19,14 +17,15 @@ from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.domain import Lattice
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.errors import DataError
-from bayesbold.notices import issue, warn
+from bayesbold.notices import issue
 from bayesbold.preprocess.anatomy import Anatomy, place
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.second_level.cohort import Cohort
 from bayesbold.second_level.design import SPARE_SUBJECTS, GroupDesign
+from bayesbold.second_level.subject_maps import common_grid, read_subject
+from bayesbold.second_level.vetting import vetted
 from bayesbold.space.templates import bundled_template
 from bayesbold.space.warp import coarsened, resample
-from bayesbold.text import listed
 
 OWN_UNITS = "the maps' units"
 _SAMPLE_VOXELS = 8000
@@ -60,8 +59,8 @@ def gather_cohort(
     execution: ExecutionConfig,
 ) -> SecondLevel:
     """Read the subjects' maps, one at a time, where enough of them have data."""
-    grid = _common_grid(subjects)
-    subjects, copies = _vetted(subjects, grid, design)
+    grid = common_grid(subjects)
+    subjects, copies = vetted(subjects, grid, design)
     mask, coverage = _survey(subjects, copies, grid, design.matrix, settings.min_coverage)
     underlay = _underlay(subjects, grid, space, coverage)
     registrations = Registrations(underlay, mask, space, is_image=subjects[0].underlay is not None)
@@ -76,7 +75,7 @@ def gather_cohort(
     samples = []
     first_maps: list[Floats] = []
     for number, subject in enumerate(subjects):
-        effect_volume, variance_volume = _read(subject, grid)
+        effect_volume, variance_volume = read_subject(subject, grid)
         effect = lattice.from_volume(effect_volume)
         variance = None if variance_volume is None else lattice.from_volume(variance_volume)
         cohort.add(effect + np.nan if number in copies else effect, variance)
@@ -106,43 +105,6 @@ def gather_cohort(
     return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort)
 
 
-def _vetted(
-    subjects: Sequence[SubjectMaps], grid: Grid, design: GroupDesign
-) -> tuple[Sequence[SubjectMaps], Collection[int]]:
-    """The subjects, without variances that their maps contradict; and the numbers of those that repeat another."""
-    names = [subject.name for subject in subjects]
-    issue(*check_covariates(names, design.columns))
-    effects = []
-    variances = []
-    voxels = None
-    for subject in subjects:
-        effect, variance = _read(subject, grid)
-        if voxels is None:
-            with_data = np.flatnonzero(np.isfinite(effect))
-            voxels = with_data[:: max(1, len(with_data) // _SAMPLE_VOXELS)]
-        effects.append(effect.ravel()[voxels])
-        if variance is not None:
-            variances.append(variance.ravel()[voxels])
-
-    copies = copied_maps(np.array(effects))
-    if copies:
-        pairs = listed((f"{names[copy]} repeats {names[first]}" for copy, first in copies.items()), 20)
-        if len(subjects) - len(copies) < len(design.columns) + SPARE_SUBJECTS:
-            raise DataError(f"{pairs}, and too few subjects remain")
-        warn(
-            "repeated_subject",
-            f"{pairs}. Only the first of each pair counts. Check the files and their labels.",
-        )
-    notices = check_variances(np.array(effects), np.array(variances), design.matrix) if variances else []
-    issue(*notices)
-    if notices:
-        subjects = [
-            replace(subject, maps=[replace(own, variance=None) for own in subject.maps])
-            for subject in subjects
-        ]
-    return subjects, copies
-
-
 def _empty_cohort(lattice: Lattice, design: GroupDesign, execution: ExecutionConfig) -> Cohort:
     spool = tempfile.TemporaryFile(dir=execution.work_dir)  # noqa: SIM115
     cohort = Cohort(lattice, design.matrix, spool, execution.threads)
@@ -163,7 +125,7 @@ def _plain_cohort(
     cohort = _empty_cohort(lattice, design, execution)
     for number, subject in enumerate(subjects):
         maps = [replace(refined.plain, weight=refined.weight) for refined in subject.maps if refined.plain]
-        effect, variance = _read(replace(subject, maps=maps), grid)
+        effect, variance = read_subject(replace(subject, maps=maps), grid)
         effect = effect + np.nan if number in copies else effect
         cohort.add(lattice.from_volume(effect), None if variance is None else lattice.from_volume(variance))
     return cohort
@@ -173,53 +135,6 @@ def _median_error(variance: Floats | None) -> float | None:
     if variance is None or not np.isfinite(variance).any():
         return None
     return float(np.sqrt(np.nanmedian(variance)))
-
-
-def _common_grid(subjects: Sequence[SubjectMaps]) -> Grid:
-    """The grid that most maps have."""
-    names_by_grid: list[tuple[Grid, list[str]]] = []
-    for effect_map in (effect_map for subject in subjects for effect_map in subject.maps):
-        grid = effect_map.grid()
-        for known, names in names_by_grid:
-            if known.matches(grid):
-                names.append(effect_map.name)
-                break
-        else:
-            names_by_grid.append((grid, [effect_map.name]))
-    (grid, _), *others = sorted(names_by_grid, key=lambda pair: -len(pair[1]))
-    moved = [name for _, names in others for name in names]
-    if moved:
-        warn(
-            "resampled_subjects",
-            f"{listed(moved, 20)}: on another grid than the rest, and so resampled. Check that the space is the same.",
-        )
-    return grid
-
-
-def _read(subject: SubjectMaps, grid: Grid) -> tuple[Floats, Floats | None]:
-    """NaN where any of its maps has no data."""
-    effects = []
-    variances = []
-    for effect_map in subject.maps:
-        effect, variance = effect_map.read()
-        effects.append(effect_map.weight * _on_grid(effect, grid))
-        if variance is not None:
-            variances.append(effect_map.weight**2 * _on_grid(variance, grid))
-    total = np.sum(effects, axis=0)
-    if not np.isfinite(total).any():
-        raise DataError(
-            f"{subject.maps[0].name}: it has no data where the other maps lie; is it in another space?"
-        )
-    return total, np.sum(variances, axis=0) if variances else None
-
-
-def _on_grid(volume: Volume, grid: Grid) -> Floats:
-    if volume.grid.matches(grid):
-        return volume.values
-    has_data = np.isfinite(volume.values).astype(np.float32)
-    sums = resample(replace(volume, values=np.nan_to_num(volume.values)), grid).values
-    shares = resample(replace(volume, values=has_data), grid).values
-    return np.where(shares > 0.5, sums / np.maximum(shares, 0.5), np.nan)
 
 
 def _survey(
@@ -233,7 +148,7 @@ def _survey(
     for number, row in enumerate(np.linalg.qr(design)[0] * len(design) ** 0.5):
         if number in copies:
             continue
-        effect = _read(subjects[number], grid)[0]
+        effect = read_subject(subjects[number], grid)[0]
         has_data = np.isfinite(effect)
         coverage += has_data
         grams[has_data] += np.outer(row, row)

@@ -1,0 +1,55 @@
+"""A first look at a cohort, for copies of a subject, and for variances or covariates that cannot be true."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesbold.checks.copies import copied_maps
+from bayesbold.checks.group_input import check_covariates, check_variances
+from bayesbold.dataset.effect_maps import SubjectMaps
+from bayesbold.dataset.images import Grid
+from bayesbold.errors import DataError
+from bayesbold.notices import issue, warn
+from bayesbold.second_level.design import SPARE_SUBJECTS, GroupDesign
+from bayesbold.second_level.subject_maps import read_subject
+from bayesbold.text import listed
+
+_SAMPLE_VOXELS = 8000
+
+
+def vetted(
+    subjects: Sequence[SubjectMaps], grid: Grid, design: GroupDesign
+) -> tuple[Sequence[SubjectMaps], Collection[int]]:
+    """The subjects, without variances that their maps contradict; and the numbers of those that repeat another."""
+    names = [subject.name for subject in subjects]
+    issue(*check_covariates(names, design.columns))
+    effects = []
+    variances = []
+    voxels = None
+    for subject in subjects:
+        effect, variance = read_subject(subject, grid)
+        if voxels is None:
+            with_data = np.flatnonzero(np.isfinite(effect))
+            voxels = with_data[:: max(1, len(with_data) // _SAMPLE_VOXELS)]
+        effects.append(effect.ravel()[voxels])
+        if variance is not None:
+            variances.append(variance.ravel()[voxels])
+
+    copies = copied_maps(np.array(effects))
+    if copies:
+        pairs = listed((f"{names[copy]} repeats {names[first]}" for copy, first in copies.items()), 20)
+        if len(subjects) - len(copies) < len(design.columns) + SPARE_SUBJECTS:
+            raise DataError(f"{pairs}, and too few subjects remain")
+        warn(
+            "repeated_subject",
+            f"{pairs}. Only the first of each pair counts. Check the files and their labels.",
+        )
+    notices = check_variances(np.array(effects), np.array(variances), design.matrix) if variances else []
+    issue(*notices)
+    if notices:
+        subjects = [
+            replace(subject, maps=[replace(own, variance=None) for own in subject.maps])
+            for subject in subjects
+        ]
+    return subjects, copies
