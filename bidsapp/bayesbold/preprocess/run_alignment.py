@@ -1,6 +1,5 @@
 """Brings a task's later runs into the world of its first."""
 
-
 import numpy as np
 from nibabel.affines import apply_affine
 
