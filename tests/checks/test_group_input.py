@@ -14,7 +14,7 @@ from bayesbold.config.loading import load_config
 from bayesbold.dataset.model_nodes import read_later_nodes
 from bayesbold.dataset.participants import read_covariates
 from bayesbold.dataset.zmaps import declared_kind, read_statistic_map
-from bayesbold.errors import DataError, UsageError
+from bayesbold.errors import DataError
 from bayesbold.notices import collect_notices
 from tests.group.test_effect_maps import AFFINE, FAST, SHAPE, analyse, result, subject_maps, write
 from tests.support.datasets import group_command, save
@@ -149,7 +149,6 @@ def test_one_file_may_hold_all_maps(tmp_path):
         ("Dataset", {"Model": {"X": [1], "Software": {"SPM": {}}}}, "Model.Software", True),
         ("Dataset", {"DummyContrasts": {"Test": "F"}}, "DummyContrasts are of type F", False),
         ("Subject", {"Transformations": {"Instructions": [{"Name": "Scale", "Input": "x"}]}}, "Scale", False),
-        ("Subject", {"GroupBy": ["subject"]}, "grouped by subject and by contrast", False),
     ],
 )
 def test_what_a_later_node_cannot_do_is_named(level, part, named, still_runs):
@@ -160,10 +159,20 @@ def test_what_a_later_node_cannot_do_is_named(level, part, named, still_runs):
     assert bool(later.groups) == still_runs
 
 
+def test_a_groupby_without_contrast_is_remembered_for_its_warning():
+    nodes = [
+        RUN,
+        {"Level": "Subject", "Name": "own", "GroupBy": ["subject", "task"]},
+        {"Level": "Dataset", "Name": "all"},
+    ]
+    (group,) = read_later_nodes({"Nodes": nodes}, RUN).groups
+    assert group.asks_to_pool == {"contrast"}
+
+
 def test_a_t_map_that_says_f_is_asked_for_its_degrees_of_freedom():
     image = nib.Nifti1Image(np.random.default_rng(0).standard_t(40, SHAPE).astype(np.float32), AFFINE)
     image.header.set_intent("f test", (3, 40))
-    with pytest.raises(UsageError, match="--dof"):
+    with pytest.raises(DataError, match="--dof"):
         read_statistic_map(image, "cut.nii", None)
     assert read_statistic_map(image, "cut.nii", 40).dof == 40
     image.header.set_intent("z score")

@@ -29,7 +29,7 @@ class GroupNode:
     split_by: Sequence[str] = ()
     """Columns of participants.tsv, whose levels are analysed apart."""
     asks_to_pool: frozenset[str] = frozenset()
-    """Of `task` and `ses`, those that a GroupBy leaves out."""
+    """Of `task`, `ses` and `contrast`, those that a GroupBy leaves out."""
     instructions: Sequence[Mapping[str, Any]] = ()
     columns: Sequence[str] = (INTERCEPT,)
     formula: str = ""
@@ -147,13 +147,11 @@ def _subject_node(node: Node, before: GroupNode) -> GroupNode:
     kept, contrasts = {*map(_short, many(node.get("GroupBy", default)))}, node.get("Contrasts", [])
     if "Formula" in node.get("Model", {}) or "run" in kept or any(map(is_f_contrast, contrasts)):
         raise _RefusedError("within a subject there is no Formula, no F contrast and no grouping by run")
-    if "GroupBy" in node and not {"contrast", "sub"} <= kept:
-        raise _RefusedError("it must be grouped by subject and by contrast")
     for step in node.get("Transformations", {}).get("Instructions", []):
         if not _names_sessions(step):
             raise _RefusedError(f"within a subject, the transformation {step['Name']} is not run")
-    if "GroupBy" in node and "task" not in kept:
-        before = replace(before, asks_to_pool=frozenset({"task"}))
+    if "GroupBy" in node:
+        before = replace(before, asks_to_pool=before.asks_to_pool | ({"task", "contrast"} - kept))
     pooled = before.pooled | (set(_POOLABLE) - kept)
     if _columns(node) == [INTERCEPT] and all(contrast_rows(each) == [{INTERCEPT: 1}] for each in contrasts):
         return replace(before, pooled=pooled)

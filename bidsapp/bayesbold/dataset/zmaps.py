@@ -56,6 +56,11 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
     volume, short = volume_of(image, name, index), Path(name).name
     if kind == "F" and np.sum(volume.values < 0) > 0.1 * np.sum(volume.values > 0):
         # No F is negative. A volume that is cut from an AFNI bucket keeps the header of the bucket's first.
+        if dof is None:
+            raise DataError(
+                f"{name}: its header declares F values, but some are negative; if it is a t map, give its degrees of "
+                "freedom with --dof"
+            )
         kind = "t"
     if kind not in (None, "t", "Z"):
         raise DataError(f"{name}: it is no Z map, for its header declares {kind} values; {GIVE_Z}")

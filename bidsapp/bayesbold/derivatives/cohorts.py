@@ -82,19 +82,17 @@ def stored_cohorts(
 
 
 def _not_pooled(node: GroupNode, results: Sequence[Entities]) -> list[Notice]:
-    """A GroupBy without `task` or `session` puts one subject into a model several times, as if it were several."""
-    contrasts = {entities.get("contrast") for entities in results}
+    """A GroupBy that lacks an entity puts one subject into a model several times, as if it were several."""
     kept_apart = [
         name
-        for name, key in (("tasks", "task"), ("sessions", "ses"))
-        if key in node.asks_to_pool
-        and len({(entities.get("contrast"), entities.get(key)) for entities in results}) > len(contrasts)
+        for name, key in (("tasks", "task"), ("sessions", "ses"), ("contrasts", "contrast"))
+        if key in node.asks_to_pool and len({entities.get(key) for entities in results}) > 1
     ]
     if not kept_apart:
         return []
     text = (
-        f"The GroupBy of the node '{node.name}' asks to pool {listed(kept_apart)}, which is not done: each is analysed "
-        "apart. A node of the level Subject before it can average a subject's sessions."
+        f"A GroupBy of the node '{node.name}', or before it, asks to pool {listed(kept_apart)}, "
+        "which is not done: each is analysed apart. A node of the level Subject can average a subject's sessions."
     )
     return [Notice("unused_model_part", text)]
 
