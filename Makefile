@@ -2,7 +2,7 @@
 PYTHON ?=
 BIN := .venv/bin
 
-.PHONY: demo data docs test lint schemas pins hooks
+.PHONY: demo data docs test pytest lint schemas pins hooks
 
 demo: .venv/installed
 	$(BIN)/bayesbold --demo demo --overwrite
@@ -13,7 +13,9 @@ data: .venv/installed-for-tests
 docs: .venv/installed-for-tests
 	$(BIN)/mkdocs build --strict
 
-test: .venv/installed-for-tests lint docs
+test: lint docs pytest
+
+pytest: .venv/installed-for-tests
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
 
 lint: .venv/installed-for-tests
