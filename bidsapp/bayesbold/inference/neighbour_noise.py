@@ -8,6 +8,7 @@ from scipy import special
 
 from bayesbold.arrays import Floats
 from bayesbold.checks.smoothness import WARN_FWHM
+from bayesbold.domain import Domain
 from bayesbold.domain.diffusion import Diffusion
 from bayesbold.first_level.contrast_data import ContrastData
 
@@ -15,7 +16,7 @@ REDUNDANCY_WEIGHT = 4.0
 """The redundancy is 1 plus this times the squared correlation of neighbours. The scoreboard chose it."""
 POOLING_FWHM_MM = 6.0
 BORDER_HEIGHT = 0.5
-"""Interpolation spreads a sharp border, which then lies at this share of its height."""
+"""Smoothing or interpolation spreads a sharp border, which then lies at this share of its height."""
 _NULL_MAPS = 48
 _BORDER_SD = 0.7
 """In standard errors: how far noise moves a voxel against half of its neighbour."""
@@ -41,6 +42,13 @@ def redundancy(contrast: ContrastData) -> Floats:
     return 1 + REDUNDANCY_WEIGHT * neighbour_correlation(contrast) ** 2
 
 
+def border_level(domain: Domain, effect: Floats, signs: Floats) -> Floats:
+    """(voxels,): the size that a spread border would have there, from the highest neighbour of that sign."""
+    neighbours = np.append(effect, 0)[domain.graph.neighbours]
+    level: Floats = BORDER_HEIGHT * (neighbours * signs).max(axis=0)
+    return level
+
+
 def within_border(contrast: ContrastData, signs: Floats) -> Floats:
     """(voxels,): the chance that a response of this sign is the voxel's own, and was not spread into it.
 
@@ -49,8 +57,6 @@ def within_border(contrast: ContrastData, signs: Floats) -> Floats:
     estimate = contrast.tested_estimate
     if contrast.fwhm_voxels <= WARN_FWHM:
         return np.ones(estimate.lattice.size)
-    neighbours = np.append(estimate.effect, 0)[estimate.lattice.graph.neighbours]
-    highest_neighbour = (neighbours * signs).max(axis=0)
-    above_border = estimate.effect * signs - BORDER_HEIGHT * highest_neighbour
+    above_border = estimate.effect * signs - border_level(estimate.lattice, estimate.effect, signs)
     chance: Floats = special.ndtr(above_border / (_BORDER_SD * np.sqrt(estimate.variance)))
     return chance

@@ -12,7 +12,7 @@ from bayesbold.domain.clusters import find_clusters
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.inference.cluster_test import FORMING_Z, FWHMS_MM, ClusterTest, cluster_test
 from bayesbold.inference.decision import Case, Decision, Marginals, signed_labels, size_condition
-from bayesbold.inference.neighbour_noise import within_border
+from bayesbold.inference.neighbour_noise import border_level, within_border
 from bayesbold.notices import Notice, against_error_rate
 from bayesbold.plugin import ZMaps
 
@@ -131,7 +131,5 @@ def piece_p_values(labels: Array, p_values: Floats, domain: Domain) -> Floats:
 def _is_skirt(mean: Floats, domain: Domain, classical_z: Floats) -> Bools:
     """Smoothing spreads an edge, which then lies at half its height. A voxel that is clear by itself stays."""
     signs = np.sign(mean)
-    neighbours = np.append(mean, 0)[domain.graph.neighbours]
-    highest_neighbour = (neighbours * signs).max(axis=0)
-    is_skirt: Bools = (np.abs(mean) < highest_neighbour / 2) & (classical_z * signs < FORMING_Z)
+    is_skirt: Bools = (np.abs(mean) < border_level(domain, mean, signs)) & (classical_z * signs < FORMING_Z)
     return is_skirt
