@@ -36,6 +36,7 @@ nav:
       - decisions.md
       - outputs.md
       - group.md
+      - surfaces.md
       - surgery.md
       - running.md
       - limits.md

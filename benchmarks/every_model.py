@@ -16,6 +16,8 @@ from benchmarks.speed import FORREST, analyse, nilearn_cost
 from benchmarks.timing import hardware, print_table
 
 DECNEF, OPENNFT = "decnef_perception", "opennft_feedback"
+MODELS_PER_PEER = 3
+"""A machine's speed drifts, so nilearn is timed again after so many models."""
 FIGURE = Path(__file__).parents[1] / "docs/models.png"
 
 
@@ -30,12 +32,11 @@ def two_resolutions(scratch):
     return root
 
 
-def run_model(name, scratch):
-    """By dataset: the cost, nilearn's just before it, and the path of the first result's sidecar."""
+def run_model(name, scratch, nilearn):
+    """By dataset: the cost, nilearn's, and the path of the first result's sidecar."""
     model = installed().get(name)
     needs, found = model.needs(model.options()), {}
     root = two_resolutions(scratch) if getattr(needs, "two_resolutions", False) else None
-    nilearn = nilearn_cost(scratch)
     for dataset in [DECNEF] if isinstance(needs, NeedsZMaps) and needs.most != 1 else [FORREST, OPENNFT]:
         cost, out = analyse(dataset, scratch, "--model", name, "--ignore", "t1w", root=root)
         found[dataset] = (
@@ -96,8 +97,11 @@ def draw(results):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         results, rows = {}, []
-        for name in sys.argv[1:] or installed().models:
-            results[name] = own = run_model(name, Path(folder))
+        for number, name in enumerate(sys.argv[1:] or installed().models):
+            if number % MODELS_PER_PEER == 0:
+                nilearn = nilearn_cost(Path(folder))
+                print(f"nilearn: {nilearn.seconds:.1f} s", file=sys.stderr)
+            results[name] = own = run_model(name, Path(folder), nilearn)
             figures = [cell for each in own.values() for cell in cells(*each)]
             rows.append([f"`{name}`", next(iter(own)).split("_")[0], *figures, *[""] * (8 - len(figures))])
             print(*rows[-1], file=sys.stderr, flush=True)

@@ -4,7 +4,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from bayesbold.sampler.cache import LEVELS
+from bayesbold.compiler.cache import LEVELS
 from benchmarks.real_data import CONTRASTS, DATA
 from benchmarks.timing import print_table
 from tests.support.tools import run

@@ -27,7 +27,8 @@ MADE_UP = Contrast("made_up", "madeUp", {"made_up": 1.0})
 
 @dataclass(frozen=True)
 class Scene:
-    median_t: float = 3.5
+    median_t: float | None = 3.5
+    """None leaves a given pattern at its own size."""
     share: float = 0.02
     two_signed: bool = False
     size_sd: float = 0.3
@@ -135,16 +136,21 @@ class Truth:
     latency: np.ndarray
 
 
-def with_patches(task, scene, rng, measured_on=None, as_it_ran=lambda number, stimulus: stimulus):
+def with_patches(
+    task, scene, rng, measured_on=None, as_it_ran=lambda number, stimulus: stimulus, pattern=None, core=None
+):
     """A task of `with_made_up_condition` whose condition now has a response, and the truth about it.
 
     The scene's t is that of the plain fit on time, in the runs `measured_on` or in all. `as_it_ran` gives each
-    run's true stimulus, where that is not what the events say.
+    run's true stimulus, where that is not what the events say. `pattern` stands in for the usual patches, and
+    `core` is where its t counts.
     """
     estimate = task.plain_contrast(measured_on).estimate
-    effect = patches(estimate.lattice, scene, rng)
+    effect = patches(estimate.lattice, scene, rng) if pattern is None else pattern.astype(float)
     active = np.flatnonzero(effect)
-    effect *= scene.median_t / np.median(np.abs(effect[active]) / np.sqrt(estimate.variance[active]))
+    core = active if core is None else core
+    if scene.median_t:
+        effect *= scene.median_t / np.median(np.abs(effect[core]) / np.sqrt(estimate.variance[core]))
     # Its own generator, so that a late scene differs from one on time in nothing else.
     (timing_rng,) = rng.spawn(1)
     is_late = is_left(estimate.lattice) if scene.one_side_late else np.ones(len(effect), bool)

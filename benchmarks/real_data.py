@@ -1,9 +1,11 @@
 """The real datasets, preprocessed and fitted as the command does it. `make data` builds them."""
 
 import os
-from dataclasses import dataclass
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
 from bayesbold.config.loading import load_config
@@ -88,3 +90,23 @@ def real_zmaps(dataset, **settings):
     task = real_task(dataset, **settings)
     maps = [z_map(task.contrast([run]).estimate) for run in range(len(task.runs))]
     return ZMaps(task.preprocessed.anatomy.lattice, np.array(maps, np.float32))
+
+
+def visual_slice():
+    """The slice of fsl_av through its visual peak, with white noise and the plain fit, as the papers of 2000 and 2005
+    took theirs."""
+    (bold,) = (DATA / "fsl_av").rglob("*_bold.nii.gz")
+    plain = {"design.ar_order": 0, "design.learn_latency": False, "design.shared_noise": False}
+    estimate = real_task("fsl_av", **plain).contrast().estimate
+    mask = estimate.lattice.mask.astype(np.uint8)
+    mask[..., np.arange(mask.shape[2]) != estimate.lattice.coordinates[z_map(estimate).argmax(), 2]] = 0
+    with tempfile.TemporaryDirectory() as folder:
+        nib.Nifti1Image(mask, nib.load(bold).affine).to_filename(path := Path(folder, "slice.nii.gz"))
+        return real_task("fsl_av", mask=path, **plain)
+
+
+def fit_directly(task, name, sampler, **options):
+    """A model's fit, with no decision."""
+    chosen = choose_model(name, task.config)
+    chosen = replace(chosen, options=chosen.model.options(**options))
+    return chosen.model.fit(task.model_data(chosen), chosen.options, sampler)

@@ -8,6 +8,25 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+# These repeat, thousands of times, what other tests run too. Tracing them would add minutes, and no coverage.
+_REPETITIVE_FILES = {
+    "test_exactness.py",
+    "test_proofs.py",
+    "test_curve_proofs.py",
+    "test_twins.py",
+    "test_joint.py",
+}
+_REPETITIVE_TESTS = {
+    "test_geweke",
+    "test_it_agrees_with_its_twin_which_catches_a_planted_error",
+    "test_the_joint_distribution_is_kept",
+    "test_sign_flips_hold_the_error_rate_on_null_cohorts",
+    "test_slow_noise_that_the_brain_shares_raises_no_false_alarms_in_a_short_run",
+    "test_the_default_beats_every_kernel_on_patches_in_real_noise",
+    "test_real_object_vision_peaks_in_occipito_temporal_cortex",
+    "test_chains_that_are_frozen_in_any_published_quantity_have_not_converged",
+}
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -36,6 +55,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.path.name in _REPETITIVE_FILES or item.originalname in _REPETITIVE_TESTS:
+            item.add_marker("no_cover")
     if config.getoption("--reseed"):
         items[:] = [item for item in items if not item.get_closest_marker("same_seeds")]
 
@@ -45,6 +67,24 @@ def _compile_untraced():
     from tests.support.untraced import compile_untraced
 
     compile_untraced()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compress_quickly():
+    """Writing their own images with zlib would take a tenth of the tests' time. Reading is left as it is."""
+    from isal import igzip
+    from nibabel.openers import ImageOpener
+
+    usual, keys = ImageOpener.compress_ext_map[".gz"]
+
+    def opener(filename, mode="rb", **settings):
+        return (
+            igzip.IGzipFile(filename, mode, 1, mtime=0) if "w" in mode else usual(filename, mode, **settings)
+        )
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(ImageOpener.compress_ext_map, ".gz", (opener, keys))
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from bayesbold.compiler.cache import runnable_levels
 from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
-from bayesbold.sampler.cache import runnable_levels
 
 if __name__ == "__main__":
     folder, *levels = sys.argv[1:]

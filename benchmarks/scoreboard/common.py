@@ -72,3 +72,13 @@ def where(results, *wanted):
         for case, value in results.items()
         if all(b in (None, a) for a, b in zip(case, wanted, strict=False))
     ]
+
+
+def effects_and_labels(task, contrast, fwhms_mm, kernel_name):
+    """By method: our models, and each kernel with its cluster test. `kernel_name` has a {} for the width."""
+    results = {f"`{name}`": fit(task, name, contrast) for name in OURS}
+    found = {name: (result.maps[0].values, result.decision.labels) for name, result in results.items()}
+    for fwhm in fwhms_mm:
+        analysis = smoothed_analysis(contrast.plain, fwhm)
+        found[kernel_name.format(fwhm)] = analysis.effect, analysis.labels["cluster FWE"]
+    return found

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbold.demo.smoothing import FWHMS_MM, smoothed_analysis
+from bayesbold.demo.smoothing import FWHMS_MM
 from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.first_level.runs import fit_first_level
 from benchmarks.real_data import real_task
-from benchmarks.scoreboard.common import OURS, fit, run_all
+from benchmarks.scoreboard.common import effects_and_labels, run_all
 from benchmarks.timing import print_table
 
 HAXBY_DELAY = 6.25
@@ -39,11 +39,7 @@ def replication_case(dataset):
         others = [each for each in range(len(task.runs)) if each != run]
         contrast = task.contrast([run])
         judge = task.plain_contrast(others).estimate
-        results = {f"`{name}`": fit(task, name, contrast) for name in OURS}
-        found = {name: (each.maps[0].values, each.decision.labels) for name, each in results.items()}
-        for fwhm in FWHMS_MM:
-            analysis = smoothed_analysis(contrast.plain, fwhm)
-            found[f"{fwhm} mm, cluster FWE"] = analysis.effect, analysis.labels["cluster FWE"]
+        found = effects_and_labels(task, contrast, FWHMS_MM, "{} mm, cluster FWE")
         z = z_map(judge)
         strong = np.sign(z) * (np.abs(z) / len(others) ** 0.5 > np.array([[4], [5]]))
         for method, (effect, labels) in found.items():

@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
 """From malloc.h."""
 
 
@@ -71,6 +71,15 @@ def reuse_freed_memory() -> None:
     if mallopt:
         for parameter, megabytes in ((_M_MMAP_THRESHOLD, 32), (_M_TRIM_THRESHOLD, 128), (_M_TOP_PAD, 16)):
             mallopt(parameter, megabytes * 2**20)
+        # With a heap of its own, each thread would keep that much for itself.
+        mallopt(_M_ARENA_MAX, 1)
+
+
+def release_freed_memory() -> None:
+    """Hand back the holes in glibc's heap. Arrays too large to fit in them would otherwise come on top."""
+    malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if malloc_trim:
+        malloc_trim(0)
 
 
 def ensure_temporary_folder(*fallbacks: Path | None) -> None:

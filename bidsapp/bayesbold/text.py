@@ -94,6 +94,14 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
+def reworded(sentence: str, element_names: tuple[str, str]) -> str:
+    """Put another word for one voxel, and for several. The names of files, keys and contrasts are left alone."""
+    one, several = element_names
+    return re.sub(
+        r"(?<= )voxel(s?)(?=[ ,;:]|\.( |$)|'s |$)", lambda word: several if word[1] else one, sentence
+    )
+
+
 def p_text(p_value: float, smallest_p: float | None) -> str:
     """A p-value in words. At the floor that the number of null maps sets, it is only an upper limit."""
     if math.isnan(p_value):

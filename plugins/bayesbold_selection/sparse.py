@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field
 
 from bayesbold.plugin import Estimate, Fit, Map, Model, NeedsEstimate, Options, Table
-from bayesbold.sampler import Floats, Lattice, Posterior, Sampler
+from bayesbold.sampler import Domain, Floats, Lattice, Posterior, Sampler
 from bayesbold_selection.model import SpikeSlab
 from bayesbold_selection.sparse_chain import Evidence, Prior, SparseChain, evidence_of
 
@@ -35,11 +35,12 @@ class SparseOptions(Options):
     concentration: float = Field(1.0, gt=0, description="Of the Dirichlet prior on the sizes' weights.")
 
 
-def prior_of(lattice: Lattice, variance: Floats, options: SparseOptions) -> Prior:
+def prior_of(lattice: Domain, variance: Floats, options: SparseOptions) -> Prior:
     """Sizes are multiples of the median standard error, so the units of the data do not matter."""
     centres = options.smallest_size * np.sqrt(np.median(variance)) * STEP ** np.arange(COMPONENTS)
     # In one slice, four neighbours must do what six do.
-    coupling = options.coupling * (1.5 if min(lattice.mask.shape) == 1 else 1)
+    is_one_slice = isinstance(lattice, Lattice) and min(lattice.mask.shape) == 1
+    coupling = options.coupling * (1.5 if is_one_slice else 1)
     concentration = np.full(COMPONENTS, options.concentration)
     return Prior(options.sparsity, coupling, centres, (SPREAD * centres) ** 2, concentration)
 
@@ -51,6 +52,8 @@ class Sparse(Model[Estimate, SparseOptions]):
     summary = "A whole-brain spike and slab: neighbours share the evidence, and effects are not blurred"
     citation = SpikeSlab.citation
     options = SparseOptions
+    can_resume = True
+    domains = ("grid", "mesh")
 
     def needs(self, options: SparseOptions) -> NeedsEstimate:
         return NeedsEstimate()

@@ -8,11 +8,11 @@ import numpy as np
 from bayesbold.sampler import (
     BLOCK,
     Chain,
+    Domain,
     Draw,
     Float32s,
     Floats,
     Graph,
-    Lattice,
     Stream,
     draw_gamma,
     draw_normal,
@@ -156,7 +156,7 @@ def update_weights(stream: Stream, prior: Prior, state: State) -> None:
 class SparseChain(Chain):
     """It starts from the map thresholded at a random |z| between 1 and 4, and from random weights."""
 
-    def __init__(self, lattice: Lattice, evidence: Evidence, prior: Prior, stream: Stream) -> None:
+    def __init__(self, lattice: Domain, evidence: Evidence, prior: Prior, stream: Stream) -> None:
         self.stream, self.graph, self.evidence, self.prior = stream, lattice.graph, evidence, prior
         z, limit = evidence.estimate / np.sqrt(evidence.variance), 1 + 3 * draw_uniform(stream)
         self.state = State(
@@ -186,4 +186,4 @@ class SparseChain(Chain):
             "mean_log_size": float(self.state.weights @ np.log(self.prior.centres)),
         }
         maps = {"signs": self.state.probabilities, "weights": self.state.weights}
-        return Draw(self.state.effect, scalars, maps)
+        return Draw(self.state.effect, scalars, maps, checked=("signs",))

@@ -10,8 +10,9 @@ import math
 import numpy as np
 from pydantic import Field
 
-from bayesbold.plugin import Estimate, Fit, Model, NeedsEstimate
+from bayesbold.plugin import DataError, Estimate, Fit, Model, NeedsEstimate
 from bayesbold.sampler import (
+    Domain,
     Draw,
     Float32s,
     Graph,
@@ -68,7 +69,7 @@ def sweep(
 class SpatialChain(ThinnedChain):
     """One chain of `spatial`."""
 
-    def __init__(self, data: Estimate, lattice: Lattice, options: SpatialOptions, stream: Stream) -> None:
+    def __init__(self, data: Estimate, lattice: Domain, options: SpatialOptions, stream: Stream) -> None:
         self.stream = stream
         self.graph = lattice.graph
         self.likelihood = data.likelihood(options.noise_shape, options.noise_rate)
@@ -106,13 +107,19 @@ class Spatial(Model[Estimate, SpatialOptions]):
     summary = "A Gaussian field whose smoothness is learned from the data"
     citation = CITATION
     options = SpatialOptions
+    can_resume = True
     default_decision = "calibrated"
+    domains = ("grid", "mesh")
 
     def needs(self, options: SpatialOptions) -> NeedsEstimate:
         return NeedsEstimate()
 
     def fit(self, data: Estimate, options: SpatialOptions, sampler: Sampler) -> Fit:
-        lattice = data.lattice.within_slices() if options.slicewise else data.lattice
+        lattice = data.lattice
+        if options.slicewise:
+            if not isinstance(lattice, Lattice):
+                raise DataError("a surface has no slices; leave out models.spatial.slicewise")
+            lattice = lattice.within_slices()
         posterior, states, _ = run_thinned(
             sampler, lambda stream: SpatialChain(data, lattice, options, stream)
         )

@@ -68,6 +68,7 @@ class Voxelwise(Model[Estimate, VoxelwiseOptions]):
     citation = CITATION
     options = VoxelwiseOptions
     default_decision = "calibrated"
+    domains = ("grid", "mesh")
 
     def needs(self, options: VoxelwiseOptions) -> NeedsEstimate:
         return NeedsEstimate()

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from bayesbold.domain import Lattice
+from bayesbold.domain import Lattice, Mesh, smoothness
 from bayesbold.domain.clusters import find_clusters
 from bayesbold.domain.diffusion import Diffusion
 from bayesbold.sampler import Smoother, sum_neighbours
-from tests.support.meshes import flat_mesh
+from tests.support.meshes import flat_mesh, sheet
 
 
 @given(st.integers(0, 10_000))
@@ -47,9 +47,13 @@ def test_diffusion_on_a_mesh_has_that_width_too():
 
 @given(st.integers(0, 10_000))
 def test_a_meshs_neighbours_are_its_triangles_and_never_share_a_colour(seed):
-    mesh = flat_mesh(7, jitter=0.4, seed=seed)
-    sides = {frozenset(pair) for a, b, c in mesh.triangles.tolist() for pair in ((a, b), (b, c), (c, a))}
-    assert sorted(map(sorted, mesh.edges.tolist())) == sorted(map(sorted, sides))
+    points, triangles = sheet(7, jitter=0.4, seed=seed)
+    mask = np.append(True, np.random.default_rng(seed).random(48) < 0.8)
+    mesh = Mesh(points, triangles, mask)
+    sides = {frozenset(pair) for a, b, c in triangles.tolist() for pair in ((a, b), (b, c), (c, a))}
+    within = [sorted(side) for side in sides if mask[list(side)].all()]
+    assert sorted(map(sorted, mesh.vertices[mesh.edges].tolist())) == sorted(within)
+    assert np.array_equal(mesh.to_volume(mesh.from_volume(points)), points * mask[:, None])
     colours = np.searchsorted(mesh.graph.colour_starts, mesh.edges, side="right")
     assert (colours[:, 0] != colours[:, 1]).all()
     field = mesh.new_field(np.random.default_rng(seed).normal(size=mesh.size))
@@ -58,12 +62,42 @@ def test_a_meshs_neighbours_are_its_triangles_and_never_share_a_colour(seed):
     np.testing.assert_allclose(sums, mesh.adjacency @ field[:-1], atol=1e-5)
 
 
-def test_clusters_on_a_mesh_follow_its_edges():
+def test_clusters_on_a_mesh_follow_its_edges_and_weigh_by_area():
     mesh = flat_mesh(15)
     x = mesh.points[:, 0]
     stripes = 1.0 * (x < 2.5) + 2.0 * (x > 10.5)
     clusters = find_clusters(mesh, stripes[:, None], 0.5)
-    assert sorted(set(clusters.masses)) == [0.5 * np.sum(x < 2.5), 1.5 * np.sum(x > 10.5)]
+    vertices_per_mm2 = 15**2 / 14**2
+    areas = [2.5 * 14, 3.5 * 14]
+    assert sorted(set(clusters.masses)) == pytest.approx(
+        vertices_per_mm2 * np.multiply([0.5, 1.5], areas), rel=0.02
+    )
+
+
+def test_heat_does_not_cross_a_fold():
+    points, triangles = sheet(30)
+    is_upper = points[:, 0] >= 15
+    points[is_upper] = np.column_stack(
+        [29 - points[is_upper, 0], points[is_upper, 1], np.ones(is_upper.sum())]
+    )
+    mesh = Mesh(points, triangles)
+    on_lower_bank = (mesh.points[:, 0] < 4) & (mesh.points[:, 2] == 0)
+    (smoothed,) = Diffusion(mesh, [8]).scales(1.0 * on_lower_bank[:, None])
+    assert smoothed[(mesh.points[:, 0] < 4) & (mesh.points[:, 2] == 1)].max() < 1e-6
+    assert smoothed[(mesh.points[:, 0] == 6) & (mesh.points[:, 2] == 0)].min() > 0.1
+
+
+@pytest.mark.parametrize("fwhm", [0, 2, 4])
+def test_noise_on_a_mesh_is_simulated_as_smooth_as_a_maps_own(fwhm):
+    mesh = flat_mesh(60, jitter=0.2)
+    (noise,) = Diffusion(mesh, [fwhm]).scales(np.random.default_rng(0).standard_normal((mesh.size, 1)))
+    z = noise[:, 0] / noise.std()
+    nulls = smoothness.noise_like(mesh, z, 50, seed=0)
+    first, second = mesh.edges.T
+    assert np.mean(nulls[first] * nulls[second]) / nulls.var() == pytest.approx(
+        np.mean(z[first] * z[second]), abs=0.08
+    )
+    assert 0.95 < nulls.std() < 1.25
 
 
 def test_the_smoother_on_a_mesh_is_the_sparse_solve():

@@ -16,7 +16,7 @@ from bayesbold.inference.rules.ppm import by_ppm
 from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
 from bayesbold.inference.summaries.laterality import laterality_table
 from bayesbold.sampler import Lattice, Smoother
-from bayesbold.space.output import Atlas, Lesion
+from bayesbold.space.output import Atlas, Lesion, OutputSpace
 from tests.support.fields import ellipsoid
 from tests.support.proofs import FALSE_ALARM
 
@@ -102,13 +102,17 @@ def test_clusters_keep_signs_apart_and_give_world_positions():
     z[1:4, 1, 1], z[4, 1, 1] = [5, 7, 6], -8
     maps = {"z": z, "decision": np.sign(z), "effect": z / 2, "variance": np.full(z.shape, 0.25)}
     grid = Grid(z.shape, np.array([[-2.0, 0, 0, 10], [0, 2, 0, 0], [0, 0, 3, 0], [0, 0, 0, 1]]))
-    table = cluster_table(
-        numbered_clusters(maps),
-        maps,
+    output = OutputSpace(
         grid,
-        Lesion(z < 0, np.array([[-3.0, 2, 3]]), 1.0),
-        Atlas((z > 0).astype(int), {1: "hand knob"}),
+        positions=np.arange(z.size).reshape(z.shape),
+        fitted_affine=grid.affine,
+        to_fitted=None,
+        underlay=None,
+        midline=None,
+        lesion=Lesion(z < 0, np.array([[-3.0, 2, 3]]), 1.0),
+        atlas=Atlas((z > 0).astype(int), {1: "hand knob"}),
     )
+    table = cluster_table(numbered_clusters(maps, output), maps, output)
     assert [table[name] for name in ("sign", "voxels", "x", "peak_z")] == [[1, -1], [3, 1], [6, 2], [7, -8]]
     assert (table["volume_mm3"][0], table["effect_low"][0]) == pytest.approx((36, 3.5 - 0.98))
     assert (table["lesion_distance_mm"], table["region"]) == ([5.5, 3.5], ["hand knob", "near hand knob"])

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from bayesbold.sampler.cache import LEVELS, runnable_levels
+from bayesbold.compiler.cache import LEVELS, runnable_levels
 from tests.support.tools import run
 
 
@@ -28,6 +28,7 @@ def test_the_helper_compiles_all_that_a_real_fit_of_its_model_needs(study, tmp_p
     flags = ("--model", "sparse", "--skip-bids-validation", "--no-report")
     run("bayesbold", study.add().raw, study.out, "participant", *flags, env=env)
     assert {path.name.partition(".")[0] for path in set(tmp_path.rglob("*.nbc")) - before} == {
+        "diffusion",
         "interpolation",
         "rigid",
     }

@@ -6,6 +6,8 @@ from arviz_stats.base import array_stats
 
 from bayesbold.errors import DataError
 from bayesbold.sampler import Chain, Draw, Sampler, StepSizes, draw_normal, fill_normal
+from bayesbold.sampler.moments import EventCounts
+from bayesbold.sampler.runner import Continuation
 
 
 class Autoregression(Chain):
@@ -110,6 +112,52 @@ def test_a_value_that_never_moves_has_converged_only_if_the_chains_share_it():
     assert Sampler().run(lambda stream: Autoregression(stream, 1.0, level=0.1)).converged
     stuck = Sampler(max_draws=300).run(lambda stream: Autoregression(stream, 1.0, level=draw_normal(stream)))
     assert stuck.converged_share == 0
+
+
+class WithMaps(Autoregression):
+    def draw(self):
+        effect = super().draw().effect
+        return Draw(
+            effect, maps={"copy": effect}, checked=("copy",), events={"high": effect.reshape(2, -1) > 0.5}
+        )
+
+
+def test_the_diagnostics_of_maps_and_events_agree_with_arviz():
+    chains, axes = [], {"chain_axis": 0, "draw_axis": 1}
+    posterior = Sampler().run(lambda stream: WithMaps(stream, 0.7, store=chains))
+    stored = np.array([chain.kept for chain in chains], float)
+    assert posterior.draws > 512  # so that batches were merged
+    np.testing.assert_allclose(
+        posterior.maps["copy"].rhat, array_stats.rhat(stored, method="identity", **axes)
+    )
+    high, events = 1.0 * (stored > 0.5), posterior.maps["high"]
+    np.testing.assert_allclose(events.mean.ravel(), high.mean(axis=(0, 1)))
+    np.testing.assert_allclose(events.rhat.ravel(), array_stats.rhat(high, method="split", **axes), atol=1e-6)
+    log_ratio = np.log(events.ess.ravel() / array_stats.ess(high, method="mean", **axes))
+    assert abs(np.median(log_ratio)) < np.sqrt(2 / 63) / 2
+
+
+def test_an_event_is_counted_beyond_sixteen_bits():
+    counts = EventCounts(1)
+    for _ in range(2):
+        for _ in range(33_000):
+            counts.add(np.ones(1, bool))
+        counts.close_batch()
+    counts.merge_pairs()
+    assert counts.sums(slice(None)).powers[0, 0] == 66_000
+
+
+def test_chains_that_are_taken_up_again_equal_those_that_ran_on():
+    def run(continuation):
+        return Sampler(continuation=continuation).run(lambda stream: WithMaps(stream, 0.0))
+
+    continuation = Continuation(keeps_chains=True)
+    assert run(continuation).draws < 700
+    continuation.least_draws = 700
+    resumed, repeated = run(continuation), run(Continuation(keeps_chains=False, least_draws=700))
+    assert resumed.draws == repeated.draws >= 700
+    np.testing.assert_array_equal(resumed.ess, repeated.ess)
+    np.testing.assert_array_equal(resumed.maps["high"].mean, repeated.maps["high"].mean)
 
 
 def test_threads_do_not_change_the_result_but_the_seed_does():

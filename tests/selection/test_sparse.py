@@ -13,6 +13,7 @@ from bayesbold.sampler import Lattice, Sampler, new_stream
 from bayesbold_selection.sparse import Sparse, SparseOptions, prior_of
 from bayesbold_selection.sparse_chain import NEGATIVE, POSITIVE, SparseChain, evidence_of
 from tests.support.fields import ellipsoid, lattice_in_pieces, simulate_estimate, sphere
+from tests.support.meshes import eight_vertices, flat_mesh, mesh_in_pieces
 from tests.support.proofs import departure, disagreement, excess, record
 
 LATTICE = lattice_in_pieces()
@@ -23,15 +24,16 @@ EFFECT = np.random.default_rng(1).normal(2.2, 2.2, LATTICE.size) * np.where(
 PRIOR = prior_of(LATTICE, VARIANCE, SparseOptions())
 MIDDLING = prior_of(LATTICE, VARIANCE, SparseOptions(sparsity=-1.5, coupling=0.8))
 """Under it a voxel is often of each sign, which a test on draws from the prior needs."""
+OF_EIGHT = {"grid": Lattice(np.ones((2, 2, 2), bool)), "mesh": eight_vertices()}
 
 
 class Twin:
     """One voxel at a time in float64, straight from the equations."""
 
-    def __init__(self, prior, rng):
+    def __init__(self, domain, prior, rng):
         self.prior, self.rng, self.signs = prior, rng, np.zeros(LATTICE.size)
         self.weights, self.effect = rng.dirichlet(prior.concentration), np.zeros(LATTICE.size)
-        self.adjacency = LATTICE.adjacency.toarray()
+        self.adjacency = domain.adjacency.toarray()
         self.means = np.array([0, *prior.centres, *-prior.centres])
         self.spreads = np.array([0, *prior.variances, *prior.variances])
         self.density = stats.norm.pdf(EFFECT[:, None], self.means, np.sqrt(VARIANCE[:, None] + self.spreads))
@@ -71,13 +73,16 @@ def with_planted_error(prior):
     return prior._replace(coupling=0.8 * prior.coupling)
 
 
-def test_it_agrees_with_its_twin_which_catches_a_planted_error():
+@pytest.mark.parametrize("domain", [LATTICE, mesh_in_pieces()], ids=["grid", "mesh"])
+def test_it_agrees_with_its_twin_which_catches_a_planted_error(domain):
     twin = record(
-        Twin(PRIOR, np.random.default_rng(2)), lambda each: statistics(each.effect, each.weights), 12_000
+        Twin(domain, PRIOR, np.random.default_rng(2)),
+        lambda each: statistics(each.effect, each.weights),
+        12_000,
     )
     right, wrong = (
         record(
-            SparseChain(LATTICE, evidence_of(EFFECT, VARIANCE, PRIOR), prior, new_stream(0)),
+            SparseChain(domain, evidence_of(EFFECT, VARIANCE, PRIOR), prior, new_stream(0)),
             chain_statistics,
             40_000,
         )
@@ -96,10 +101,11 @@ def sign_patterns(lattice, prior):
     return signs, special.softmax(energy)
 
 
+@pytest.mark.parametrize("lattice", OF_EIGHT.values(), ids=OF_EIGHT)
 @pytest.mark.parametrize("is_wrong", [False, True])
-def test_the_joint_distribution_is_kept(is_wrong):
+def test_the_joint_distribution_is_kept(lattice, is_wrong):
     """Geweke (2004): with new data drawn after each sweep, the parameters must follow their prior."""
-    lattice, rng, variance = Lattice(np.ones((2, 2, 2), bool)), np.random.default_rng(3), VARIANCE[:8]
+    rng, variance = np.random.default_rng(3), VARIANCE[:8]
     # Small, overlapping sizes let the chain forget its state quickly.
     prior = MIDDLING._replace(
         centres=np.array([1.0, 1.7]), variances=np.array([0.06, 0.18]), concentration=np.array([1.0, 2])
@@ -129,8 +135,9 @@ def test_the_joint_distribution_is_kept(is_wrong):
     assert (departure(draws, [share, share, square, 1 / 3]) > 1) == is_wrong
 
 
-def test_the_fit_at_its_defaults_is_the_exact_sum_over_signs():
-    lattice, rng = Lattice(np.ones((2, 2, 2), bool)), np.random.default_rng(4)
+@pytest.mark.parametrize("lattice", OF_EIGHT.values(), ids=OF_EIGHT)
+def test_the_fit_at_its_defaults_is_the_exact_sum_over_signs(lattice):
+    rng = np.random.default_rng(4)
     effect, variance, ones = EFFECT[:8] + 0.5, VARIANCE[:8], np.ones(8)
     prior = prior_of(lattice, variance, SparseOptions())
     signs, chances = sign_patterns(lattice, prior)
@@ -162,10 +169,15 @@ def test_any_estimate_gives_finite_draws_of_its_own_sign(outlier, variance):
         assert np.sign(chain.state.effect[0]) == np.sign(outlier)
 
 
-@pytest.fixture(scope="module")
-def scene():
-    lattice = Lattice(ellipsoid((28, 28, 20)))
-    truth = 1.2 * sphere(lattice, (8, 14, 10), 3.2) - 2.4 * sphere(lattice, (19, 14, 10), 2.3)
+@pytest.fixture(scope="module", params=["grid", "mesh"])
+def scene(request):
+    if request.param == "grid":
+        lattice = Lattice(ellipsoid((28, 28, 20)))
+        truth = 1.2 * sphere(lattice, (8, 14, 10), 3.2) - 2.4 * sphere(lattice, (19, 14, 10), 2.3)
+    else:
+        lattice = flat_mesh(70, jitter=0.3)
+        distances = np.linalg.norm(lattice.points[:, None] - [(20, 35, 0), (50, 35, 0)], axis=2)
+        truth = (distances < (6.5, 4)) @ np.array([1.2, -2.4])
     data = simulate_estimate(lattice, truth, np.random.default_rng(5))
     return data, truth, Sparse().fit(data, SparseOptions(), Sampler())
 

@@ -7,6 +7,7 @@ from bayesbold.sampler import Lattice, Sampler, new_stream
 from bayesbold_spatiotemporal.spatial import Spatial, SpatialChain, SpatialOptions
 from tests.spatiotemporal.spatial_twin import SpatialTwin
 from tests.support.fields import ellipsoid, lattice_in_pieces, simulate_estimate, sphere
+from tests.support.meshes import flat_mesh, mesh_in_pieces
 from tests.support.proofs import departure, disagreement, excess, record
 
 INFORMATIVE = SpatialOptions(noise_shape=4, noise_rate=3, precision_shape=3, precision_rate=1.5)
@@ -15,30 +16,38 @@ INFORMATIVE = SpatialOptions(noise_shape=4, noise_rate=3, precision_shape=3, pre
 class WrongRank(SpatialChain):
     """A planted error: λ is drawn as if the lattice were in one piece."""
 
+    def __init__(self, data, lattice, options, stream):
+        super().__init__(data, lattice, options, stream)
+        self.laplacian = lattice.laplacian().toarray()
+
     def sweep(self):
         super().sweep()
-        roughness = self.effect[:-1] @ LAPLACIAN @ self.effect[:-1]
+        roughness = self.effect[:-1] @ self.laplacian @ self.effect[:-1]
         shape = self.prior[0] + (LATTICE.size - 1) / 2
         self.precision = np.random.default_rng(self.stream).gamma(shape) / (self.prior[1] + roughness / 2)
 
 
 LATTICE = lattice_in_pieces()
-LAPLACIAN = LATTICE.laplacian().toarray()
+MESH = mesh_in_pieces()
+on_both = pytest.mark.parametrize("domain", [LATTICE, MESH], ids=["grid", "mesh"])
 
 
-def small_estimate(**settings):
+def small_estimate(domain=LATTICE, **settings):
     rng = np.random.default_rng(1)
     errors = rng.uniform(0.3, 1.0, LATTICE.size)
     return simulate_estimate(
-        LATTICE, 2 + rng.normal(size=LATTICE.size), rng, standard_error=errors, **settings
+        domain, 2 + rng.normal(size=LATTICE.size), rng, standard_error=errors, **settings
     )
 
 
-@pytest.mark.parametrize("slicewise", [False, True])
-def test_matches_the_dense_closed_form(slicewise):
+@pytest.mark.parametrize(("domain", "slicewise"), [(LATTICE, False), (LATTICE, True), (MESH, False)])
+def test_matches_the_dense_closed_form(domain, slicewise):
     """With the noise known, b | λ is Gaussian, and λ is integrated out on a grid."""
-    data, options = small_estimate(known=True), SpatialOptions(precision_rate=0.2, slicewise=slicewise)
-    lattice = LATTICE.within_slices() if slicewise else LATTICE
+    data, options = (
+        small_estimate(domain, known=True),
+        SpatialOptions(precision_rate=0.2, slicewise=slicewise),
+    )
+    lattice = domain.within_slices() if slicewise else domain
     weights, grid = 1 / data.variance, np.linspace(-7, 7, 600)
     covariances = np.linalg.inv(
         np.diag(weights) + np.exp(grid)[:, None, None] * lattice.laplacian().toarray()
@@ -59,35 +68,37 @@ def test_matches_the_dense_closed_form(slicewise):
 
 
 @pytest.mark.parametrize(("chain_type", "is_right"), [(SpatialChain, True), (WrongRank, False)])
-def test_agrees_with_its_twin(chain_type, is_right):
+@on_both
+def test_agrees_with_its_twin(domain, chain_type, is_right):
     def statistics(chain):
         effect = chain.effect[: LATTICE.size]
         return [*effect, *(effect - data.effect) ** 2, np.log(chain.precision)]
 
-    data = small_estimate(dof=6)
-    ours = record(chain_type(data, LATTICE, INFORMATIVE, new_stream(0)), statistics, 20_000)
+    data = small_estimate(domain, dof=6)
+    ours = record(chain_type(data, domain, INFORMATIVE, new_stream(0)), statistics, 20_000)
     twin = record(SpatialTwin(data, INFORMATIVE, np.random.default_rng(0)), statistics, 20_000)
     assert (disagreement(ours, twin) < 1) == is_right
 
 
 @pytest.mark.parametrize(("chain_type", "is_right"), [(SpatialChain, True), (WrongRank, False)])
-def test_geweke(chain_type, is_right):
+@on_both
+def test_geweke(domain, chain_type, is_right):
     """Sweeps that alternate with new data must leave the prior as it is.
 
     The levels have a flat prior. Nothing else depends on them, so they are pinned at 0 before each step.
     """
-    rng, data = np.random.default_rng(2), small_estimate(dof=3)
-    chain = chain_type(data, LATTICE, INFORMATIVE, new_stream(1))
+    rng, data = np.random.default_rng(2), small_estimate(domain, dof=3)
+    chain = chain_type(data, domain, INFORMATIVE, new_stream(1))
     chain.relaxation = -0.6
-    together = LATTICE.components[:, None] == LATTICE.components
-    first, second = LATTICE.edges.T
+    together = domain.components[:, None] == domain.components
+    first, second = domain.edges.T
     stored = []
     for _ in range(30_000):
         effect = chain.effect[:-1]
         effect -= together @ effect / together.sum(axis=1)
         estimate = effect + rng.normal(size=LATTICE.size) / np.sqrt(chain.data_precision)
         squares = rng.chisquare(data.degrees_of_freedom) / (chain.data_precision * data.unscaled_variance)
-        fresh = Estimate(LATTICE, estimate, data.unscaled_variance, squares, data.degrees_of_freedom)
+        fresh = Estimate(domain, estimate, data.unscaled_variance, squares, data.degrees_of_freedom)
         chain.likelihood = fresh.likelihood(INFORMATIVE.noise_shape, INFORMATIVE.noise_rate)
         chain.sweep()
         stored.append(
@@ -99,7 +110,7 @@ def test_geweke(chain_type, is_right):
                 *chain.data_precision * (effect - estimate) ** 2,
             ]
         )
-    covariance = np.linalg.pinv(LAPLACIAN)
+    covariance = np.linalg.pinv(domain.laplacian().toarray())
     expected = [
         3 / 1.5,
         special.digamma(3) - np.log(1.5),
@@ -110,8 +121,11 @@ def test_geweke(chain_type, is_right):
     assert (departure(stored[1000:], expected) < 1) == is_right
 
 
-def test_recovers_a_field_drawn_from_its_prior():
-    lattice, rng = Lattice(ellipsoid((16, 16, 12))), np.random.default_rng(3)
+@pytest.mark.parametrize(
+    "lattice", [Lattice(ellipsoid((16, 16, 12))), flat_mesh(36, jitter=0.3)], ids=["grid", "mesh"]
+)
+def test_recovers_a_field_drawn_from_its_prior(lattice):
+    rng = np.random.default_rng(3)
     values, vectors = np.linalg.eigh(lattice.laplacian().toarray())
     truth = 1 + vectors[:, 1:] @ (rng.normal(size=lattice.rank) / np.sqrt(4 * values[1:]))
     data = simulate_estimate(lattice, truth, rng)

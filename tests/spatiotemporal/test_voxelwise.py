@@ -1,16 +1,23 @@
+from dataclasses import replace
+
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from bayesbold.sampler import Sampler
 from bayesbold_spatiotemporal.voxelwise import Voxelwise, VoxelwiseOptions
 from tests.support.fields import lattice_in_pieces, simulate_estimate
+from tests.support.meshes import mesh_in_pieces
 from tests.support.proofs import excess
 
 DATA = simulate_estimate(lattice_in_pieces(), 0.2, np.random.default_rng(0), dof=12)
 
 
-def test_a_flat_prior_gives_the_classical_t_distribution():
-    posterior = Voxelwise().fit(DATA, VoxelwiseOptions(), Sampler(draws=10_000)).posterior
+@pytest.mark.parametrize("domain", [DATA.lattice, mesh_in_pieces()], ids=["grid", "mesh"])
+def test_a_flat_prior_gives_the_classical_t_distribution(domain):
+    posterior = (
+        Voxelwise().fit(replace(DATA, lattice=domain), VoxelwiseOptions(), Sampler(draws=10_000)).posterior
+    )
     exact = stats.t(12, DATA.effect, np.sqrt(DATA.variance))
     assert excess(posterior.mean - exact.mean(), posterior.monte_carlo_error) < 1
     assert excess(posterior.variance / exact.var() - 1, np.sqrt(2.75 / posterior.ess)) < 1

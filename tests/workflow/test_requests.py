@@ -34,7 +34,7 @@ LEFT = ("--contrast", "left=left")
 OTHER_VALUES = {
     "participant_label": "01", "session_label": "a", "task": "x", "bids_filter_file": "f", "derivatives": "d",
     "stats_model": "m", "model": "adaptive", "contrasts": {"a": "a"}, "per_run": True, "combine": "dir",
-    "joint": "runs", "space": "T1w",
+    "joint": "runs", "space": "T1w", "surface_format": "gifti", "mesh": "m",
     "mask": "m", "lesion_mask": "l", "atlas": "a", "prior_map": "gm", "ignore": "motion", "allow_smoothed": True,
     "volume": "1", "laterality_regions": "a", "models": {"cwas": {}},
     "design": {

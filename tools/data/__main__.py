@@ -25,7 +25,9 @@ def build(dataset, target, copies=None):
             shutil.copyfile(licence, out / "LICENSE")
         if (out / "sub-01").exists():
             description = {"Name": dataset.title, "BIDSVersion": "1.10.0", "License": dataset.terms}
-            (out / "dataset_description.json").write_text(json.dumps(description, indent=2))
+            path = out / "dataset_description.json"
+            own = json.loads(path.read_text()) if path.exists() else {}
+            path.write_text(json.dumps(description | own, indent=2))
         facts = {"Source": dataset.source, "SHA-256": found, "Credit": dataset.credit, "Terms": dataset.terms}
         lines = [dataset.title, *(f"{key}: {value}" for key, value in facts.items()), dataset.notes]
         (out / "README").write_text("\n\n".join(filter(None, lines)) + "\n", encoding="utf-8")

@@ -60,11 +60,25 @@ class Wheel:
         wheel.unlink()
 
 
+@dataclass(frozen=True)
+class Several:
+    """Each goes into a folder of its own name."""
+
+    repositories: tuple[Repository, ...]
+
+    def __str__(self):
+        return " and ".join(map(str, self.repositories))
+
+    def fetch(self, folder, copies):
+        for repository in self.repositories:
+            repository.fetch(folder / repository.name.partition("/")[2], copies)
+
+
 def checksum(folder):
     """SHA-256 over the names and contents of the files, without git's own."""
     digest = hashlib.sha256()
     for path in sorted(folder.rglob("*")):
         name = path.relative_to(folder)
-        if path.is_file() and name.parts[0] != ".git":
+        if path.is_file() and ".git" not in name.parts:
             digest.update(name.as_posix().encode() + b"\0" + hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()

@@ -1,7 +1,6 @@
 """What `bayesbold-group` does, on images and a design matrix."""
 
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,10 +12,12 @@ from nibabel.spatialimages import SpatialImage
 from threadpoolctl import threadpool_limits
 
 from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
+from bayesbold.api.surfaces import is_surface, mesh_paths, scratch_folder, surface_paths
 from bayesbold.config.models import group_fields
 from bayesbold.config.sections import GroupConfig
-from bayesbold.dataset.effect_maps import EffectMap, SubjectMaps
+from bayesbold.dataset.effect_maps import EffectMap, SubjectMaps, entity_in_path
 from bayesbold.dataset.images import volume_of
+from bayesbold.dataset.surfaces.values import open_surface
 from bayesbold.derivatives.cohorts import space_by_header
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
@@ -38,12 +39,13 @@ def fit_group(
     mask_img: ImageLike | None = None,
     model: str | None = None,
     settings: Mapping[str, Any] | None = None,
+    mesh: Any = None,
 ) -> dict[str, MapResult]:
     """Fit a second-level model to the subjects' effect maps, as `bayesbold-group` does. Nothing is left on disk.
 
     Args:
         second_level_input: One 3-D effect map for each subject, as an image or a path, in any units, smoothed or not.
-            One 4-D image may hold them all.
+            One 4-D image may hold them all. Maps on a surface are given as for `fit_maps`.
         design_matrix: A DataFrame of numbers with one row for each map, used as it is. The default is one column,
             `intercept`. Columns of two values part the subjects into groups with their own variances.
         second_level_contrast: Names to expressions, such as `{"groups": "patients - controls"}`; or one
@@ -52,6 +54,8 @@ def fit_group(
         mask_img: The voxels to analyse. The default is those that half of the subjects cover.
         model: The default is `"spatial"`.
         settings: Keys of `--set`, such as `{"decision.rule": "cluster"}`.
+        mesh: For data on a surface: each hemisphere's midthickness, as paths or as nilearn's `PolyMesh`. A
+            `SurfaceImage` brings its own.
 
     Returns:
         A result for each contrast, under its name.
@@ -76,15 +80,19 @@ def fit_group(
         raise UsageError(
             f"there are {len(second_level_input)} effect maps and {len(variance_maps)} variances"
         )
-    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
-        config = settings_of(model, settings, mask=mask_file(mask_img, Path(scratch)))
+    first = second_level_input[0]
+    with scratch_folder() as scratch, threadpool_limits(1):
+        config = settings_of(
+            model, settings, mask=mask_file(mask_img, scratch), mesh=mesh_paths(mesh, first, scratch)
+        )
         if config.group.covariates or config.group.sessions:
             raise UsageError("group.covariates and group.sessions have no use here; give a design_matrix")
-        check_effect_config(config)
-        subjects = _subjects(second_level_input, variance_maps, config.volume)
+        check_effect_config(config, is_surface(first))
+        subjects = _subjects(second_level_input, variance_maps, config.volume, scratch)
         with collect_notices() as notices:
             design = _design(design_matrix, second_level_contrast, len(subjects), config.group)
-            space = space_by_header(subjects)
+            space = entity_in_path(Path(subjects[0].maps[0].name), "space") if is_surface(first) else None
+            space = space or space_by_header(subjects)
             level = gather_cohort(
                 subjects, design, space, OWN_UNITS, config.group, config.side_images, config.execution
             )
@@ -100,6 +108,8 @@ def fit_group(
 
 def _unstacked(given: Any, name: str) -> Sequence[ImageLike]:
     """The volumes of a 4-D image. Anything else stays as it is."""
+    if is_surface(given):
+        raise UsageError(f"{name} must be a list with one map for each subject")
     if isinstance(given, str | os.PathLike | SpatialImage):
         image, name = as_image(given, name)
         if image.ndim == 4:
@@ -113,19 +123,24 @@ def _unstacked(given: Any, name: str) -> Sequence[ImageLike]:
 
 
 def _subjects(
-    effects: Sequence[ImageLike], variances: Sequence[ImageLike] | None, volume: str | None
+    effects: Sequence[ImageLike], variances: Sequence[ImageLike] | None, volume: str | None, scratch: Path
 ) -> list[SubjectMaps]:
     subjects = []
     for index, given in enumerate(effects):
-        effect, name = _source(given, f"map {index + 1}")
+        if is_surface(given) != is_surface(effects[0]):
+            raise UsageError("some of the maps lie on a surface and some are volumes; give one kind")
+        effect, name = _source(given, f"map {index + 1}", scratch)
         variance = None
         if variances is not None:
-            variance, _ = _source(variances[index], f"variance {index + 1}")
+            variance, _ = _source(variances[index], f"variance {index + 1}", scratch)
         subjects.append(SubjectMaps(name, [EffectMap(name, effect, variance, volume=volume)]))
     return subjects
 
 
-def _source(given: ImageLike, name: str) -> tuple[Any, str]:
+def _source(given: ImageLike, name: str, scratch: Path) -> tuple[Any, str]:
+    if is_surface(given):
+        opened = open_surface(surface_paths(given, scratch / name))
+        return opened, str(opened.paths[0]).removeprefix(f"{scratch}{os.sep}")
     return (Path(given), str(given)) if isinstance(given, str | os.PathLike) else as_image(given, name)
 
 

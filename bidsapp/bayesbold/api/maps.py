@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory
-from bayesbold.config.loading import load_config
+from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
+from bayesbold.api.surfaces import is_surface, joined_hemispheres, mesh_paths, scratch_folder, surface_paths
 from bayesbold.config.sections import DEFAULT_MODEL
 from bayesbold.dataset.images import Volume, volume_of
 from bayesbold.errors import DataError, UsageError
 from bayesbold.inference.threshold import fit_and_threshold
-from bayesbold.workflow.maps import load_map, map_fits
+from bayesbold.workflow.maps import load_map, load_surface_map, map_fits
 from bayesbold.workflow.settings import check_config
 
 
@@ -23,15 +23,20 @@ def fit_maps(
     mask: ImageLike | None = None,
     dof: float | None = None,
     settings: Mapping[str, Any] | None = None,
+    mesh: Any = None,
 ) -> list[MapResult]:
     """Fit a model to unsmoothed Z maps, as `bayesbold-map` does.
 
     Args:
-        maps: One 3-D image, array or path, or several. An array is taken to have voxels of 1 mm.
+        maps: One 3-D image, array or path, or several. An array is taken to have voxels of 1 mm. A map on
+            a surface is a CIFTI image, nilearn's `SurfaceImage`, or a dict with GIFTI images, arrays or paths under
+            `left` and `right`.
         model: The name of a model that needs no time series.
         mask: The voxels to analyse, as a 3-D image, array or path. The default is those that are finite and not 0.
         dof: The degrees of freedom, if the maps are t maps.
         settings: Keys of `--set`, such as `{"sampler.random_seed": 1}`.
+        mesh: For data on a surface: each hemisphere's midthickness, as paths or as nilearn's `PolyMesh`. A
+            `SurfaceImage` brings its own.
 
     Returns:
         A result for each map, or one if the model merges them.
@@ -49,15 +54,26 @@ def fit_maps(
         >>> bool(significant[5:10, 5:10, 5:10].mean() > 0.9)
         True
     """
-    config = load_config(flags={**(settings or {}), "model": [model]})
-    (chosen,) = check_config(config, "maps")
     given = maps if isinstance(maps, Sequence) and not isinstance(maps, str) else [maps]
     if not given:
         raise UsageError("at least one map is needed")
-    images = [as_image(one, f"map {number}") for number, one in enumerate(given, 1)]
-    first_image, _ = images[0]
-    region = _region(config.mask if mask is None else mask, first_image)
-    loaded = [load_map(image, name, region, dof, config) for image, name in images]
+    with scratch_folder() as scratch:
+        on_surface = is_surface(given[0])
+        config = settings_of(
+            model,
+            settings,
+            mesh=mesh_paths(mesh, given[0], scratch),
+            mask=mask_file(mask, scratch) if on_surface else None,
+        )
+        (chosen,) = check_config(config, "maps", on_surface=on_surface)
+        if on_surface:
+            paths = [surface_paths(one, scratch / f"map-{number}") for number, one in enumerate(given, 1)]
+            loaded = [load_surface_map(files, dof, config)[0] for files in joined_hemispheres(paths)]
+        else:
+            images = [as_image(one, f"map {number}") for number, one in enumerate(given, 1)]
+            first_image, _ = images[0]
+            region = _region(config.mask if mask is None else mask, first_image)
+            loaded = [load_map(image, name, region, dof, config) for image, name in images]
     results = []
     with threadpool_limits(1):
         for inputs, outputs in map_fits(chosen, loaded):

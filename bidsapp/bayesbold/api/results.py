@@ -10,6 +10,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 
+from bayesbold.api.surfaces import is_surface, surface_image, surface_paths
 from bayesbold.arrays import Array
 from bayesbold.config.loading import load_config
 from bayesbold.config.schema import Config
@@ -20,8 +21,11 @@ from bayesbold.derivatives.results import summarise
 from bayesbold.errors import UsageError
 from bayesbold.inference.results import ContrastResult, classical_result
 from bayesbold.notices import Notice
+from bayesbold.space.surface_output import SurfaceOutput
 
-ImageLike = SpatialImage | Array | str | os.PathLike[str]
+ImageLike = (
+    SpatialImage | Array | str | os.PathLike[str] | nib.Cifti2Image | nib.GiftiImage | Mapping[str, Any]
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,8 @@ class MapResult:
 
     Attributes:
         maps: 3-D images by their `stat` label: `effect`, `variance`, `z`, `ppm`, `decision`, `rhat`, `ess` and the
-            model's own. Effects from runs are in percent signal change.
+            model's own. Effects from runs are in percent signal change. On a surface, an image is a `Cifti2Image`
+            for CIFTI input, and otherwise a dict with a `GiftiImage` under `left` and `right`.
         tables: By name, such as `clusters`; each maps a column's name to its values.
         metadata: What a sidecar would hold, such as `Decision` and `Diagnostics`.
         converged: Whether the chains met the standard.
@@ -41,14 +46,14 @@ class MapResult:
             `variance`, `z`, and `latency` in seconds. Empty where there is none.
     """
 
-    maps: Mapping[str, nib.Nifti1Image]
+    maps: Mapping[str, Any]
     tables: Mapping[str, Mapping[str, list[Any]]]
     metadata: Mapping[str, Any]
     converged: bool
     warnings: Sequence[str]
-    classical: Mapping[str, nib.Nifti1Image] = field(default_factory=dict)
+    classical: Mapping[str, Any] = field(default_factory=dict)
     notices: Sequence[Notice] = ()
-    refined: Mapping[str, nib.Nifti1Image] = field(default_factory=dict)
+    refined: Mapping[str, Any] = field(default_factory=dict)
 
 
 def as_image(given: ImageLike, name: str, affine: Array | None = None) -> tuple[Any, str]:
@@ -80,14 +85,21 @@ def mask_file(mask: ImageLike | None, scratch: Path) -> Path | None:
     """A path, where an image in memory is saved under `scratch`."""
     if mask is None or isinstance(mask, str | os.PathLike):
         return None if mask is None else Path(mask)
+    if is_surface(mask):
+        return surface_paths(mask, scratch / "mask_img")[0]
     if isinstance(mask, np.ndarray):
         raise UsageError("mask_img must be an image or a path, since an array does not say where it lies")
     nib.save(as_image(mask, "mask_img")[0], path := scratch / "mask_img.nii")
     return path
 
 
-def _images(result: ContrastResult) -> dict[str, nib.Nifti1Image]:
+def _images(result: ContrastResult) -> dict[str, Any]:
     output = result.output
+    if isinstance(output, SurfaceOutput):
+        return {
+            image.stat: surface_image(output.volume(image.values), output.layout, image.stat)
+            for image in result.maps
+        }
     return {
         image.stat: nifti_image(output.volume(image.values), output.grid, image.frame_times)
         for image in result.maps

@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,14 +12,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
+from bayesbold.api.surfaces import is_surface, mesh_paths, scratch_folder, surface_paths
 from bayesbold.config.models import ChosenModel, with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.config.steps import Planning
 from bayesbold.dataset.confounds import read_confounds
 from bayesbold.dataset.events import read_events
-from bayesbold.dataset.runs import ImageFile, Run
+from bayesbold.dataset.fmriprep import SPACE_KEYS
+from bayesbold.dataset.runs import ImageFile, Preprocessed, Run, parse_entities
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, plan_run, plan_tasks
-from bayesbold.errors import BayesBoldError, DataError, UsageError
+from bayesbold.errors import DataError, UsageError
 from bayesbold.first_level.task import fit_task
 from bayesbold.inference.refinement import refine
 from bayesbold.inference.results import ContrastResult, classical_result
@@ -42,6 +43,7 @@ def fit_runs(
     slice_time_ref: float = 0.5,
     model: str | None = None,
     settings: Mapping[str, Any] | None = None,
+    mesh: Any = None,
 ) -> dict[str, MapResult]:
     """Fit a first-level model to unsmoothed runs, as `bayesbold ... participant` does.
 
@@ -49,7 +51,8 @@ def fit_runs(
     through a temporary folder, which is removed.
 
     Args:
-        run_imgs: One 4-D image or path, or one for each run.
+        run_imgs: One 4-D image or path, or one for each run. A run on a surface is given as a map is for `fit_maps`,
+            and must be preprocessed.
         events: For each run a DataFrame or a TSV file, with `trial_type`, and `onset` and `duration` in seconds.
             A column `modulation` scales each event's response.
         contrasts: Names to expressions, such as `{"places": "house - face"}`; or one expression. Commas separate the
@@ -63,6 +66,8 @@ def fit_runs(
         slice_time_ref: When in the repetition time a volume is sampled, from 0 to 1. nilearn's default is 0.
         model: The default is `"sparse"`.
         settings: Keys of `--set`, such as `{"sampler.random_seed": 1}`.
+        mesh: For data on a surface: each hemisphere's midthickness, as paths or as nilearn's `PolyMesh`. A
+            `SurfaceImage` brings its own.
 
     Returns:
         A result for each contrast, under its name. A model that fits runs apart adds ` run-<n>` to the name.
@@ -97,23 +102,20 @@ def fit_runs(
     )
     drift = {} if high_pass is None else {"design.high_pass_seconds": 1 / high_pass if high_pass else None}
     # The readers stream from files, so that a long run need not fit into memory twice.
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        scratch = Path(folder)
-        config = settings_of(model, {**(settings or {}), **drift}, mask=mask_file(mask_img, scratch), **flags)
-        config = with_leading_model(config)
-        chosen = check_config(config)[0]
-        try:
-            runs = []
-            for number, (image, table, nuisance) in enumerate(zip(images, tables, nuisances, strict=True), 1):
-                run = _plan(scratch, number, image, table, nuisance, {"RepetitionTime": t_r}, config.planning)
-                runs.append(_sampled_at(run, slice_time_ref))
-            tasks = plan_tasks(runs, config.planning)
-            for failure in check_contrasts(tasks, config.contrasts):
-                raise failure
-            return {name: result for task in tasks for name, result in _fit(task, chosen, config).items()}
-        except BayesBoldError as error:
-            # The temporary folder's name would mean nothing to the user.
-            raise type(error)(str(error).replace(f"{folder}{os.sep}", "")) from None
+    with scratch_folder() as scratch, threadpool_limits(1):
+        flags |= {"mask": mask_file(mask_img, scratch), "mesh": mesh_paths(mesh, images[0], scratch)}
+        config = with_leading_model(settings_of(model, {**(settings or {}), **drift}, **flags))
+        chosen = check_config(config, on_surface=is_surface(images[0]))[0]
+        runs = []
+        for number, (image, table, nuisance) in enumerate(zip(images, tables, nuisances, strict=True), 1):
+            if is_surface(image) != is_surface(images[0]):
+                raise UsageError("some of the runs lie on a surface and some are volumes; give one kind")
+            run = _plan(scratch, number, image, table, nuisance, {"RepetitionTime": t_r}, config.planning)
+            runs.append(_sampled_at(run, slice_time_ref))
+        tasks = plan_tasks(runs, config.planning)
+        for failure in check_contrasts(tasks, config.contrasts):
+            raise failure
+        return {name: result for task in tasks for name, result in _fit(task, chosen, config).items()}
 
 
 def _hrf_flags(hrf_model: str | None) -> dict[str, Any]:
@@ -147,7 +149,15 @@ def _plan(
     sidecar: Mapping[str, Any],
     planning: Planning,
 ) -> RunPlan:
-    if isinstance(given, str | os.PathLike):
+    preprocessed = None
+    if is_surface(given):
+        paths = surface_paths(given, scratch / f"run-{number}_bold")
+        path = paths[0]
+        space = {key: value for key, value in parse_entities(path).items() if key in SPACE_KEYS}
+        preprocessed = Preprocessed(space, None, None, None, surface_paths=paths)
+        # Only the user's confounds can stand in for the motion parameters.
+        planning = replace(planning, design=planning.design.model_copy(update={"confounds": []}))
+    elif isinstance(given, str | os.PathLike):
         path = Path(given)
     else:
         image = as_image(given, f"run {number}")[0]
@@ -158,7 +168,7 @@ def _plan(
     about = scratch / f"run-{number}_bold.json"
     about.write_text(json.dumps(sidecar, default=float))
     table = _table_file(events, scratch / f"run-{number}_events.tsv")
-    run = Run({"run": str(number)}, (ImageFile(path, (about,)),), table, None)
+    run = Run({"run": str(number)}, (ImageFile(path, (about,)),), table, None, preprocessed)
     plan = _modulated(plan_run(scratch, run, planning, None))
     if confounds is None:
         return plan

@@ -1,5 +1,6 @@
 """Whether the data were smoothed before they came."""
 
+from bayesbold.domain import Domain, Mesh
 from bayesbold.notices import Notice
 
 WARN_FWHM = 1.35
@@ -8,11 +9,16 @@ REFUSE_FWHM = 1.55
 FINE_VOXEL_MM = 2.5
 MOST_INTERPOLATED_MM = 5.5
 """The noise's FWHM after a linear interpolation from voxels of 4 mm. The usual kernels leave more."""
+MOST_SAMPLED_MM = 6.5
+"""Likewise after sampling to a surface, which interpolates and then averages through the cortex."""
 
 
-def check_run_smoothness(name: str, fwhm_voxels: float, voxel_mm: float, is_discounted: bool) -> list[Notice]:
+def check_run_smoothness(name: str, fwhm_voxels: float, domain: Domain, is_discounted: bool) -> list[Notice]:
     """Interpolation to fine voxels is ordinary, and gets only a note where the analysis allows for it."""
-    is_interpolated = voxel_mm <= FINE_VOXEL_MM and fwhm_voxels * voxel_mm <= MOST_INTERPOLATED_MM
+    fwhm_mm = fwhm_voxels * domain.spacing_mm
+    if isinstance(domain, Mesh) and is_discounted and fwhm_mm <= MOST_SAMPLED_MM:
+        return []
+    is_interpolated = domain.spacing_mm <= FINE_VOXEL_MM and fwhm_mm <= MOST_INTERPOLATED_MM
     if not (is_discounted and is_interpolated and fwhm_voxels > WARN_FWHM):
         return check_smoothness(name, fwhm_voxels)
     text = (

@@ -7,7 +7,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.checks.smoothness import WARN_FWHM
 from bayesbold.dataset.zmaps import GIVE_Z
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain
 from bayesbold.domain.smoothness import FEWEST_VOXELS, noise_sd
 from bayesbold.errors import DataError
 from bayesbold.notices import Notice
@@ -17,7 +17,7 @@ USUAL_SD = (0.65, 1.6)
 POSSIBLE_SD = (0.4, 3.0)
 
 
-def check_z_values(name: str, lattice: Lattice, z: Floats, fwhm_voxels: float) -> list[Notice]:
+def check_z_values(name: str, lattice: Domain, z: Floats, fwhm_voxels: float) -> list[Notice]:
     """Refuse what cannot be a Z map, and warn of what hardly is."""
     return [*_check_signs(name, z), *_check_width(name, lattice, z, fwhm_voxels)]
 
@@ -39,7 +39,7 @@ def _check_signs(name: str, z: Floats) -> list[Notice]:
     return [Notice("thresholded_map", text)]
 
 
-def _check_width(name: str, lattice: Lattice, z: Floats, fwhm_voxels: float) -> list[Notice]:
+def _check_width(name: str, lattice: Domain, z: Floats, fwhm_voxels: float) -> list[Notice]:
     if z.size < FEWEST_VOXELS:
         return []
     # Signal widens the values, and smoothness narrows their differences. Each limit takes the safer of the two.

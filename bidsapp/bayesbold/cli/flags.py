@@ -77,7 +77,11 @@ def bids_parser() -> Parser:
     add.switch("--per-run", "one result per run, in place of a task's runs combined")
     add.names("--combine", "also combine runs that differ in dir, acq, ses, ce or rec", metavar="ENTITY")
     add.text("--derivatives", "use fMRIPrep's output", type=_derivatives, metavar="[NAME=]PATH")
-    add.text("--space", "native (the default), T1w or a template's name", metavar="NAME")
+    add.text(
+        "--space",
+        "native (the default), T1w, a template, or a surface such as fsaverage5 or fsLR",
+        metavar="NAME",
+    )
     steps = ["motion", "slicetiming", "t1w", "fieldmaps"]
     add.names("--ignore", "skip motion, slicetiming, t1w or fieldmaps", metavar="STEP", choices=steps)
 
@@ -154,7 +158,8 @@ def _add_shared(parser: Parser) -> _Group:
     )
     rules = ["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
     add.text("--decision", "how voxels are marked (default: the model's own)", "decision.rule", choices=rules)
-    add.file("--mask", "the voxels to analyse")
+    add.file("--mask", "the voxels or vertices to analyse")
+    add.file("--mesh", "for data on a surface, each hemisphere's midthickness", nargs="+", action="extend")
     add.file("--lesion-mask", "outlined in the figures; each cluster gets its distance from it")
     add.file("--atlas", "a label image: names for clusters, and parcels for the models that take them")
     add.names(

@@ -1,13 +1,16 @@
 """Joins the configuration to the installed models."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from bayesbold.config.loading import validated
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
-from bayesbold.plugin import Needs, NeedsSeries, NeedsZMaps, Options
+from bayesbold.errors import UsageError
+from bayesbold.plugin import Needs, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
+from bayesbold.text import listed
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class ChosenModel:
     @property
     def takes_prior_map(self) -> bool:
         return not isinstance(needs := self.needs, NeedsZMaps) and needs.prior_map
+
+    @property
+    def takes_mesh(self) -> bool:
+        return "mesh" in self.model.domains and isinstance(self.needs, NeedsEstimate)
 
     @property
     def joins_maps(self) -> bool:
@@ -61,6 +68,15 @@ def group_fields(config: Config) -> list[ChosenModel]:
     """The chosen models that can serve at the second level, or else the default."""
     usable = [chosen for chosen in choose_models(config) if chosen.fits_one_map]
     return usable or [choose_model(DEFAULT_MODEL, config)]
+
+
+def require_mesh_models(models: Iterable[ChosenModel]) -> None:
+    """Refuse, by name, the models that cannot be fitted on a surface."""
+    if refused := [chosen.name for chosen in models if not chosen.takes_mesh]:
+        able = [name for name, model in installed().models.items() if "mesh" in model.domains]
+        raise UsageError(
+            f"--model {listed(refused)}: it needs a grid of voxels, and the data lie on a surface; use {listed(able)}"
+        )
 
 
 def leading_model() -> ChosenModel:

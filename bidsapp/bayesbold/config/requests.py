@@ -13,7 +13,7 @@ from bayesbold.plugin import NeedsZMaps
 
 Level = Literal["participant", "group", "maps", "effects"]
 _SCHEDULING = ("execution.scheduler", "execution.workers", "execution.slurm")
-_FIRST_LEVEL = ("design.*", "ignore", "derivatives", "per_run", "combine")
+_FIRST_LEVEL = ("design.*", "ignore", "derivatives", "surface_format", "per_run", "combine")
 """They shape the subjects' estimates, so at the group level they must agree with what is stored."""
 _OF_DATASETS = (
     *_FIRST_LEVEL,
@@ -68,6 +68,7 @@ def unused(
     models: Mapping[str, ChosenModel],
     rules: set[str],
     stored: Sequence[Mapping[str, Any]] = (),
+    on_surface: bool = False,
 ) -> list[str]:
     """A warning for each setting that nothing acts on. One that contradicts the `stored` options is refused."""
     given, warnings = stated(config), []
@@ -75,7 +76,9 @@ def unused(
         raise UsageError(
             f"execution.dry_run and execution.reports_only do not work {_WHERE[level]}; leave them out"
         )
-    for key, reason in _idle(config, level, models, rules):
+    of_surfaces = [] if on_surface else [(key, "on a volume") for key in ("mesh", "surface_format")]
+    idle = dict([*of_surfaces, *_idle(config, level, models, rules)])
+    for key, reason in idle.items():
         for name in (each for each in given if fnmatchcase(each, key)):
             then = [_look_up(options, name, given[name]) for options in stored]
             if (others := [each for each in then if each != given[name]]) and _is_first_level(name):

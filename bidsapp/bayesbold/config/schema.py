@@ -58,8 +58,16 @@ class Config(Section):
     )
     space: str = Field(
         "native",
-        pattern=r"^[A-Za-z0-9+]+(:(res|cohort)-[A-Za-z0-9]+)*$",
-        description="The output space: native, T1w or a template's name.",
+        pattern=r"^[A-Za-z0-9+]+(:(res|cohort|den)-[A-Za-z0-9]+)*$",
+        description="The output space: native, T1w, a template's name, or a surface of the derivatives.",
+    )
+    surface_format: Literal["auto", "cifti", "gifti"] = Field(
+        "auto", description="Which files of a surface are read; auto takes CIFTI where there are both."
+    )
+    mesh: Annotated[list[Path], BeforeValidator(as_list)] = Field(
+        [],
+        max_length=2,
+        description="Each hemisphere's midthickness surface, in place of the one that is found.",
     )
     mask: Path | None = Field(None, description="The voxels to analyse, in place of the computed brain mask.")
     lesion_mask: Path | None = Field(
@@ -101,7 +109,13 @@ class Config(Section):
     def side_images(self) -> SideImages:
         template = None if self.derivatives or self.space in ("native", "T1w") else self.space
         return SideImages(
-            self.mask, self.lesion_mask, self.atlas, self.laterality_regions, self.prior_map, template
+            self.mask,
+            self.lesion_mask,
+            self.atlas,
+            self.laterality_regions,
+            self.prior_map,
+            template,
+            self.mesh,
         )
 
     @property
@@ -114,6 +128,7 @@ class Config(Section):
             censor_outliers=self.design.censor_outliers,
             images=self.side_images,
             threads=self.execution.threads,
+            surface_format=self.surface_format,
         )
 
     @property

@@ -31,6 +31,7 @@ class SideImages:
     prior_map: Literal["gm"] | Path | None
     template: str | None
     """The one whose grey matter stands for the prior map `gm`. None takes the bundled one."""
+    meshes: Sequence[Path] = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Preprocessing:
     censor_outliers: bool
     images: SideImages
     threads: int
+    surface_format: str = "auto"
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """What a run's header and sidecars say, before any voxel is read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,10 @@ from bayesbold.dataset.fieldmaps import find_fieldmap
 from bayesbold.dataset.fmriprep import preprocessed_run
 from bayesbold.dataset.images import Grid, grid_of, open_image, volume_count
 from bayesbold.dataset.runs import Run
-from bayesbold.dataset.timing import Timing, read_timing
+from bayesbold.dataset.surfaces.grayordinates import Grayordinates
+from bayesbold.dataset.surfaces.meshes import SurfaceFiles
+from bayesbold.dataset.surfaces.values import open_surface
+from bayesbold.dataset.timing import Timing, read_timing, surface_timing
 from bayesbold.errors import MissingInputError
 from bayesbold.notices import issue, warn
 
@@ -26,12 +30,19 @@ class Acquisition:
 
     run: Run
     events: Path
-    grid: Grid
+    layout: Grid | Grayordinates
     timing: Timing
     confounds: Mapping[str, Floats] | None
     """fMRIPrep's table; raw runs get theirs from motion correction."""
     dummy_scans: int | None
     """As the user or fMRIPrep states them; None leaves them to be detected."""
+    surface_files: SurfaceFiles | None = field(default=None, kw_only=True)
+
+    @property
+    def grid(self) -> Grid:
+        """Of a run that is a volume."""
+        assert isinstance(self.layout, Grid)
+        return self.layout
 
     def compcor(self) -> list[str]:
         """The columns that the strategy `compcor` stands for."""
@@ -46,8 +57,6 @@ def read_acquisition(bids_dir: Path, raw: Run, settings: Preprocessing) -> Acqui
     if run.events is None:
         raise MissingInputError(f"{raw.path}: it has no events.tsv")
     issue(*check_t1w_choice(run))
-    image = open_image(run.path)
-    volumes, grid = volume_count(image, run.path), grid_of(image, run.path.name)
     metadata = raw.echoes[0].metadata() | run.echoes[0].metadata()
     may_be_corrected = "SliceTiming" in metadata and metadata.get("SliceTimingCorrected") is not False
     if run.preprocessed and may_be_corrected and "StartTime" not in metadata:
@@ -55,23 +64,37 @@ def read_acquisition(bids_dir: Path, raw: Run, settings: Preprocessing) -> Acqui
             "no_start_time",
             f"{run.path.name}: its sidecar gives no StartTime, so frames are timed at the middle of the acquisition.",
         )
-    # fMRIPrep's voxels are resampled, and no longer lie in the slices that were acquired.
-    use_slice_times = "slicetiming" not in settings.ignore and not run.preprocessed
-    timing = read_timing(run.path, image, metadata, use_slice_times)
+    layout, timing = _read_header(run, metadata, settings)
     confounds, dummy_scans = None, settings.dummy_scans
     if run.preprocessed:
         path = run.preprocessed.confounds
-        confounds = read_confounds(path, volumes) if path else {}
+        confounds = read_confounds(path, timing.volumes) if path else {}
     if confounds and dummy_scans is None:
         flagged = [
             np.nanargmax(each) for name, each in confounds.items() if name.startswith("non_steady_state")
         ]
         dummy_scans = int(max(flagged, default=-1)) + 1
-    return Acquisition(run, run.events, grid, timing, confounds, dummy_scans)
+    return Acquisition(run, run.events, layout, timing, confounds, dummy_scans)
+
+
+def _read_header(
+    run: Run, metadata: Mapping[str, Any], settings: Preprocessing
+) -> tuple[Grid | Grayordinates, Timing]:
+    if run.surface_paths:
+        series = open_surface(run.surface_paths)
+        in_header = series.cifti.repetition_time if series.cifti else None
+        return series.layout, surface_timing(run.path, series.map_count, in_header, metadata)
+    image = open_image(run.path)
+    volume_count(image, run.path)
+    # fMRIPrep's voxels are resampled, and no longer lie in the slices that were acquired.
+    use_slice_times = "slicetiming" not in settings.ignore and not run.preprocessed
+    return grid_of(image, run.path.name), read_timing(run.path, image, metadata, use_slice_times)
 
 
 def _fetched(bids_dir: Path, raw: Run, settings: Preprocessing) -> Run:
-    run = preprocessed_run(raw, settings.derivatives, settings.space) if settings.derivatives else raw
+    run = raw
+    if settings.derivatives:
+        run = preprocessed_run(raw, settings.derivatives, settings.space, settings.surface_format)
     run = replace(run, anatomy=None) if "t1w" in settings.ignore else run
     images = settings.images
     grey = run.preprocessed.grey_matter if run.preprocessed and images.prior_map == "gm" else None

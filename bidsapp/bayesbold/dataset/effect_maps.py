@@ -11,10 +11,14 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from bayesbold.arrays import Float32s
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, stream_volumes, volume_of
 from bayesbold.dataset.runs import natural_order
+from bayesbold.dataset.surfaces.grayordinates import Grayordinates
+from bayesbold.dataset.surfaces.names import is_surface_file, pair_hemispheres
+from bayesbold.dataset.surfaces.values import SurfaceValues, open_surface, require_same_mesh
 from bayesbold.dataset.tables import read_table
-from bayesbold.dataset.zmaps import chosen_volume, declared_kind
+from bayesbold.dataset.zmaps import GIFTI_KINDS, chosen_index, chosen_volume, declared_kind
 from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import warn
 from bayesbold.text import listed
@@ -25,7 +29,7 @@ _VARIANCES = r"(^|_)(varcope\d|stat-variance_|effect_variance)"
 
 @dataclass(frozen=True)
 class EffectMap:
-    """An estimate, and its variance if that is known. Each is a path or an image in memory."""
+    """An estimate, and its variance if that is known. Each is a path, an image in memory, or `SurfaceValues`."""
 
     name: str
     effect: Any
@@ -41,6 +45,8 @@ class EffectMap:
     @property
     def paths(self) -> list[Path]:
         """Of every file that is read."""
+        if isinstance(self.effect, SurfaceValues):
+            return [path for own in (self.effect, self.variance) if own for path in own.paths]
         images = [_opened(each) for each in (self.effect, self.variance) if isinstance(each, Path)]
         return [
             Path(file.filename)
@@ -57,33 +63,56 @@ class EffectMap:
         """Both are NaN where there are no data: FSL and AFNI write 0 there, and SPM NaN."""
         image = self._opened(self.effect)
         index = chosen_volume(image, self.name, self.volume)
-        kind = declared_kind(image, index)[0]
+        effect = volume_of(image, self.name, index)
+        variance = (
+            None if self.variance is None else self._variance(effect.grid, index if self.is_stacked else None)
+        )
+        values, variances = self._checked(effect.values, variance, declared_kind(image, index)[0])
+        return Volume(values, effect.grid), None if variances is None else Volume(variances, effect.grid)
+
+    def read_on_surface(self, layout: Grayordinates) -> tuple[Float32s, Float32s | None]:
+        """Likewise, as images of that layout."""
+        index = chosen_index(self.effect.map_count, [], self.name, self.volume)
+        effect = layout.taken_from(self.effect.read_map(index), self.effect.layout)
+        variance = None
+        if self.variance is not None:
+            require_same_mesh(self._variance_name, self.variance.layout, self.name, self.effect.layout)
+            own_index = index if self.variance.map_count == self.effect.map_count else 0
+            variance = layout.taken_from(self.variance.read_map(own_index), self.variance.layout)
+        return self._checked(effect, variance, GIFTI_KINDS.get(self.effect.intent))
+
+    def _checked(
+        self, effect: Float32s, variance: Float32s | None, kind: str | None
+    ) -> tuple[Float32s, Float32s | None]:
         if kind not in (None, "effect") or re.search(_STATISTICS, Path(self.name).name):
             warn(
                 "map_of_another_kind",
                 f"{self.name} looks like a statistic, not an effect. Give maps such as cope1 or con_0001.",
             )
-        effect = volume_of(image, self.name, index)
-        has_data, variance = np.isfinite(effect.values) & (effect.values != 0), None
-        if self.variance is not None:
-            variance = self._variance(effect.grid, index if self.is_stacked else None)
-            has_data = np.isfinite(effect.values) & np.isfinite(variance.values) & (variance.values > 0)
-            variance = Volume(np.where(has_data, variance.values, np.nan), effect.grid)
+        has_data = np.isfinite(effect) & (effect != 0)
+        if variance is not None:
+            if (variance < 0).sum() > 0.01 * (variance > 0).sum():
+                raise DataError(f"{self._variance_name}: it has negative values, so it is no variance")
+            has_data = np.isfinite(effect) & np.isfinite(variance) & (variance > 0)
+            variance = np.where(has_data, variance, np.nan)
         if not has_data.any():
             raise DataError(f"{self.name}: the map is empty: every voxel is 0 or not finite")
-        return Volume(np.where(has_data, effect.values, np.nan), effect.grid), variance
+        return np.where(has_data, effect, np.nan), variance
+
+    @property
+    def _variance_name(self) -> str:
+        if isinstance(self.variance, SurfaceValues):
+            return str(self.variance.paths[0])
+        return str(self.variance) if isinstance(self.variance, Path) else f"the variance of {self.name}"
 
     def _opened(self, source: Any) -> Any:
         return _loaded(source, source.stat().st_mtime_ns) if self.is_stacked else _opened(source)
 
-    def _variance(self, grid: Grid, index: int | None) -> Volume:
-        name = str(self.variance) if isinstance(self.variance, Path) else f"the variance of {self.name}"
-        variance = volume_of(self._opened(self.variance), name, index)
+    def _variance(self, grid: Grid, index: int | None) -> Float32s:
+        variance = volume_of(self._opened(self.variance), self._variance_name, index)
         if not variance.grid.matches(grid):
-            raise DataError(f"{name}: its grid differs from that of {self.name}")
-        if (variance.values < 0).sum() > 0.01 * (variance.values > 0).sum():
-            raise DataError(f"{name}: it has negative values, so it is no variance")
-        return variance
+            raise DataError(f"{self._variance_name}: its grid differs from that of {self.name}")
+        return variance.values
 
 
 @dataclass(frozen=True)
@@ -93,6 +122,11 @@ class SubjectMaps:
     label: str
     maps: Sequence[EffectMap]
     underlay: Path | None = None
+    """Of one of our own results. On a surface, it is the first hemisphere's mesh."""
+
+    @property
+    def is_on_surface(self) -> bool:
+        return isinstance(self.maps[0].effect, SurfaceValues)
 
     @property
     def name(self) -> str:
@@ -115,20 +149,34 @@ def _loaded(path: Path, _modified: int) -> Any:
     return nib.Nifti1Image(np.stack(list(stream_volumes(path)), axis=-1), image.affine, image.header)
 
 
+def source_of(paths: Sequence[Path]) -> Path | SurfaceValues:
+    """What an `EffectMap` takes for one file, or for the files of two hemispheres."""
+    return open_surface(paths) if is_surface_file(paths[0]) else paths[0]
+
+
+def _map_count(source: Any) -> int:
+    return source.map_count if isinstance(source, SurfaceValues) else int(np.prod(_opened(source).shape[3:]))
+
+
 def is_stack(effects: Sequence[Path], volume: str | None) -> bool:
     """Whether all subjects' maps are the volumes of one file, as FSL's randomise and nilearn take them."""
-    if len(effects) != 1 or volume is not None:
+    if volume is not None or len(pair_hemispheres(effects)) != 1:
         return False
+    if is_surface_file(effects[0]):
+        return open_surface(effects).map_count > 1
     image = _opened(effects[0])
     return isinstance(image, nib.Nifti1Image) and image.ndim == 4 and image.shape[3] > 1
 
 
 def stacked_files(
-    effects: Path, variances: Sequence[Path], table: Path | None
+    paths: Sequence[Path], variances: Sequence[Path], table: Path | None
 ) -> dict[str, dict[str, EffectMap]]:
     """As `pair_files`, for a stack. Volumes have no names, so they take those of the table's rows in their order."""
-    count = _opened(effects).shape[3]
-    if variances and (len(variances) > 1 or _opened(variances[0]).shape[3:] != (count,)):
+    effects = paths[0]
+    stack = source_of(paths)
+    count = _map_count(stack)
+    variance = source_of(variances) if variances else None
+    if variances and (len(pair_hemispheres(variances)) > 1 or _map_count(variance) != count):
         raise UsageError(
             f"{effects}: it holds {count} maps, so their variances must be one file of as many volumes"
         )
@@ -145,10 +193,9 @@ def stacked_files(
             f"The volumes of {effects.name} name no subjects, so they are taken in the order of the rows of "
             f"{table.name}. Check that order.",
         )
-    variance = variances[0] if variances else None
     return {
         label: {
-            "": EffectMap(f"{effects}, volume {index}", effects, variance, volume=str(index), is_stacked=True)
+            "": EffectMap(f"{effects}, volume {index}", stack, variance, volume=str(index), is_stacked=True)
         }
         for index, label in enumerate(labels)
     }
@@ -161,9 +208,17 @@ def entity_in_path(path: Path, key: str) -> str | None:
 
 
 def pair_files(
-    effects: Sequence[Path], variances: Sequence[Path], volume: str | None
+    effect_paths: Sequence[Path], variance_paths: Sequence[Path], volume: str | None
 ) -> dict[str, dict[str, EffectMap]]:
     """By subject and session. Where the paths name no subjects, variances follow the effects' order."""
+    # A map's first file stands for both of its hemispheres.
+    effect_files = pair_hemispheres(effect_paths)
+    variance_files = pair_hemispheres(variance_paths)
+    sources = {files[0]: source_of(files) for files in (*effect_files, *variance_files)}
+    effects = [files[0] for files in effect_files]
+    variances = [files[0] for files in variance_files]
+    if len({isinstance(source, Path) for source in sources.values()}) > 1:
+        raise UsageError(f"{listed(sources)}: some lie on a surface and some are volumes; give one kind")
     if wrong := [path for path in effects if re.search(_VARIANCES, path.name)]:
         raise UsageError(f"{wrong[0]}: by its name it is a variance; give those after --variances")
     if variances and len(variances) != len(effects):
@@ -188,7 +243,8 @@ def pair_files(
             )
         if variances and (subject, session) not in by_key:
             raise UsageError(f"{path}: none of the variances is of its subject and session")
-        subjects[subject][session] = EffectMap(str(path), path, by_key.get((subject, session)), volume=volume)
+        variance = sources[by_key[subject, session]] if variances else None
+        subjects[subject][session] = EffectMap(str(path), sources[path], variance, volume=volume)
     if len({path.resolve() for path in effects}) < len(effects):
         raise UsageError("one effect map is given twice")
     return {label: subjects[label] for label in sorted(subjects, key=natural_order)}

@@ -45,6 +45,10 @@ class Grid:
     def voxel_volume(self) -> float:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
+    @property
+    def description(self) -> str:
+        return f"{'×'.join(map(str, self.shape))} voxels"
+
     def is_coarser_than(self, other: "Grid") -> bool:
         """By enough in the voxels' volume to be another resolution."""
         return self.voxel_volume >= _OTHER_RESOLUTION * other.voxel_volume

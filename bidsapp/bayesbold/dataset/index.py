@@ -3,12 +3,13 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from bayesbold.config.steps import Selection
 from bayesbold.dataset import annex
-from bayesbold.dataset.fmriprep import SPACE_KEYS
+from bayesbold.dataset.fmriprep import SPACE_KEYS, SURFACE_RUNS, VOLUME_RUNS
 from bayesbold.dataset.runs import (
     Entities,
     ImageFile,
@@ -73,9 +74,9 @@ def _absent_raw_images(folder: Path, preprocessed: Path, present: Sequence[Path]
     """The raw names of runs that only fMRIPrep's output has. They lead to the events and sidecars."""
     known = [comparable(without(parse_entities(path), "echo", "part")) for path in present]
     absent = []
-    for within in ("", "ses-*/"):
-        for path in visible(preprocessed.glob(f"{within}func/*_desc-preproc_bold.nii*")):
-            entities = without(parse_entities(path), *SPACE_KEYS, "desc", "echo", "part")
+    for within, pattern in product(("", "ses-*/"), (VOLUME_RUNS, *SURFACE_RUNS.values())):
+        for path in visible(preprocessed.glob(f"{within}func/{pattern}")):
+            entities = without(parse_entities(path), *SPACE_KEYS, "hemi", "desc", "echo", "part")
             if comparable(entities) in known:
                 continue
             known.append(comparable(entities))

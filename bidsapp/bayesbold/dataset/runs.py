@@ -50,7 +50,7 @@ class Preprocessed:
     """What fMRIPrep made of a run, beside its BOLD."""
 
     space: Entities
-    """`space`, `cohort` and `res`; empty for the run's own space."""
+    """`space`, `cohort`, `res` and `den`; empty for the run's own space."""
     mask: Path | None
     confounds: Path | None
     grey_matter: Path | None
@@ -58,6 +58,8 @@ class Preprocessed:
     """Its grid tells an image that was drawn on the anatomy."""
     transforms: Mapping[str, Path] = field(default_factory=dict)
     """By the name of another space, the transform that brings its images into the run's."""
+    surface_paths: tuple[Path, ...] = ()
+    """The run's CIFTI file, or its GIFTI files. Empty for a volume."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,10 @@ class Run:
         return self.echoes[0].path
 
     @property
+    def surface_paths(self) -> tuple[Path, ...]:
+        return self.preprocessed.surface_paths if self.preprocessed else ()
+
+    @property
     def is_rest(self) -> bool:
         """By its name, if it has no events file or one with a header alone."""
         if not self.entities.get("task", "").lower().startswith("rest"):
@@ -97,6 +103,7 @@ class Run:
     def files(self) -> list[Path]:
         """All that its fit reads."""
         extra = [self.preprocessed.mask, self.preprocessed.confounds] if self.preprocessed else []
+        extra += self.surface_paths
         own = [path for echo in self.echoes for path in (echo.path, *echo.sidecars)]
         of_field = self.fieldmap.files if self.fieldmap else []
         return list(dict.fromkeys(path for path in (*own, self.events, *extra, *of_field) if path))

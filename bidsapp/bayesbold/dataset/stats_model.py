@@ -109,7 +109,7 @@ class StatsModel:
         spaces = [str(space) for space in self.selection.get("space", [])]
         if asked == NATIVE and len(spaces) == 1:
             modifiers = [
-                f"{key}-{self.selection[key][0]}" for key in ("cohort", "res") if key in self.selection
+                f"{key}-{self.selection[key][0]}" for key in ("cohort", "res", "den") if key in self.selection
             ]
             return ":".join([*spaces, *modifiers])
         if spaces and asked.partition(":")[0] not in spaces:

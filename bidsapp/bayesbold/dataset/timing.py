@@ -34,20 +34,31 @@ class Timing:
 
 def read_timing(path: Path, image: Any, metadata: Mapping[str, Any], use_slice_times: bool) -> Timing:
     """From the sidecars, checked against the header."""
-    repetition_time = _repetition_time(path, image, metadata)
+    unit = _SECONDS_PER_UNIT.get(int(image.header["xyzt_units"]) & 56, 1)
+    repetition_time = _repetition_time(path, float(image.header["pixdim"][4]) * unit, metadata)
     direction = metadata.get("SliceEncodingDirection")
     if direction not in (None, "i", "j", "k", "i-", "j-", "k-"):
         raise DataError(f"{path}: SliceEncodingDirection is {direction!r}, not i, j or k with an optional -")
     header_axis = image.header.get_dim_info()[2]
     axis = "ijk".index(direction[0]) if direction else 2 if header_axis is None else int(header_axis)
-    if metadata.get("SliceTimingCorrected") and "StartTime" in metadata:
-        offsets = np.array([_number(path, metadata, "StartTime")])
-    elif "SliceTiming" in metadata and use_slice_times and not metadata.get("SliceTimingCorrected"):
+    if "SliceTiming" in metadata and use_slice_times and not metadata.get("SliceTimingCorrected"):
         offsets = _slice_times(path, metadata["SliceTiming"], image.shape[axis], repetition_time)
         offsets = offsets[::-1] if direction and direction.endswith("-") else offsets
     else:
-        offsets = np.array([_middle_of_acquisition(path, metadata, repetition_time)])
+        offsets = _one_offset(path, metadata, repetition_time)
     return Timing(repetition_time, image.shape[3], offsets, axis)
+
+
+def surface_timing(path: Path, volumes: int, in_header: float | None, metadata: Mapping[str, Any]) -> Timing:
+    """Vertices lie in no slice. A CIFTI file's series always starts at 0, so only the sidecar tells the start."""
+    repetition_time = _repetition_time(path, in_header, metadata)
+    return Timing(repetition_time, volumes, _one_offset(path, metadata, repetition_time), slice_axis=0)
+
+
+def _one_offset(path: Path, metadata: Mapping[str, Any], repetition_time: float) -> Floats:
+    if metadata.get("SliceTimingCorrected") and "StartTime" in metadata:
+        return np.array([_number(path, metadata, "StartTime")])
+    return np.array([_middle_of_acquisition(path, metadata, repetition_time)])
 
 
 def _number(path: Path, metadata: Mapping[str, Any], key: str) -> float:
@@ -57,7 +68,7 @@ def _number(path: Path, metadata: Mapping[str, Any], key: str) -> float:
     return float(value)
 
 
-def _repetition_time(path: Path, image: Any, metadata: Mapping[str, Any]) -> float:
+def _repetition_time(path: Path, in_header: float | None, metadata: Mapping[str, Any]) -> float:
     if "VolumeTiming" in metadata:
         raise DataError(
             f"{path}: VolumeTiming is not supported; the noise model needs a fixed RepetitionTime"
@@ -67,10 +78,7 @@ def _repetition_time(path: Path, image: Any, metadata: Mapping[str, Any]) -> flo
     seconds = _number(path, metadata, "RepetitionTime")
     if not 0 < seconds <= LONGEST_REPETITION:
         raise DataError(f"{path}: RepetitionTime is {seconds:g}; BIDS wants seconds, not milliseconds")
-    in_header = float(image.header["pixdim"][4]) * _SECONDS_PER_UNIT.get(
-        int(image.header["xyzt_units"]) & 56, 1
-    )
-    if not abs(in_header - seconds) < 1e-3 * seconds:
+    if in_header is not None and not abs(in_header - seconds) < 1e-3 * seconds:
         warn(
             "conflicting_repetition_time",
             f"{path.name}: the header's repetition time is {in_header:g} s and the sidecar's is {seconds:g} s. "

@@ -29,6 +29,14 @@ _INTENTS = {
     24: "log p",
     1001: "effect",
 }
+GIFTI_KINDS = {
+    "TTEST": "t",
+    "FTEST": "F",
+    "ZSCORE": "Z",
+    "CORREL": "correlation",
+    "PVAL": "p",
+    "ESTIMATE": "effect",
+}
 _AFNI_KINDS = {"Ttest": "t", "Ftest": "F", "Zscore": "Z", "Correl": "correlation", "Chisq": "chi-squared"}
 _SPM_KINDS = {
     r"SPM\{T_\[([0-9.]+)\]": "t",
@@ -53,8 +61,17 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
     """`dof` is the user's word that it is a t map. `choice` picks one of several volumes, by number or label."""
     index = chosen_volume(image, name, choice)
     kind, stated_dof = declared_kind(image, index)
-    volume, short = volume_of(image, name, index), Path(name).name
-    if kind == "F" and np.sum(volume.values < 0) > 0.1 * np.sum(volume.values > 0):
+    volume = volume_of(image, name, index)
+    values, inside, dof = checked_statistic(volume.values, name, dof, kind, stated_dof)
+    return StatisticMap(name, Volume(values, volume.grid), inside, dof)
+
+
+def checked_statistic(
+    stored: Float32s, name: str, dof: float | None, kind: str | None, stated_dof: float | None = None
+) -> tuple[Float32s, Bools, float | None]:
+    """An image's finite values, where it has data, and its degrees of freedom if it is a t map."""
+    short = Path(name).name
+    if kind == "F" and np.sum(stored < 0) > 0.1 * np.sum(stored > 0):
         # No F is negative. A volume that is cut from an AFNI bucket keeps the header of the bucket's first.
         if dof is None:
             raise DataError(
@@ -64,7 +81,7 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
         kind = "t"
     if kind not in (None, "t", "Z"):
         raise DataError(f"{name}: it is no Z map, for its header declares {kind} values; {GIVE_Z}")
-    values, inside = _capped(volume.values, short), ~_background(volume.values)
+    values, inside = _capped(stored, short), ~_background(stored)
     if not inside.any():
         raise DataError(f"{name}: the map is empty: every voxel is 0 or not finite")
     if not values[inside].std():
@@ -84,7 +101,7 @@ def read_statistic_map(image: Any, name: str, dof: float | None, choice: str | N
             "map_of_another_kind",
             f"By its name, {short} is no signed Z map. If it is not, these results mean nothing: {GIVE_Z}.",
         )
-    return StatisticMap(name, Volume(values, volume.grid), inside, dof)
+    return values, inside, dof
 
 
 def _afni_attribute(image: Any, attribute: str, separator: str) -> list[str]:
@@ -104,7 +121,13 @@ def _afni_attribute(image: Any, attribute: str, separator: str) -> list[str]:
 
 def chosen_volume(image: Any, name: str, choice: str | None) -> int:
     """The index of the volume that the user picked, by number or by AFNI's label."""
-    count, labels = int(np.prod(image.shape[3:])), _afni_attribute(image, "BRICK_LABS", "~")
+    return chosen_index(
+        int(np.prod(image.shape[3:])), _afni_attribute(image, "BRICK_LABS", "~"), name, choice
+    )
+
+
+def chosen_index(count: int, labels: list[str], name: str, choice: str | None) -> int:
+    """The same among so many maps, which may have labels."""
     if choice is None and count == 1:
         return 0
     if choice is not None and choice in labels[:count]:
@@ -138,6 +161,8 @@ def declared_kind(image: Any, index: int) -> tuple[str | None, float | None]:
 def _background(values: Float32s) -> Bools:
     """Zeros, NaN, and any other value that fills the corners, as 0 does after a scaling to integers."""
     background: Bools = np.isnan(values) | (np.abs(values) < 1e-10)
+    if values.ndim == 1:
+        return background
     corners = values[np.ix_(*[[0, -1]] * 3)].ravel()
     for value in np.unique(corners[~np.isnan(corners)]):
         if np.sum(corners == value) > 4 and np.mean(is_same := values == value) > 0.05:

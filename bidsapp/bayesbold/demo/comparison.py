@@ -14,6 +14,7 @@ from bayesbold.demo.smoothing import smoothed_analysis
 from bayesbold.derivatives.files import write_atomically
 from bayesbold.derivatives.reading import Section, read_sections
 from bayesbold.first_level.task import fit_task
+from bayesbold.space.output import OutputSpace
 from bayesbold.space.warp import world_points
 from bayesbold.workflow.participant.level import plan_subject
 
@@ -31,6 +32,7 @@ def compare(raw: Path, out_dir: Path, config: Config) -> None:
     (plan,) = plan_subject(raw, "01", config, None, [])
     task = fit_task(plan, config.preprocessing)
     output = task.preprocessed.anatomy.output
+    assert isinstance(output, OutputSpace)
     planned = {contrast.name: contrast for contrast in plan.contrasts}
     for section in sections:
         name = section.contrast.name

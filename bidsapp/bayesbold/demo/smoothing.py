@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 from bayesbold.arrays import Floats
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain, Lattice
 from bayesbold.domain.clusters import find_clusters, largest_masses
+from bayesbold.domain.diffusion import Diffusion
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.inference.cluster_test import FORMING_Z
 from bayesbold.inference.family_wise import NullDistribution, with_signal
@@ -17,10 +18,12 @@ THRESHOLDS = ("voxel FWE", "cluster FWE", "FDR")
 LEVEL = 0.05
 
 
-def blur(lattice: Lattice, maps: Floats, fwhm_mm: float) -> Floats:
+def blur(lattice: Domain, maps: Floats, fwhm_mm: float) -> Floats:
     """The kernel's weighted mean over the mask, of (voxels, maps)."""
     if not fwhm_mm:
         return maps
+    if not isinstance(lattice, Lattice):
+        return next(Diffusion(lattice, [fwhm_mm]).scales(maps))
     places = lattice.coordinates - lattice.coordinates.min(axis=0)
     box = np.zeros((*places.max(axis=0) + 1, maps.shape[1] + 1), np.float32)
     box[tuple(places.T)] = np.column_stack([maps, np.ones(len(maps), np.float32)])

@@ -12,6 +12,7 @@ from bayesbold.dataset.effect_maps import (
     entity_in_path,
     is_stack,
     pair_files,
+    source_of,
     stacked_files,
 )
 from bayesbold.dataset.labels import bids_labels
@@ -19,6 +20,7 @@ from bayesbold.dataset.model_nodes import GroupNode
 from bayesbold.dataset.participants import participant_rows
 from bayesbold.dataset.runs import NATIVE, Entities, join_entities, parse_entities, without
 from bayesbold.dataset.spelling import one_spelling
+from bayesbold.dataset.surfaces.names import with_other_hemisphere
 from bayesbold.derivatives.group import Found
 from bayesbold.derivatives.reading import Result
 from bayesbold.derivatives.results import GLM, REFINED
@@ -208,7 +210,8 @@ def _inherited_notices(results: Mapping[str, Sequence[Result]]) -> list[Notice]:
 
 
 def _underlay(result: Result) -> Path:
-    return result.folder / result.preparation.sidecar.underlay
+    facts = result.preparation.sidecar
+    return result.folder / (next(iter(facts.surface.meshes.values())) if facts.surface else facts.underlay)
 
 
 def _widest(results: Sequence[tuple[Entities, Result]], takes_refined: bool) -> list[EffectMap]:
@@ -225,7 +228,10 @@ def _widest(results: Sequence[tuple[Entities, Result]], takes_refined: bool) -> 
 
 
 def _effect_map(result: Result) -> EffectMap:
-    return EffectMap(str(result.path("effect")), result.path("effect"), result.path("variance"))
+    effect, variance = (
+        source_of(with_other_hemisphere(result.path(stat))) for stat in ("effect", "variance")
+    )
+    return EffectMap(str(result.path("effect")), effect, variance)
 
 
 def _subsets(cohort: CohortInput, node: GroupNode, table: Path) -> Iterator[CohortInput]:
@@ -259,7 +265,7 @@ def file_cohort(
     """Of maps that the user names. `sessions` holds one contrast of sessions, or none."""
     with collect_notices() as notices:
         if is_stack(effects, volume):
-            files = stacked_files(effects[0], variances, table)
+            files = stacked_files(effects, variances, table)
         else:
             files = pair_files(effects, variances, volume)
         if repeated := [label for label, own in files.items() if len(own) > 1 and not sessions]:
@@ -288,5 +294,7 @@ def file_cohort(
 
 
 def space_by_header(subjects: Sequence[SubjectMaps]) -> str:
-    """MNI152, if the first map says so."""
+    """MNI152, if the first map says so. CIFTI's standard space is fsLR."""
+    if subjects[0].is_on_surface:
+        return "fsLR" if subjects[0].maps[0].effect.cifti else ""
     return BUNDLED if subjects[0].maps[0].grid().code == MNI_CODE else NATIVE

@@ -19,14 +19,15 @@ from bayesbold.plugin import ZMaps
 Recipes = Mapping[str, Sequence[Any]]
 """By release, the parts that its fingerprint was made of."""
 
-_BEFORE_REFINEMENT: dict[str, dict[str, Any]] = {
+_OF_BOTH_RELEASES: dict[str, dict[str, Any]] = {
     "DesignConfig": {"learn_latency": False, "shared_noise": False},
     "DecisionConfig": {"lesion_margin_mm": 0.0},
+    "Samcar2Options": {"free_noise": True, "correlation_roughness": None},
 }
 FORMER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
-    "0.2.0": _BEFORE_REFINEMENT,
+    "0.2.0": _OF_BOTH_RELEASES,
     "0.1.0": {
-        **_BEFORE_REFINEMENT,
+        **_OF_BOTH_RELEASES,
         "PointProcessOptions": {
             "expected_centres": 20.0,
             "height": 2.0,

@@ -13,9 +13,10 @@ from bayesbold.errors import OutputError
 from bayesbold.text import read_json
 
 NAME = "BayesBOLD"
-# BIDS has no names for statistical maps or their tables yet.
+# BIDS has no names for statistical maps, their tables, or masks on a surface yet.
 _UNNAMED = ("*_statmap.*", "*_design.*", "*_timeseries.*", "*_contrast-*")
-_IGNORED = (*_UNNAMED, "*.html", "figures", "logs", "group")
+_SURFACES = ("*_space-fs*",)
+_IGNORED = (*_UNNAMED, *_SURFACES, "*.html", "figures", "logs", "group")
 
 
 @dataclass(frozen=True)

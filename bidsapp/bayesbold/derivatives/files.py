@@ -2,19 +2,19 @@
 
 import csv
 import errno
-import gzip
 import io
 import json
 import math
 import os
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 
 from bayesbold.arrays import Array
 from bayesbold.dataset.images import Grid, Volume
@@ -63,7 +63,22 @@ def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> 
 
 def nifti_bytes(values: Array, grid: Grid, frame_times: Array | None = None) -> bytes:
     """The content of a .nii.gz file. The same image gives the same bytes."""
-    return gzip.compress(nifti_image(values, grid, frame_times).to_bytes(), compresslevel=1, mtime=0)
+    return igzip.compress(nifti_image(values, grid, frame_times).to_bytes(), compresslevel=1, mtime=0)
+
+
+def series_bytes(frames: Iterable[Array], count: int, grid: Grid, frame_times: Array | None) -> bytes:
+    """As `nifti_bytes`, for `count` volumes that come one at a time, so that the 4-D image is never in memory."""
+    content = io.BytesIO()
+    with igzip.IGzipFile(fileobj=content, mode="wb", compresslevel=1, mtime=0) as file:
+        for number, frame in enumerate(frames):
+            if number == 0:
+                header = nifti_image(frame[..., None], grid, frame_times).header
+                header.set_data_shape((*frame.shape, count))
+                header.set_slope_inter(1, 0)
+                header.write_to(start := io.BytesIO())
+                file.write(start.getvalue())
+            file.write(frame.astype(header.get_data_dtype(), copy=False).tobytes(order="F"))
+    return content.getvalue()
 
 
 def picture_bytes(volume: Volume) -> bytes:

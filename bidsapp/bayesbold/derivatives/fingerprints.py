@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from pydantic import BaseModel
 from bayesbold import __version__
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
+from bayesbold.dataset.surfaces.names import is_surface_file, with_other_hemisphere
 from bayesbold.derivatives.compatibility import FORMER_DEFAULTS, Recipes
 from bayesbold.derivatives.files import plain
 from bayesbold.errors import InputOutputError
@@ -39,6 +41,16 @@ class Fingerprint:
 
         text = json.dumps(plain(parts), sort_keys=True, default=encode)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def surface_parts(config: Config, found: Sequence[Path] = ()) -> list[list[Path]]:
+    """What a mask on a surface also rests on: these meshes, and the other hemisphere of each of the user's files."""
+    given = [*config.mesh, *filter(None, [config.mask, config.lesion_mask, config.atlas])]
+    paths = [
+        *found,
+        *(file for path in given if is_surface_file(path) for file in with_other_hemisphere(path)),
+    ]
+    return [paths] if paths else []
 
 
 def model_settings(chosen: ChosenModel, config: Config) -> list[object]:

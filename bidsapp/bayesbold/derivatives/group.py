@@ -12,6 +12,7 @@ from bayesbold.config.models import choose_models
 from bayesbold.config.schema import Config
 from bayesbold.dataset.index import is_selected, unmatched_labels
 from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, join_entities, parse_entities, visible, without
+from bayesbold.dataset.surfaces.names import FSNATIVE
 from bayesbold.derivatives.reading import Result, read_result
 from bayesbold.derivatives.sidecars import StatmapSidecar
 from bayesbold.design.contrasts import parse_rows
@@ -19,7 +20,7 @@ from bayesbold.errors import Failures, MissingInputError, UsageError, keep_going
 from bayesbold.notices import warn
 from bayesbold.text import listed
 
-_OWN_SPACES = (*RUN_SPACES, T1W, "anat")
+_OWN_SPACES = (*RUN_SPACES, T1W, "anat", FSNATIVE)
 Found = dict[str, dict[str, Result]]
 """Under the entities that they share, and by subject."""
 
@@ -101,6 +102,13 @@ def _same_weights(stored: Mapping[str, float], asked: Mapping[str, float]) -> bo
 def stored_options(found: Found) -> list[Mapping[str, Any]]:
     """Those with which each result was made."""
     return [result.sidecar.options for results in found.values() for result in results.values()]
+
+
+def is_any_on_surface(found: Found) -> bool:
+    """Whether some of the results lie on a surface."""
+    return any(
+        result.preparation.sidecar.surface for results in found.values() for result in results.values()
+    )
 
 
 def check_models(found: Found, config: Config) -> None:

@@ -8,7 +8,7 @@ from bayesbold.config.models import group_fields
 from bayesbold.config.schema import Config
 from bayesbold.derivatives.cohorts import CohortInput, capitalised_labels
 from bayesbold.derivatives.compatibility import former_group_mask_recipes, former_group_result_recipes
-from bayesbold.derivatives.fingerprints import Fingerprint
+from bayesbold.derivatives.fingerprints import Fingerprint, surface_parts
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.store import Contents, FileSet
@@ -46,6 +46,7 @@ class GroupFiles:
             [effect.weight for effect in maps],
             config.volume,
             config.laterality_regions,
+            *(surface_parts(config) if cohort.subjects[0].is_on_surface else []),
             former=former_group_mask_recipes(parts),
         )
         self.mask = FileSet(folder / f"{cohort.name}_desc-brain_mask.json", fingerprint)

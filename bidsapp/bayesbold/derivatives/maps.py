@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayesbold.config.schema import Config
-from bayesbold.derivatives.fingerprints import Fingerprint
+from bayesbold.derivatives.fingerprints import Fingerprint, surface_parts
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.sidecars import ContrastEntry
@@ -16,8 +16,16 @@ class MapFiles:
     """The mask's set and the results' names, for one of the maps that are given together."""
 
     def __init__(
-        self, index: int, paths: Sequence[Path], dof: float | None, out_dir: Path, config: Config
+        self,
+        index: int,
+        maps: Sequence[Sequence[Path]],
+        dof: float | None,
+        out_dir: Path,
+        config: Config,
+        meshes: Sequence[Path] = (),
     ) -> None:
+        """Each of `maps` is one file, or the files of two hemispheres."""
+        paths = [path for own in maps for path in own]
         stem = f"map-{index + 1}"
         inputs = Fingerprint(
             paths,
@@ -26,10 +34,13 @@ class MapFiles:
             config.lesion_mask,
             config.atlas,
             *filter(None, [config.volume, config.laterality_regions]),
+            *(surface_parts(config, meshes) if meshes else []),
         )
         self.mask = FileSet(out_dir / f"{stem}_desc-brain_mask.json", inputs)
         sources = [path.absolute().as_uri() for path in paths]
-        provenance = provenance_of(ContrastEntry(name=paths[index].name), self.mask, config, sources=sources)
+        provenance = provenance_of(
+            ContrastEntry(name=maps[index][0].name), self.mask, config, sources=sources
+        )
         self.results = ContrastFiles(
             out_dir, stem, None, provenance, lambda model=None, _=(): Fingerprint(inputs, model)
         )

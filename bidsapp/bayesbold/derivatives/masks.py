@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from bayesbold.dataset.surfaces.names import with_other_hemisphere
 from bayesbold.derivatives.files import nifti_bytes, picture_bytes
-from bayesbold.derivatives.sidecars import MaskSidecar, RegistrationEntry
+from bayesbold.derivatives.sidecars import MaskSidecar, RegistrationEntry, SurfaceEntry
 from bayesbold.derivatives.store import Contents
-from bayesbold.preprocess.anatomy import Anatomy
+from bayesbold.derivatives.surface_images import mesh_bytes, surface_files, surface_names, with_hemisphere
+from bayesbold.preprocess.anatomy import AnyAnatomy
+from bayesbold.preprocess.surface_anatomy import SurfaceAnatomy
 
 
-def mask_contents(anatomy: Anatomy, stem: str, figures: str = "figures", **entries: Any) -> Contents:
+def mask_contents(anatomy: AnyAnatomy, stem: str, figures: str = "figures", **entries: Any) -> Contents:
     """`entries` are further fields of the sidecar."""
+    if isinstance(anatomy, SurfaceAnatomy):
+        return _surface_contents(anatomy, stem, figures, entries)
     output = anatomy.output
     underlay = f"{figures}/{stem}_underlay.nii.gz"
     pictures = {underlay: output.underlay}
@@ -48,6 +53,41 @@ def mask_contents(anatomy: Anatomy, stem: str, figures: str = "figures", **entri
         to_t1w=None if output.to_t1w is None else output.to_t1w.tolist(),
         atlas=output.atlas and output.atlas.source,
         sides_known=bool(output.grid.code),
+        fitted_voxels=anatomy.lattice.size,
+        **entries,
+    )
+
+
+def _surface_contents(anatomy: SurfaceAnatomy, stem: str, figures: str, entries: dict[str, Any]) -> Contents:
+    output = anatomy.output
+    layout = output.layout
+    surfaces = output.cortex.surfaces
+    meshes = {
+        side: f"{figures}/{with_hemisphere(f'{stem}_midthickness', side)}.surf.gii" for side in surfaces
+    }
+    brain = f"{stem}_desc-brain_mask"
+    lesion = f"{stem}_desc-lesion_mask"
+
+    def files() -> Iterator[tuple[str, bytes]]:
+        yield from surface_files(brain, output.mask, layout, "analysed").items()
+        if output.lesion:
+            yield from surface_files(lesion, output.lesion.mask, layout, "lesion").items()
+        for hemisphere, name in meshes.items():
+            yield name, mesh_bytes(surfaces[hemisphere], hemisphere)
+
+    walls = with_other_hemisphere(anatomy.images.mask) if anatomy.images.mask else anatomy.files.cortex_masks
+    surface = SurfaceEntry(
+        mask=surface_names(brain, layout)[0],
+        meshes=meshes,
+        mesh_sources=[path.name for paths in anatomy.files.meshes.values() for path in paths],
+        wall_sources=[path.name for path in walls],
+    )
+    return files(), MaskSidecar(
+        type="Brain",
+        surface=surface,
+        lesion_mask=output.lesion and surface_names(lesion, layout)[0],
+        atlas=output.atlas and output.atlas.source,
+        sides_known=True,
         fitted_voxels=anatomy.lattice.size,
         **entries,
     )

@@ -12,7 +12,7 @@ from bayesbold.dataset.runs import NATIVE, T1W, Entities
 from bayesbold.derivatives.compatibility import former_design_recipes
 from bayesbold.derivatives.description import Output
 from bayesbold.derivatives.files import nifti_bytes, picture_bytes, tsv_bytes
-from bayesbold.derivatives.fingerprints import Fingerprint
+from bayesbold.derivatives.fingerprints import Fingerprint, surface_parts
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.sidecars import (
@@ -30,6 +30,7 @@ from bayesbold.first_level.runs import FittedRun
 from bayesbold.first_level.task import FittedTask
 from bayesbold.first_level.time_courses import carpet_plot
 from bayesbold.inference.refinement import is_refined
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.distortion_fit import DistortionFit
 from bayesbold.preprocess.task import PreprocessedTask
 
@@ -50,6 +51,7 @@ class TaskFiles:
             images,
             plan.space,
             *filter(None, [config.laterality_regions]),
+            *(surface_parts(config, files.paths) if (files := plan.runs[0].surface_files) else []),
         )
         self.mask = FileSet(self._folder / f"{plan.stem()}_desc-brain_mask.json", fingerprint)
 
@@ -112,7 +114,9 @@ class TaskFiles:
         """What BIDS requires of an image whose name has `res`, or a space that is no template."""
         run = self._plan.runs[0].run
         space = self._plan.space
-        entries = {}
+        entries: dict[str, str] = {}
+        if not isinstance(task.anatomy, Anatomy):
+            return entries
         if "res" in space:
             entries["resolution"] = (
                 " × ".join(f"{size:.3g}" for size in task.anatomy.output.grid.voxel_size) + " mm"

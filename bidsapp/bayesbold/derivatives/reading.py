@@ -1,9 +1,10 @@
 """Finds the finished results in a folder of derivatives."""
 
 import csv
+import re
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.dataset.images import Volume, read_volume
 from bayesbold.dataset.runs import visible
+from bayesbold.dataset.surfaces.meshes import read_surface
+from bayesbold.dataset.surfaces.names import with_other_hemisphere
+from bayesbold.dataset.surfaces.values import open_surface, require_same_mesh
 from bayesbold.derivatives.results import GLM, REFINED
 from bayesbold.derivatives.sidecars import (
     ContrastEntry,
@@ -20,6 +24,7 @@ from bayesbold.derivatives.sidecars import (
     StatmapSidecar,
 )
 from bayesbold.notices import Notice
+from bayesbold.space.surface_output import Cortex
 from bayesbold.text import read_text
 
 Columns = dict[str, list[str]]
@@ -53,10 +58,38 @@ class Preparation:
         """An image that the sidecar names."""
         return read_volume(self.folder / name)
 
+    @property
+    def cortex(self) -> Cortex | None:
+        """None for a volume."""
+        surface = self.sidecar.surface
+        if surface is None:
+            return None
+        meshes = tuple((hemisphere, self.folder / name) for hemisphere, name in surface.meshes.items())
+        return _stored_cortex(self.folder / surface.mask, meshes, self.sidecar.fingerprint)
+
+    @property
+    def element_names(self) -> tuple[str, str]:
+        """What to call one element of a map, and several."""
+        return self.cortex.layout.element_names if self.cortex else ("voxel", "voxels")
+
+    def surface_image(self, path: Path) -> Floats:
+        """A map of this cortex, from the file that a sidecar names. It is 0 where there are no data."""
+        assert self.cortex is not None
+        opened = open_surface(with_other_hemisphere(path))
+        require_same_mesh(path, opened.layout, self.name, self.cortex.layout)
+        return np.nan_to_num(self.cortex.layout.taken_from(opened.read_map(), opened.layout))
+
     def designs(self) -> dict[Path, DesignSidecar]:
         """Each run's sidecar, under the path of its design table."""
         paths = [self.folder / name for name in self.sidecar.designs]
         return {path.with_suffix(".tsv"): DesignSidecar.read(path) for path in paths}
+
+
+@lru_cache(maxsize=1)
+def _stored_cortex(mask: Path, meshes: tuple[tuple[str, Path], ...], _fingerprint: str) -> Cortex:
+    """All results of a task share it."""
+    surfaces = {hemisphere: read_surface([path]) for hemisphere, path in meshes}
+    return Cortex(open_surface(with_other_hemisphere(mask)).layout, surfaces)
 
 
 @dataclass(frozen=True)
@@ -78,7 +111,7 @@ class Result:
     @cached_property
     def refined(self) -> "Result | None":
         """For a plain fit, the refined one that was made from the same inputs and options, if there is one."""
-        name = self.path(self.leading_stat).name.removesuffix(f"_desc-{GLM}_statmap.nii.gz")
+        name = re.sub("_hemi-[LR]", "", self.path(self.leading_stat).name).partition(f"_desc-{GLM}_")[0]
         marker = self.folder / f"{name}_desc-{REFINED}_statmap.json"
         if not marker.exists():
             return None

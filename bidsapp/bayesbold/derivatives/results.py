@@ -10,9 +10,10 @@ import numpy as np
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.derivatives import sidecars
-from bayesbold.derivatives.files import nifti_bytes, tsv_bytes
+from bayesbold.derivatives.files import nifti_bytes, series_bytes, tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint, model_settings
 from bayesbold.derivatives.store import FileSet
+from bayesbold.derivatives.surface_images import surface_files, surface_names
 from bayesbold.errors import BayesBoldError
 from bayesbold.inference.decision import Case
 from bayesbold.inference.group import GROUP
@@ -21,6 +22,7 @@ from bayesbold.inference.results import ContrastResult, DecidedResult, ModelResu
 from bayesbold.notices import against_error_rate
 from bayesbold.plugin import NeedsZMaps
 from bayesbold.sampler import Posterior
+from bayesbold.space.surface_output import SurfaceOutput
 
 GLM = "glm"
 REFINED = "refined"
@@ -91,7 +93,9 @@ class ResultFiles(FileSet):
                 stat=image.stat,
                 condition=image.condition,
                 description=image.description,
-                file=f"{stem}.nii.gz",
+                file=surface_names(stem, output.layout)[0]
+                if isinstance(output, SurfaceOutput)
+                else f"{stem}.nii.gz",
             )
             for image, stem in zip(result.maps, stems, strict=True)
         ]
@@ -108,10 +112,16 @@ class ResultFiles(FileSet):
 
         def files() -> Iterator[tuple[str, bytes]]:
             for image, stem in zip(result.maps, stems, strict=True):
-                yield (
-                    f"{stem}.nii.gz",
-                    nifti_bytes(output.volume(image.values), output.grid, image.frame_times),
-                )
+                if isinstance(output, SurfaceOutput):
+                    yield from surface_files(stem, output.volume(image.values), output.layout, stem).items()
+                elif image.values.ndim == 2:
+                    frames = map(output.volume, image.values)
+                    yield (
+                        f"{stem}.nii.gz",
+                        series_bytes(frames, len(image.values), output.grid, image.frame_times),
+                    )
+                else:
+                    yield f"{stem}.nii.gz", nifti_bytes(output.volume(image.values), output.grid)
                 # The first map's sidecar is the set's own, and comes last.
                 if image is not result.maps[0]:
                     yield f"{stem}.json", sidecar.encode(description=image.description)

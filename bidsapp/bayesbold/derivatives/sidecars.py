@@ -191,12 +191,12 @@ class FitSummary(NoticeEntries):
     decision: DecisionEntry | None = None
     evidence: EvidenceEntry | None = None
 
-    def headline(self, name: str) -> str:
+    def headline(self, name: str, elements: str = "voxels") -> str:
         """A model's result in one line."""
         assert self.decision is not None
         decision = self.decision
         remark = f"; noise alone would mark about {decision.noise_voxels}" if decision.noise_voxels else ""
-        counts = f"{decision.active} active and {decision.deactivated} deactivated voxels"
+        counts = f"{decision.active} active and {decision.deactivated} deactivated {elements}"
         return f"{name}, {self.model.name}: {counts} ({decision.rule}{remark})"
 
 
@@ -228,7 +228,7 @@ class Provenance(Entries):
 
 
 class MapEntry(Entries):
-    """One image of a result."""
+    """One image of a result. In GIFTI, `File` is the first hemisphere's."""
 
     stat: str
     condition: str | None
@@ -262,6 +262,18 @@ class RegistrationEntry(Entries):
     fixed: str
 
 
+class SurfaceEntry(Entries):
+    """The cortex that the maps lie on. Where a GIFTI file is named, the other hemisphere's lies beside it."""
+
+    mask: str
+    meshes: dict[str, str]
+    """By hemisphere, a copy of the mesh that was used."""
+    mesh_sources: list[str]
+    """The names of the files that the meshes came from."""
+    wall_sources: list[str]
+    """Likewise for the mask of the medial wall."""
+
+
 class MaskSidecar(Sidecar, NoticeEntries):
     """Of a `_mask` image. That of `desc-brain` describes the preprocessing that a task's results share."""
 
@@ -271,6 +283,8 @@ class MaskSidecar(Sidecar, NoticeEntries):
     space: str = ""
     resampled: bool = False
     underlay: str = ""
+    surface: SurfaceEntry | None = None
+    """Absent for a volume. On a surface, every count of voxels is one of vertices and any subcortical voxels."""
     lesion_mask: str | None = None
     registrations: list[RegistrationEntry] = []
     midline: list[float] | None = None

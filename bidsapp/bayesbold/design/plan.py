@@ -9,15 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from bayesbold.config.sections import DesignConfig
-from bayesbold.config.steps import Planning
+from bayesbold.config.steps import Planning, Preprocessing
 from bayesbold.dataset.acquisition import Acquisition, read_acquisition
 from bayesbold.dataset.confounds import MOTION
 from bayesbold.dataset.events import Course, Stimulus, read_events, stimuli_of
+from bayesbold.dataset.fmriprep import other_pipeline
+from bayesbold.dataset.images import Grid
 from bayesbold.dataset.labels import bids_labels
 from bayesbold.dataset.opposite_runs import correcting_each_other
 from bayesbold.dataset.runs import NATIVE, T1W, Entities, Run, join_entities, without
 from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
 from bayesbold.dataset.stats_model import StatsModel
+from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.tables import read_table
 from bayesbold.design.contrasts import Weights, format_contrast, parse_rows
 from bayesbold.design.hrf import Hrf
@@ -31,6 +34,7 @@ from bayesbold.errors import (
     UsageError,
 )
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
+from bayesbold.space.surface_files import find_surface_files, source_of_map, source_of_run
 from bayesbold.space.templates import find_template
 from bayesbold.text import listed
 
@@ -70,7 +74,7 @@ class TaskPlan:
 
     entities: Entities
     space: Entities
-    """The output's `space`, `cohort` and `res`; empty in native space."""
+    """The output's `space`, `cohort`, `res` and `den`; empty in native space."""
     runs: Sequence[RunPlan]
     contrasts: Sequence[Contrast]
     condition_labels: Mapping[str, str]
@@ -98,6 +102,7 @@ def plan_run(bids_dir: Path, raw: Run, settings: Planning, stats_model: StatsMod
     """Read a run's description and its events."""
     with collect_notices() as notices:
         acquisition = read_acquisition(bids_dir, raw, settings.preprocessing)
+        acquisition = _with_surface_files(acquisition, settings.preprocessing)
         run = acquisition.run
         timing = acquisition.timing
         stimuli: Mapping[str, Course]
@@ -114,11 +119,31 @@ def plan_run(bids_dir: Path, raw: Run, settings: Planning, stats_model: StatsMod
                 stimuli = stimuli_of(events, design)
                 contrasts = {}
         stimuli = with_response(stimuli, Hrf(design.hrf), timing.frame_times, run.name)
-    if run.preprocessed and run.preprocessed.confounds is None and design.confounds:
-        raise MissingInputError(f"{run.path}: fMRIPrep's table of confounds for it is missing")
+        if run.preprocessed and run.preprocessed.confounds is None and design.confounds:
+            design = _without_confounds(run, design, settings.preprocessing.derivatives)
     return RunPlan(
         **vars(acquisition), stimuli=stimuli, design=design, model_contrasts=contrasts, notices=notices
     )
+
+
+def _with_surface_files(acquisition: Acquisition, settings: Preprocessing) -> Acquisition:
+    if not isinstance(acquisition.layout, Grayordinates):
+        return acquisition
+    source = source_of_map(acquisition.run.path, acquisition.layout)
+    if settings.derivatives:
+        source = source_of_run(acquisition.run, acquisition.layout, settings.derivatives)
+    return replace(acquisition, surface_files=find_surface_files(source, settings.images.meshes))
+
+
+def _without_confounds(run: Run, design: DesignConfig, derivatives: Path | None) -> DesignConfig:
+    """fMRIPrep always writes a table of confounds. Another pipeline may have regressed them out."""
+    pipeline = other_pipeline(derivatives) if derivatives else None
+    if pipeline is None or "confounds" in design.model_fields_set:
+        raise MissingInputError(f"{run.path}: fMRIPrep's table of confounds for it is missing")
+    note(
+        "no_confounds", f"The runs of {pipeline} have no table of confounds, so head motion is not modelled."
+    )
+    return design.model_copy(update={"confounds": []})
 
 
 @contextmanager
@@ -141,7 +166,8 @@ def plan_tasks(
     runs: Sequence[RunPlan], settings: Planning, about_runs: Sequence[Notice] = ()
 ) -> list[TaskPlan]:
     """One plan for the runs of a task, unless they differ in resolution. `about_runs` says how they were chosen."""
-    if any(one.grid.is_coarser_than(other.grid) for one in runs for other in runs):
+    grids = [run.layout for run in runs if isinstance(run.layout, Grid)]
+    if any(one.is_coarser_than(other) for one in grids for other in grids):
         apart = Notice(
             "runs_analysed_apart", "The runs of this task differ in resolution, so each is analysed alone."
         )

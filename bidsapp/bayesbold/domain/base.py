@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesbold.arrays import Array, Float32s, Ints
+from bayesbold.arrays import Array, Bools, Float32s, Floats, Ints
 from bayesbold.domain.graph import Graph, label_components, make_graph
 
 
 class Domain(ABC):
     """Voxels or vertices with their neighbours. Every array of values follows their order on its last axis.
+
+    Args:
+        neighbours: uint32 (most neighbours, voxels), which holds the number of voxels where there is no neighbour.
+        forward_neighbours: The same, with each pair of neighbours once.
+        colour_counts: The number of voxels of each colour. They are sorted by colour, and no neighbours share one.
 
     Attributes:
         size: The number of voxels.
@@ -20,7 +25,12 @@ class Domain(ABC):
         components: (voxels,), the connected component of each voxel, from 0.
         graph: The neighbours, in the form that kernels take.
         forward_neighbours: As `graph.neighbours`, but with each pair of neighbours once.
+        mask: In the shape of an image, true for the voxels that are taken.
+        extents: (voxels,), each one's size over the mean size. None where all are alike.
     """
+
+    mask: Bools
+    extents: Floats | None = None
 
     def __init__(self, neighbours: Array, forward_neighbours: Array, colour_counts: Ints) -> None:
         self.size: int = neighbours.shape[1]
@@ -33,6 +43,32 @@ class Domain(ABC):
     @abstractmethod
     def conductance(self) -> Any:
         """A scipy sparse array (voxels, voxels), in 1/mm²: the rate at which heat flows in from each neighbour."""
+
+    @abstractmethod
+    def lines(self) -> list[tuple[Array, Array]]:
+        """For each axis, (before, after): each voxel's two opposite neighbours, or the sentinel."""
+
+    @abstractmethod
+    def from_volume(self, volume: Array) -> Array:
+        """Take the domain's voxels from an image, as (..., voxels).
+
+        Args:
+            volume: In the shape of `mask`, with any further axes after those.
+        """
+
+    @abstractmethod
+    def to_volume(self, values: Array, fill: float = 0) -> Array:
+        """Put values back into an image.
+
+        Args:
+            values: (..., voxels).
+            fill: The value outside the mask.
+        """
+
+    @property
+    @abstractmethod
+    def spacing_mm(self) -> float:
+        """The typical distance between neighbours."""
 
     @cached_property
     def conductances(self) -> Any:

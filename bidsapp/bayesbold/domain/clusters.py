@@ -17,7 +17,7 @@ class Clusters(NamedTuple):
     maps: Ints
     labels: Ints
     masses: Floats
-    """The mass of the voxel's cluster: the sum of its excess over the threshold."""
+    """The mass of the voxel's cluster: the sum of its excess over the threshold, on a mesh weighed by area."""
     excesses: Floats
 
     def largest(self, map_count: int, without: Bools | None = None) -> Floats:
@@ -45,6 +45,8 @@ def find_clusters(domain: Domain, maps: Array, threshold: float) -> Clusters:
     is_linked = (flat_indices[matches] == neighbour_indices) & (values[matches] * values > 0)
     labels = label_components(flat_indices.size, np.nonzero(is_linked)[1], matches[is_linked])
     excesses = np.abs(values) - threshold
+    if domain.extents is not None:
+        excesses = excesses * domain.extents[voxels]
     masses: Array = np.bincount(labels, excesses)
     return Clusters(voxels, map_numbers, labels, masses[labels], excesses)
 

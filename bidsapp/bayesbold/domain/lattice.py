@@ -61,6 +61,15 @@ class Lattice(Domain):
         squared_lengths = ((ends[:, 0] - ends[:, 1]) ** 2).sum(axis=1)
         return self._symmetric(1 / squared_lengths)
 
+    @property
+    def spacing_mm(self) -> float:
+        """The median of the voxel's sides."""
+        return float(np.median(self.voxel_size))
+
+    def lines(self) -> list[tuple[Array, Array]]:
+        """For each of the three axes, (before, after): each voxel's neighbours along it, or the sentinel."""
+        return [(before, after) for before, after in self.graph.neighbours.reshape(3, 2, -1)]
+
     def within_slices(self) -> "Lattice":
         """The same voxels in the same order, with the four neighbours within a slice."""
         return Lattice(

@@ -10,12 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from bayesbold.arrays import Floats
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain, Lattice
+from bayesbold.domain.diffusion import Diffusion
 from bayesbold.plugin.prewhitening import times_precision
 from bayesbold.space.warp import masked_mean
 
 MEMORY_SECONDS = 3.0
 SMOOTHING_VOXELS = 2.0
+_ACQUIRED_MM = 3.0
+"""On a fine mesh, the kernel is as wide as it is for voxels of this size."""
+_FWHM_PER_SD = 2.355
 _TAIL_LAGS = 16
 _MOST_REFLECTION = 0.97
 
@@ -37,7 +41,7 @@ def autocorrelations(residuals: Floats, order: int) -> Floats:
     return ratios
 
 
-def estimate_coefficients(lattice: Lattice, observed: Floats, basis: Floats) -> Floats:
+def estimate_coefficients(lattice: Domain, observed: Floats, basis: Floats) -> Floats:
     """From residual autocorrelations, smoothed over space and freed of the bias of fitting `basis`.
 
     The bias is that of Worsley et al. (2002). Their correction takes later lags as 0; here those follow
@@ -80,7 +84,11 @@ def pooled_coefficients(residuals: Floats, order: int) -> Floats:
     return _levinson(typical)[0][-1][:, 0]
 
 
-def _smoothed(lattice: Lattice, maps: Floats) -> Floats:
+def _smoothed(lattice: Domain, maps: Floats) -> Floats:
+    if not isinstance(lattice, Lattice):
+        fwhm_mm = _FWHM_PER_SD * SMOOTHING_VOXELS * max(lattice.spacing_mm, _ACQUIRED_MM)
+        (smoothed,) = Diffusion(lattice, [fwhm_mm]).scales(maps.T)
+        return smoothed.T.astype(float)
     volumes = (
         masked_mean(lattice.to_volume(values), lattice.mask, SMOOTHING_VOXELS, mode="constant")
         for values in maps

@@ -24,6 +24,7 @@ MOST_COURSES = 3
 _DRIFT_STEP_SECONDS = 3.0
 """From one stretch to the next, the run's end moves by this much."""
 _LAGS_OF_A_STRETCH = (-2.0, 1.0)
+_LAGS_ON_TIME = (-2.0, 0.0, 2.0)
 _BEST_SHARE = 0.003
 _FEWEST_BEST = 3
 
@@ -79,13 +80,24 @@ class _Trial:
             if len(others):
                 (basis,) = self.coarse.bases(others.at(times[None]))
                 self.coarse = self.coarse.without(basis)
-        in_seconds = run.responses.mixed(weights)
-        in_volumes = run.responses_in_volumes.mixed(weights)
+        self.bases = self._bases(clocks, weights)
+        # Single trials would fit anything.
+        takes_all = contrast is None and len(run.responses) <= len(times) / 10
+        self._whole_weights = np.eye(len(run.responses)) if takes_all else weights
+
+    def whole_bases(self, clocks: Sequence[Clock]) -> Float32s:
+        """As `bases`, for a few clocks, and with no condition left out."""
+        return self._bases(clocks, self._whole_weights)
+
+    def _bases(self, clocks: Sequence[Clock], weights: Floats) -> Float32s:
+        in_seconds = self.run.responses.mixed(weights)
+        in_volumes = self.run.responses_in_volumes.mixed(weights)
+        times = self.run.design.frame_times
         designs = [
             (in_volumes if clock.in_volumes else in_seconds).at(times * clock.stretch - clock.shift)
             for clock in clocks
         ]
-        self.bases = self.coarse.bases(np.array(designs))
+        return self.coarse.bases(np.array(designs))
 
     def chi_squares(self, coarse: CoarseSeries | None = None) -> Float32s:
         """(clocks, series)."""
@@ -135,7 +147,7 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
         noise_score=np.inf,
         fills_run=all(_fills_run_in_volumes(trial.run) for trial in trials),
     )
-    if not is_far_better(fit):
+    if not is_far_better(fit) or _loses_with_all_conditions(clocks[best], trials, count):
         return None
 
     # What noise alone can reach shows in the same search, once the best clock's response is taken out.
@@ -143,6 +155,17 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
     rest = np.sum([trial.chi_squares(coarse) for trial, coarse in zip(trials, rests, strict=True)], axis=0)
     fit = replace(fit, noise_score=_scores(_excess(rest, courses), count).max())
     return fit if is_wrong_clock(fit) else None
+
+
+def _loses_with_all_conditions(clock: Clock, trials: Sequence[_Trial], count: int) -> bool:
+    """A few mixtures can miss the response that is on time, and catch it by chance on another clock."""
+    clocks = [clock, *(Clock(lag) for lag in _LAGS_ON_TIME)]
+    whole_bases = [trial.whole_bases(clocks) for trial in trials]
+    chi_squares = [trial.coarse.chi_squares(bases) for trial, bases in zip(trials, whole_bases, strict=True)]
+    scores = _scores(
+        _excess(np.sum(chi_squares, axis=0), sum(bases.shape[2] for bases in whole_bases)), count
+    )
+    return bool(scores[0] < scores[1:].max())
 
 
 def _fills_run_in_volumes(run: FittedRun) -> bool:

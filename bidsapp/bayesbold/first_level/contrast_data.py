@@ -11,7 +11,7 @@ from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice
 from bayesbold.plugin import Estimate, Map
-from bayesbold.preprocess.anatomy import Anatomy
+from bayesbold.preprocess.anatomy import AnyAnatomy
 
 PERCENT = "percent signal change"
 Z_UNITS = "Z units"
@@ -68,7 +68,7 @@ class ContrastData:
     estimate: Estimate
     units: str
     nulls: NullMaps
-    anatomy: Anatomy
+    anatomy: AnyAnatomy
     fwhm_voxels: float = 0.0
     """The smoothness of the noise."""
     contrast: str = ""

@@ -20,7 +20,7 @@ from bayesbold.first_level.t_contrast import surrogate_courses, surrogate_nulls
 from bayesbold.notices import issue
 from bayesbold.plugin import Estimate, Map
 from bayesbold.plugin.prewhitening import normal_equations
-from bayesbold.preprocess.anatomy import Anatomy
+from bayesbold.preprocess.anatomy import AnyAnatomy
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _RunRows:
 
 
 def f_contrast_data(
-    name: str, contrast: Contrast, runs: Sequence[FittedRun], anatomy: Anatomy, settings: NullSettings
+    name: str, contrast: Contrast, runs: Sequence[FittedRun], anatomy: AnyAnatomy, settings: NullSettings
 ) -> ContrastData:
     """Combine the runs as fixed effects, and test all rows together."""
     runs = [run for run in runs if run.design.vector(contrast.weights) is not None]

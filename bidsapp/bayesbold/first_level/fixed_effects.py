@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.design.matrix import Design
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain
 from bayesbold.first_level.glm import RunFit, t_to_z
 from bayesbold.plugin import Estimate, whiten
 
@@ -38,7 +38,7 @@ def run_weights(runs: Sequence[RunContrast]) -> Floats:
     return weights
 
 
-def combine(lattice: Lattice, runs: Sequence[RunContrast]) -> Estimate:
+def combine(lattice: Domain, runs: Sequence[RunContrast]) -> Estimate:
     """Runs differ in their noise, so the degrees of freedom are Satterthwaite's."""
     weights = run_weights(runs)
     shares = weights[:, None] ** 2 * np.array([run.variance for run in runs])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain
 from bayesbold.first_level.autoregression import autocorrelations, estimate_coefficients
 from bayesbold.plugin.prewhitening import RunModel, normal_equations
 
@@ -37,7 +37,7 @@ class RunFit:
         return np.asarray(self.model.signal.take(voxels, axis=1) - fitted, np.float32)
 
 
-def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, noise: int | Floats) -> RunFit:
+def fit_run(lattice: Domain, model: RunModel, contrasts: Floats, noise: int | Floats) -> RunFit:
     """`contrasts` is (contrasts, columns). `noise` is the order of the autoregression, or its coefficients."""
     _, volumes, columns = model.designs.shape
     autoregression = noise if isinstance(noise, np.ndarray) else _fit_noise(lattice, model, noise)
@@ -60,7 +60,7 @@ def fit_run(lattice: Lattice, model: RunModel, contrasts: Floats, noise: int | F
     return RunFit(model, autoregression, effects, unscaled, squares, volumes - columns, coefficients)
 
 
-def _fit_noise(lattice: Lattice, model: RunModel, order: int) -> Floats:
+def _fit_noise(lattice: Domain, model: RunModel, order: int) -> Floats:
     observed = np.empty((order, lattice.size))
 
     def prepare(number: int, _: Ints) -> Callable[[Ints], Floats]:

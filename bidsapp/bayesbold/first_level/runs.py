@@ -16,7 +16,7 @@ from bayesbold.dataset.events import Stimulus
 from bayesbold.design.matrix import Design, build_design
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
 from bayesbold.design.responses import Responses
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.errors import DataError, blaming
 from bayesbold.first_level import pilot
@@ -26,7 +26,8 @@ from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.glm import RunFit, fit_run
 from bayesbold.notices import issue, warn
 from bayesbold.plugin.prewhitening import RunModel
-from bayesbold.preprocess.task import PreprocessedRun, PreprocessedTask
+from bayesbold.preprocess.scaling import PreprocessedRun
+from bayesbold.preprocess.task import PreprocessedTask
 from bayesbold.text import listed
 
 _SMOOTHNESS_VOLUMES = 8
@@ -47,7 +48,7 @@ class FittedRun:
     delays: Floats | None
     """Seconds from an impulse to each voxel's peak, if the pilot chose the responses."""
     quality: Quality
-    lattice: Lattice
+    lattice: Domain
 
     @cached_property
     def responses(self) -> Responses:
@@ -77,8 +78,7 @@ def fit_first_level(plan: TaskPlan, task: PreprocessedTask, threads: int = 1) ->
         with blaming(run.run.name):
             runs.append(_fit(run, data, plan.contrasts, task.anatomy.lattice, threads))
     fwhm = max(run.fwhm_voxels for run in runs)
-    voxel_mm = float(np.median(task.anatomy.lattice.voxel_size))
-    issue(*check_run_smoothness(plan.name, fwhm, voxel_mm, plan.runs[0].design.shared_noise))
+    issue(*check_run_smoothness(plan.name, fwhm, task.anatomy.lattice, plan.runs[0].design.shared_noise))
     return runs
 
 
@@ -136,7 +136,7 @@ def _chosen_confounds(plan: RunPlan, available: Mapping[str, Floats]) -> dict[st
 
 
 def _fit(
-    plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], lattice: Lattice, threads: int
+    plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], lattice: Domain, threads: int
 ) -> FittedRun:
     design = run_design(plan, data.dummy_scans, data.confounds, data.censored)
     shifts, shift_of_voxel = slice_shifts(plan, data.source_voxels)
@@ -169,7 +169,7 @@ def _noise_order(plan: RunPlan, design: Design) -> int:
     return order
 
 
-def _noise_fwhm(lattice: Lattice, signal: Float32s, fit: RunFit) -> float:
+def _noise_fwhm(lattice: Domain, signal: Float32s, fit: RunFit) -> float:
     # Differences of volumes hold noise, and next to no anatomy or task.
     volumes = np.linspace(1, len(signal) - 1, _SMOOTHNESS_VOLUMES).astype(int)
     noise = (signal[volumes] - signal[volumes - 1]) / np.sqrt(fit.residual_squares)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import eigsh
 
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.domain import Domain
-from bayesbold.domain.diffusion import Diffusion, dilated
+from bayesbold.domain.diffusion import Diffusion, dilated, margin_steps
 from bayesbold.robust import robust_sd, standardised
 
 MOST_COMPONENTS = 28
@@ -135,7 +135,8 @@ class SharedNoise:
         """(courses, regressors): each regressor's scores regressed on the loadings, over its quiet voxels."""
         (smoothed,) = self._diffusion.scales(scores)
         is_loud = np.abs(standardised(smoothed)) > LOUD_Z
-        is_quiet = ~dilated(self._domain, is_loud, LOUD_MARGIN_STEPS)[self._sample]
+        margin = margin_steps(self._domain, LOUD_MARGIN_STEPS)
+        is_quiet = ~dilated(self._domain, is_loud, margin)[self._sample]
         identity = np.eye(len(overlaps))
         slopes = np.empty_like(overlaps)
         # The loadings, and in the last column the scores of one regressor after another.

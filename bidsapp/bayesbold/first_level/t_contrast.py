@@ -18,11 +18,11 @@ from bayesbold.first_level.run_agreement import compare_runs
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice, issue
 from bayesbold.plugin import Map
-from bayesbold.preprocess.anatomy import Anatomy
+from bayesbold.preprocess.anatomy import AnyAnatomy
 
 
 def t_contrast_data(
-    name: str, contrast: Contrast, runs: Sequence[FittedRun], anatomy: Anatomy, settings: NullSettings
+    name: str, contrast: Contrast, runs: Sequence[FittedRun], anatomy: AnyAnatomy, settings: NullSettings
 ) -> ContrastData:
     """The fixed-effects average of the runs."""
     runs = [run for run in runs if contrast.name in run.contrasts]

@@ -1,6 +1,8 @@
 """Calls a plugin's model, and checks what it returns."""
 
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,8 @@ from bayesbold.config.models import ChosenModel
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.errors import BayesBoldError
 from bayesbold.inference.inputs import Data
-from bayesbold.plugin import Fit
+from bayesbold.plugin import Fit, Series
+from bayesbold.resources import release_freed_memory
 from bayesbold.sampler import Posterior, Sampler
 
 
@@ -27,7 +30,8 @@ def fit_model(chosen: ChosenModel, data: Data, targets: int, sampler: Sampler, n
     """A fault in one plugin must not cost the other models and subjects, so it becomes a `BayesBoldError`."""
     where = f"{name}, model {chosen.name}"
     try:
-        fit = chosen.model.fit(data, chosen.options, sampler)
+        with _tidy_heap() if isinstance(data, Series) else nullcontext():
+            fit = chosen.model.fit(data, chosen.options, sampler)
     except BayesBoldError as error:
         raise type(error)(f"{where}: {error}") from None
     except MemoryError:
@@ -45,6 +49,14 @@ def fit_model(chosen: ChosenModel, data: Data, targets: int, sampler: Sampler, n
             f"{where}: the model's joint draws do not match its maps; choose another --decision"
         )
     return fit
+
+
+@contextmanager
+def _tidy_heap() -> Iterator[None]:
+    """A model of time series takes hundreds of megabytes, in other pieces than the steps before and after it."""
+    release_freed_memory()
+    yield
+    release_freed_memory()
 
 
 def _joint_draws_fit(posterior: Posterior) -> bool:

@@ -67,6 +67,8 @@ def group_models(
             "summary": f"Random effects across subjects, with the model {field.name} on the group effect",
             "citation": field.model.citation,
             "default_decision": field.model.default_decision,
+            "domains": field.model.domains,
+            "can_resume": field.model.can_resume,
         }
         models.append(ChosenModel(type("Group", (_Group,), about)(field, scale), field.options))
     return models

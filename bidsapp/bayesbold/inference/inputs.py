@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from bayesbold.arrays import Floats, Ints
 from bayesbold.checks.copies import copied_maps
 from bayesbold.checks.smoothness import REFUSE_FWHM
-from bayesbold.config.models import ChosenModel
+from bayesbold.config.models import ChosenModel, require_mesh_models
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.dataset.images import Grid
 from bayesbold.dataset.runs import natural_order
@@ -21,8 +21,9 @@ from bayesbold.first_level.refined_series import refined_signal
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice, issue
 from bayesbold.plugin import Estimate, NeedsEstimate, NeedsSeries, NeedsZMaps, RunSeries, Series, ZMaps
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.run_alignment import alignment
-from bayesbold.space.output import OutputSpace
+from bayesbold.space.surface_output import AnyOutput
 from bayesbold.space.warp import values_at
 
 LEAST_OVERLAP = 0.5
@@ -34,7 +35,7 @@ class Target:
     """One of the effects that a fit estimates."""
 
     contrast: ContrastData
-    output: OutputSpace
+    output: AnyOutput
     """For values on the lattice of the fit."""
     voxels: Ints | slice
     """Where the fitted voxels lie in the contrast's own lattice."""
@@ -63,7 +64,9 @@ def fit_input(
     if isinstance(needs, NeedsZMaps):
         return _joined_maps(inputs, outputs, settings.align_runs)
     first = inputs[0]
-    prior_map = first.anatomy.read_prior_map() if needs.prior_map else None
+    prior_map = (
+        _volume_of(first).read_prior_map() if needs.prior_map and first.anatomy.images.prior_map else None
+    )
     targets = [Target(contrast, contrast.anatomy.output, slice(None)) for contrast in outputs]
     if isinstance(needs, NeedsEstimate):
         residuals = None
@@ -81,9 +84,9 @@ def fit_input(
     run_series = tuple(
         _series(run, inputs) for run in sorted(runs, key=lambda run: natural_order(run.plan.run.path))
     )
-    parcels = first.anatomy.read_parcels() if needs.parcels else None
+    parcels = _volume_of(first).read_parcels() if needs.parcels else None
     return FitInput(
-        Series(first.anatomy.lattice, run_series, names, prior_map, parcels), targets, first.units
+        Series(_volume_of(first).lattice, run_series, names, prior_map, parcels), targets, first.units
     )
 
 
@@ -98,6 +101,8 @@ def check_inputs(chosen: ChosenModel, inputs: Sequence[ContrastData], allow_smoo
     """Refuse data that the model cannot take."""
     needs = chosen.needs
     first = inputs[0]
+    if not all(isinstance(contrast.anatomy, Anatomy) for contrast in inputs):
+        require_mesh_models([chosen])
     if isinstance(needs, NeedsSeries) and not first.runs:
         raise UsageError(
             f"the model {chosen.name} needs time series with these options, and a Z map has none; run "
@@ -115,12 +120,12 @@ def check_inputs(chosen: ChosenModel, inputs: Sequence[ContrastData], allow_smoo
     check_count(chosen.name, needs, len(inputs), first.name)
     for other in inputs[1:]:
         names = f"{first.name} and {other.name}"
-        grid = other.anatomy.grid
-        if needs.two_resolutions and not grid.is_coarser_than(first.anatomy.grid):
+        grid = _volume_of(other).grid
+        if needs.two_resolutions and not grid.is_coarser_than(_volume_of(first).grid):
             raise DataError(
                 f"{names}: {chosen.name} needs the high-resolution map first, and then a coarser one on its own grid"
             )
-        if not (needs.two_resolutions or other.runs or grid.matches(first.anatomy.grid)):
+        if not (needs.two_resolutions or other.runs or grid.matches(_volume_of(first).grid)):
             raise DataError(f"{names}: the maps are on different grids, and {chosen.name} needs one")
 
 
@@ -129,6 +134,14 @@ def check_count(model: str, needs: NeedsZMaps, count: int, what: str) -> None:
     if count < needs.fewest or count > (needs.most or count):
         more = "" if needs.most == needs.fewest else f" to {needs.most}" if needs.most else " or more"
         raise UsageError(f"{what}: the model {model} takes {needs.fewest}{more} maps, and there are {count}")
+
+
+def _volume_of(contrast: ContrastData) -> Anatomy:
+    if not isinstance(contrast.anatomy, Anatomy):
+        raise UsageError(
+            f"{contrast.name}: it lies on a surface, and this model or its prior map needs a volume"
+        )
+    return contrast.anatomy
 
 
 def _series(run: FittedRun, contrasts: Sequence[ContrastData]) -> RunSeries:
@@ -150,17 +163,17 @@ def _series(run: FittedRun, contrasts: Sequence[ContrastData]) -> RunSeries:
 
 def _joined_maps(inputs: Sequence[ContrastData], outputs: Sequence[ContrastData], align: bool) -> FitInput:
     """On the voxels that all maps cover. They move by nearest neighbour, since anything else would smooth them."""
-    first = inputs[0].anatomy
+    first = _volume_of(inputs[0])
     matrices = []
     sources = []
     for contrast in inputs:
-        own = contrast.anatomy
+        own = _volume_of(contrast)
         matrix = alignment(first.registrations, own.registrations, contrast.name) if align else None
         matrices.append(np.eye(4) if matrix is None else matrix)
         sources.append(_nearest(first.lattice, first.grid, matrices[-1], own.lattice, own.grid))
     is_shared = np.min(sources, axis=0) >= 0
     smallest_mm3 = min(
-        contrast.anatomy.lattice.size * contrast.anatomy.grid.voxel_volume for contrast in inputs
+        contrast.anatomy.lattice.size * _volume_of(contrast).grid.voxel_volume for contrast in inputs
     )
     if is_shared.sum() * first.grid.voxel_volume < LEAST_OVERLAP * smallest_mm3:
         names = " and ".join(contrast.name for contrast in inputs)
@@ -178,7 +191,7 @@ def _joined_maps(inputs: Sequence[ContrastData], outputs: Sequence[ContrastData]
 
     targets = []
     for contrast, source, matrix, voxels in zip(outputs, inputs, matrices, sources, strict=False):
-        own = source.anatomy
+        own = _volume_of(source)
         positions = _nearest(own.lattice, own.grid, np.linalg.inv(matrix), lattice, first.grid)
         targets.append(Target(contrast, own.output.through(positions), voxels))
     maps = gathered([z_map(contrast.estimate) for contrast in inputs])

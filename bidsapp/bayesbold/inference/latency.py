@@ -12,7 +12,7 @@ import numpy as np
 from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.domain import Domain
 from bayesbold.domain.clusters import find_clusters, largest_masses
-from bayesbold.domain.diffusion import Diffusion, dilated
+from bayesbold.domain.diffusion import Diffusion, dilated, margin_steps
 from bayesbold.first_level.lag_profile import ON_TIME, SUBJECT_LAGS, LagProfile
 from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.inference.cluster_test import FORMING_Z, joined_rows
@@ -64,7 +64,8 @@ def choose_lags(domain: Domain, rows: Sequence[LagProfile], error_rate: float, t
 
     # A voxel takes the mean over the areas' voxels near it, so its own noise has little say in its lag.
     (pooled,) = Diffusion(domain, [POOLING_FWHM_MM]).scales(np.column_stack([log_likelihoods, areas]))
-    is_near = dilated(domain, areas[:, None], _MARGIN_STEPS)[:, 0] & (pooled[:, -1] > 0)
+    margin = margin_steps(domain, _MARGIN_STEPS)
+    is_near = dilated(domain, areas[:, None], margin)[:, 0] & (pooled[:, -1] > 0)
     local_means = pooled[is_near, :-1] / pooled[is_near, -1:]
     costs = np.minimum(((LAGS - LAGS[subject]) / AREA_SD_SECONDS) ** 2 / 2, FAR_LAG_COST)
     of_voxels = np.full(domain.size, subject)

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesbold.compiler.cache import compiled_marker
 from bayesbold.config.models import ChosenModel, choose_model
 from bayesbold.config.schema import Config
 from bayesbold.plugin import Estimate, NeedsEstimate
 from bayesbold.resources import collect_garbage_seldom
 from bayesbold.sampler import Lattice, Sampler
-from bayesbold.sampler.cache import compiled_marker
 
 
 def compile_in_background(models: Sequence[ChosenModel]) -> None:

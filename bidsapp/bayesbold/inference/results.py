@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bayesbold.inference.rules.cluster import decide_f
 from bayesbold.inference.summaries.tables import region_tables, trace_tables, with_world_columns
 from bayesbold.notices import Notice, against_error_rate, collect_notices, issue
 from bayesbold.plugin import Map, Table
-from bayesbold.space.output import OutputSpace
+from bayesbold.space.surface_output import AnyOutput
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class ContrastResult:
     """Maps on a lattice, with the space that they are written in. The first map is the effect, or F."""
 
     contrast: ContrastData
-    output: OutputSpace
+    output: AnyOutput
     units: str
     maps: Sequence[Map]
     tables: Sequence[Table]
@@ -45,10 +46,29 @@ class ModelResult(DecidedResult):
     case: Case
 
 
+Result = TypeVar("Result", bound=ContrastResult)
+
+
+def in_own_words(result: Result) -> Result:
+    """On a surface, the result's sentences speak of vertices where they would of voxels."""
+    worded = result.output.worded
+    result = replace(
+        result,
+        maps=[replace(own, description=worded(own.description)) for own in result.maps],
+        tables=[replace(own, description=worded(own.description)) for own in result.tables],
+        notices=[replace(own, text=worded(own.text)) for own in result.notices],
+    )
+    if isinstance(result, DecidedResult):
+        return replace(
+            result, decision=replace(result.decision, description=worded(result.decision.description))
+        )
+    return result
+
+
 def classical_result(contrast: ContrastData, settings: InferenceSettings) -> ContrastResult:
     """The unsmoothed fit, plain or refined."""
     if contrast.rows:
-        return _f_result(contrast, settings)
+        return in_own_words(_f_result(contrast, settings))
     estimate = contrast.estimate
     kind = (
         "least-squares estimate"
@@ -61,7 +81,9 @@ def classical_result(contrast: ContrastData, settings: InferenceSettings) -> Con
         Map("z", z_map(estimate), "The normal deviate with the tail probability of the t statistic."),
         *contrast.classical_maps,
     ]
-    return ContrastResult(contrast, contrast.anatomy.output, contrast.units, maps, [], contrast.notices)
+    return in_own_words(
+        ContrastResult(contrast, contrast.anatomy.output, contrast.units, maps, [], contrast.notices)
+    )
 
 
 def _f_result(contrast: ContrastData, settings: InferenceSettings) -> DecidedResult:
@@ -103,17 +125,20 @@ def _standard_maps(case: Case, decision: Decision) -> list[Map]:
     threshold = case.settings.decision.threshold
     rhat = np.atleast_2d(case.fit.posterior.rhat)[case.index]
     ess = np.atleast_2d(case.fit.posterior.ess)[case.index]
+    has_events = any(moments.ess is not None for moments in case.fit.posterior.maps.values())
+    of_activation = " That of the voxel's being active is given where it is worse." * has_events
     return [
         Map("effect", posterior.mean, f"Posterior mean of the effect, in {units}."),
         Map("variance", posterior.variance, f"Posterior variance of the effect, in squared {units}."),
         Map("z", posterior.z, "Posterior mean over posterior standard deviation."),
         Map("ppm", posterior.above, f"Posterior probability that the effect exceeds {threshold:g}."),
         Map("decision", decision.labels, f"+1 active, 0 null, -1 deactivated. {decision.description}"),
-        Map("rhat", rhat, "Split R-hat."),
+        Map("rhat", rhat, f"Split R-hat.{of_activation}"),
         Map(
             "ess",
             ess,
-            "Effective sample size, of the effect or of its squared deviation, whichever is smaller.",
+            "Effective sample size, of the effect or of its squared deviation, whichever is smaller."
+            + of_activation,
         ),
     ]
 

@@ -1,7 +1,8 @@
 """Fits one model and thresholds it. Every kind of input passes through here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +13,28 @@ from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.decision import Case, Decision, Rule
 from bayesbold.inference.fitting import fit_model, make_sampler
 from bayesbold.inference.group import allowing_for_smoothness
-from bayesbold.inference.inputs import as_taken_by, fit_input
+from bayesbold.inference.inputs import FitInput, as_taken_by, fit_input
 from bayesbold.inference.p_active import with_p_active
-from bayesbold.inference.results import ModelResult, model_result
+from bayesbold.inference.results import ModelResult, in_own_words, model_result
 from bayesbold.inference.ruled_out import with_ruled_out
 from bayesbold.inference.rules import RULES, rule_of
 from bayesbold.inference.summaries.missed import check_missed_areas
 from bayesbold.inference.transient import maps_over_time
-from bayesbold.notices import collect_notices, issue, warn
-from bayesbold.sampler.runner import OnProgress
+from bayesbold.notices import Notice, collect_notices, issue, warn
+from bayesbold.plugin import Fit
+from bayesbold.sampler.posterior import judged_where_significant
+from bayesbold.sampler.runner import Continuation, OnProgress, Sampler
 
 NULL_FIT_WARMUP = 300
 NULL_FIT_DRAWS = 128
 """The fit to a null map serves for one count, so it may be short."""
+
+
+class _Decided(NamedTuple):
+    case: Case
+    decision: Decision
+    notices: Sequence[Notice]
+    """The rule's own."""
 
 
 def fit_and_threshold(
@@ -38,33 +48,73 @@ def fit_and_threshold(
     rule = RULES[rule_of(chosen, settings.decision)]
     inputs = as_taken_by(chosen, inputs)
     outputs = as_taken_by(chosen, outputs)
-    name = outputs[0].name
-    sampler = replace(make_sampler(settings), on_progress=on_progress, keep_joint=rule.needs_joint_draws)
-    with collect_notices() as notices:
+    with collect_notices() as input_notices:
         given = fit_input(chosen, inputs, outputs, settings)
-        fit = fit_model(chosen, given.data, len(outputs), sampler, name)
-        fit = allowing_for_smoothness(fit, outputs[0], settings)
-        # A plugin's sentences become notices here, so that all travel alike.
-        for sentence in fit.warnings:
-            warn("model_caveat", sentence)
-        for contrast in (*outputs, *inputs):
-            issue(*contrast.notices)
+    continuation = Continuation(keeps_chains=chosen.model.can_resume)
+    sampler = replace(make_sampler(settings), on_progress=on_progress, keep_joint=rule.needs_joint_draws)
 
-    null_fit = None
-    if rule.needs_null_fit and given.null_data:
-        warmup = min(fit.posterior.warmup, NULL_FIT_WARMUP)
-        draws = min(fit.posterior.draws, NULL_FIT_DRAWS)
-        short = replace(sampler, chains=2, warmup=warmup, draws=draws)
-        null_fit = fit_model(chosen, given.null_data(), len(outputs), short, name)
-    cases = [Case(chosen, fit, given, index, settings, notices, null_fit) for index in range(len(outputs))]
-    return [_threshold(case, rule) for case in cases]
+    def fit_and_decide() -> list[_Decided]:
+        with collect_notices() as notices:
+            issue(*input_notices)
+            continued = replace(sampler, continuation=continuation)
+            fit = fit_model(chosen, given.data, len(outputs), continued, outputs[0].name)
+            fit = allowing_for_smoothness(fit, outputs[0], settings)
+            # A plugin's sentences become notices here, so that all travel alike.
+            for sentence in fit.warnings:
+                warn("model_caveat", sentence)
+            for contrast in (*outputs, *inputs):
+                issue(*contrast.notices)
+        null_fit = _null_fit(chosen, given, fit, sampler) if rule.needs_null_fit else None
+        cases = [
+            Case(chosen, fit, given, index, settings, notices, null_fit) for index in range(len(outputs))
+        ]
+        return [_decide(case, rule) for case in cases]
+
+    decided = _with_significant_voxels_converged(fit_and_decide, continuation, bool(sampler.draws))
+    return [_threshold(*each) for each in decided]
 
 
-def _threshold(case: Case, rule: Rule) -> ModelResult:
+def _null_fit(chosen: ChosenModel, given: FitInput, fit: Fit, sampler: Sampler) -> Fit | None:
+    if given.null_data is None:
+        return None
+    warmup = min(fit.posterior.warmup, NULL_FIT_WARMUP)
+    draws = min(fit.posterior.draws, NULL_FIT_DRAWS)
+    short = replace(sampler, chains=2, warmup=warmup, draws=draws)
+    return fit_model(chosen, given.null_data(), len(given.targets), short, given.targets[0].contrast.name)
+
+
+def _decide(case: Case, rule: Rule) -> _Decided:
+    with collect_notices() as notices:
+        decision = rule.decide(case)
+    return _Decided(case, decision, notices)
+
+
+def _with_significant_voxels_converged(
+    fit_and_decide: Callable[[], list[_Decided]], continuation: Continuation, is_length_fixed: bool
+) -> list[_Decided]:
+    """The sampler stops before there is a decision. So fit and decide again, for as long as those voxels fall short."""
+    earlier_draws = 0
+    while True:
+        decided = fit_and_decide()
+        fit = decided[0].case.fit
+        is_significant = np.array([each.decision.labels != 0 for each in decided])
+        judged = judged_where_significant(fit.posterior, is_significant)
+        is_at_cap = is_length_fixed or not fit.posterior.converged or judged.draws <= earlier_draws
+        if judged.converged or is_at_cap:
+            break
+        earlier_draws = judged.draws
+        # A repeat from the start is dear, and had better be the last.
+        continuation.least_draws = judged.draws + (1 if continuation.keeps_chains else judged.draws // 2)
+    continuation.paused = None  # the chains' memory is free for the maps
+    fit = replace(fit, posterior=judged)
+    return [each._replace(case=replace(each.case, fit=fit)) for each in decided]
+
+
+def _threshold(case: Case, decision: Decision, rule_notices: Sequence[Notice]) -> ModelResult:
     """The result's own notices come first, the gravest at their head, and then those about its inputs."""
     with collect_notices() as notices:
         _warn_unless_converged(case)
-        decision = rule.decide(case)
+        issue(*rule_notices)
         if decision.signal_p is None:
             test = cluster_test(case.target.contrast, case.settings)
             decision = replace(decision, signal_p=test.p_value, smallest_p=test.smallest_p)
@@ -75,7 +125,7 @@ def _threshold(case: Case, rule: Rule) -> ModelResult:
         decision = with_ruled_out(decision, case)
         result = model_result(case, decision)
         issue(*case.notices)
-    return replace(result, maps=[*result.maps, *series], notices=notices)
+    return in_own_words(replace(result, maps=[*result.maps, *series], notices=notices))
 
 
 def _warn_unless_converged(case: Case) -> None:

@@ -4,12 +4,14 @@ As under the cluster decision, a classical test says where and when there is a r
 where it ends.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.first_level.windows import stimulus_windows, windowed_contrasts
-from bayesbold.inference.cluster_test import joint_cluster_tests
+from bayesbold.inference.cluster_test import ClusterTest, joint_cluster_tests
 from bayesbold.inference.decision import Case, Decision
 from bayesbold.inference.rules.cluster import piece_p_values
 from bayesbold.notices import Notice, against_error_rate, at_place, issue
@@ -31,8 +33,12 @@ def maps_over_time(case: Case, decision: Decision) -> list[Map]:
     if mean.shape != (windows.shape[1], contrast.estimate.lattice.size):
         return []
 
+    # The tests come first, so that their null maps are gone before the series take their room.
+    tests = joint_cluster_tests(
+        windowed_contrasts(contrast, windows, case.settings.null_maps), case.settings, [FWHM_MM]
+    )
     z = np.divide(mean, sd, out=np.zeros(mean.shape, np.float32), where=sd > 0)
-    labels = _labels_over_time(case, z, windows)
+    labels = _labels_over_time(case, z, windows, tests)
     ever = np.sign(labels.sum(axis=0, dtype=int)).astype(np.int8)
     _warn_of_passing_responses(case, decision, ever)
     error_rate = case.settings.decision.error_rate
@@ -49,21 +55,19 @@ def maps_over_time(case: Case, decision: Decision) -> list[Map]:
     ]
 
 
-def _labels_over_time(case: Case, z: Floats, windows: Bools) -> Array:
+def _labels_over_time(case: Case, z: Floats, windows: Bools, tests: Sequence[ClusterTest]) -> Array:
     """(time, voxels) of +1, 0 and −1."""
     contrast = case.target.contrast
     settings = case.settings
-    tests = joint_cluster_tests(
-        windowed_contrasts(contrast, windows, settings.null_maps), settings, [FWHM_MM]
-    )
     limit = special.ndtri(settings.decision.probability)
     labels = np.zeros(z.shape, np.int8)
     for window, test in zip(windows, tests, strict=True):
         for sign, p_values in zip((1, -1), test.p_values, strict=True):
-            is_sure = window[:, None] & (sign * z > limit) & (sign * test.z > limit)
+            is_sure = (z[window] > limit if sign > 0 else z[window] < -limit) & (sign * test.z > limit)
             candidates = is_sure.any(axis=0).astype(np.int8)
             piece_p = piece_p_values(candidates, p_values, contrast.estimate.lattice)
-            labels[is_sure & (piece_p <= settings.decision.error_rate)] = sign
+            is_marked = is_sure & (piece_p <= settings.decision.error_rate)
+            labels[window] = np.where(is_marked, np.int8(sign), labels[window])
     return labels
 
 

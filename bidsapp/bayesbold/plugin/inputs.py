@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.sampler import Lattice, Likelihood
+from bayesbold.sampler import Domain, Lattice, Likelihood
 
 ColumnKind = Literal["condition", "derivative", "confound", "drift", "constant"]
 
@@ -16,7 +16,7 @@ class Estimate:
     """One contrast's classical fit, in percent signal change. It has one target.
 
     Attributes:
-        lattice: The fitted voxels and their neighbours.
+        lattice: The fitted voxels and their neighbours. It is a `Lattice`, unless the model also takes a `Mesh`.
         effect: (voxels,), the least-squares estimate.
         unscaled_variance: (voxels,). The estimate's variance is this times the noise variance.
         residual_squares: (voxels,), the sum of the squared whitened residuals.
@@ -31,7 +31,7 @@ class Estimate:
             noise. A model that pools neighbours' evidence may multiply the variance by it. None stands for 1.
     """
 
-    lattice: Lattice
+    lattice: Domain
     effect: Floats
     unscaled_variance: Floats
     residual_squares: Floats

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
@@ -84,6 +84,11 @@ class Model(ABC, Generic[Data, ModelOptions]):
         citation: The paper to cite.
         options: The class of its options.
         default_decision: The name of a decision rule. None takes the application's default.
+        domains: Where it can be fitted: on a `grid` of voxels, on a `mesh` of the cortex, or on both. A model on a
+            mesh takes an `Estimate`, whose `lattice` is then a `Mesh`.
+        can_resume: Where the significant voxels need more draws, `fit` is called again. Set this if it runs one set
+            of chains until convergence, and learns of them only from what the sampler returns. The sampler then
+            takes those chains up again; otherwise it repeats them from the start.
     """
 
     name: ClassVar[str]
@@ -91,6 +96,8 @@ class Model(ABC, Generic[Data, ModelOptions]):
     citation: ClassVar[str]
     options: type[ModelOptions]
     default_decision: ClassVar[str | None] = None
+    domains: ClassVar[tuple[Literal["grid", "mesh"], ...]] = ("grid",)
+    can_resume: ClassVar[bool] = False
 
     @abstractmethod
     def needs(self, options: ModelOptions) -> Needs:

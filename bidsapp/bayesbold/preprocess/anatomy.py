@@ -20,6 +20,7 @@ from bayesbold.preprocess.side_images import (
     read_prior_map,
     template_atlas,
 )
+from bayesbold.preprocess.surface_anatomy import SurfaceAnatomy
 from bayesbold.space.hull import Hull
 from bayesbold.space.output import Atlas, OutputSpace
 from bayesbold.space.templates import BUNDLED, OUTPUT_MM, find_template
@@ -57,6 +58,9 @@ class Anatomy:
     def _points(self) -> Floats:
         points: Floats = apply_affine(self.grid.affine, self.lattice.coordinates)
         return points
+
+
+AnyAnatomy = Anatomy | SurfaceAnatomy
 
 
 def place(lattice: Lattice, registrations: Registrations, images: SideImages, space: str = NATIVE) -> Anatomy:

@@ -12,6 +12,7 @@ from bayesbold.checks.coverage import Ceiling
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
+from bayesbold.dataset.runs import Run
 from bayesbold.errors import DataError
 from bayesbold.preprocess.distortion import Distortion
 from bayesbold.preprocess.interpolation import sample_spline
@@ -110,17 +111,7 @@ def sample_run(
         steady_responses = None if responses is None else responses[reference.dummy_scans :]
         damaged = damaged_volumes(signal, nearest[:, acquisition.timing.slice_axis], steady_responses)
     signal = np.ascontiguousarray(signal[:, wanted])
-    if 2 * damaged.sum() > len(damaged):
-        raise DataError(f"{run.path}: {damaged.sum()} of its {len(damaged)} volumes are blank or damaged")
-    # A censored volume's values enter no estimate. At the mean, they do not move the scaling either.
-    worst_damage = 0.0
-    if damaged.any():
-        mean = signal.mean(axis=0, dtype=float, where=~damaged[:, None])
-        worst_damage = largest_deviation(signal[damaged], mean)
-        signal[damaged] = mean
-    # A voxel that changes only in damaged volumes is constant. One NaN takes it out of the mask.
-    is_constant = changes[wanted] <= 2 * damaged.sum()
-    signal[0, is_constant] = np.nan
+    worst_damage = censor(run, signal, damaged, changes[wanted])
     motion = (
         bridged(np.array([rigid_parameters(each, aligner.centre) for each in matrices]), damaged)
         if aligner
@@ -130,6 +121,25 @@ def sample_run(
     return Sampled(
         signal, motion, nearest[wanted], censored, worst_damage, ceiling.is_clipped[wanted], ceiling.value
     )
+
+
+def censor(run: Run, signal: Float32s, damaged: Bools, changes: Ints) -> float:
+    """Set the damaged volumes to the mean, in place, and return how far the worst one lay from it.
+
+    `changes` counts how often each voxel's stored value differs from the one before.
+    """
+    if 2 * damaged.sum() > len(damaged):
+        raise DataError(f"{run.path}: {damaged.sum()} of its {len(damaged)} volumes are blank or damaged")
+    # A censored volume's values enter no estimate. At the mean, they do not move the scaling either.
+    worst_damage = 0.0
+    if damaged.any():
+        mean = signal.mean(axis=0, dtype=float, where=~damaged[:, None])
+        worst_damage = largest_deviation(signal[damaged], mean)
+        signal[damaged] = mean
+    # A voxel that changes only in damaged volumes is constant. One NaN takes it out of the mask.
+    is_constant = changes <= 2 * damaged.sum()
+    signal[0, is_constant] = np.nan
+    return worst_damage
 
 
 def _without_gaps(volume: Float32s) -> Float32s:

@@ -65,8 +65,7 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
     # Any one volume may be damaged, so the tests below look at one of middling brightness.
     brightness = np.array([np.abs(each).mean() for each in first])
     typical = first[np.argsort(brightness)[len(first) // 2]]
-    if (typical < 0).sum() > 0.2 * (typical != 0).sum() and typical.mean() < 0.2 * np.abs(typical).mean():
-        raise DataError(f"{run.path}: its values are centred on 0, so percent signal change is undefined")
+    require_baseline(run, typical)
     if dummy_scans is None:
         dummy_scans = count_dummy_scans(first, typical)
     if dummy_scans >= len(first):
@@ -80,6 +79,12 @@ def make_reference(run: Run, grid: Grid, dummy_scans: int | None) -> Reference:
     if not (brain := brain_mask(volume)).any():
         raise DataError(f"{run.path}: the image is empty")
     return Reference(volume, brain, dummy_scans)
+
+
+def require_baseline(run: Run, typical: Float32s) -> None:
+    """Refuse a run whose mean was taken out, judged by a typical volume."""
+    if (typical < 0).sum() > 0.2 * (typical != 0).sum() and typical.mean() < 0.2 * np.abs(typical).mean():
+        raise DataError(f"{run.path}: its values are centred on 0, so percent signal change is undefined")
 
 
 def _refuse_phase(run: Run, volumes: list[Float32s]) -> None:

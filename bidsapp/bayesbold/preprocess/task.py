@@ -1,57 +1,36 @@
 """Reads a task's runs onto one lattice, corrected for motion and distortion, and in percent signal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import numpy as np
 
-from bayesbold.arrays import Bools, Float32s, Floats, Ints
-from bayesbold.checks.copies import are_one_run
-from bayesbold.checks.quality import check_damage
+from bayesbold.arrays import Floats
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
-from bayesbold.dataset.confounds import MOTION, framewise_displacement
-from bayesbold.dataset.runs import NATIVE, RUN_SPACES, Run
+from bayesbold.dataset.runs import NATIVE, RUN_SPACES
 from bayesbold.domain import Lattice
-from bayesbold.errors import DataError, DispensableRunError, blaming
-from bayesbold.notices import issue, warn
+from bayesbold.errors import DataError, blaming
+from bayesbold.notices import warn
 from bayesbold.preprocess.analysis_mask import analysis_mask, warn_of_clipping, warn_of_lost_voxels, witnesses
-from bayesbold.preprocess.anatomy import Anatomy, place
+from bayesbold.preprocess.anatomy import AnyAnatomy, place
 from bayesbold.preprocess.distortion import Distortion, estimate_distortion
-from bayesbold.preprocess.distortion_fit import DistortionFit, measure_fit
-from bayesbold.preprocess.motion import Sampled, Sampling, sample_run
+from bayesbold.preprocess.distortion_fit import measure_fit
+from bayesbold.preprocess.motion import Sampling, sample_run
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
 from bayesbold.preprocess.rigid import FEWEST_SLICES, can_align
 from bayesbold.preprocess.run_alignment import to_later_run
+from bayesbold.preprocess.scaling import PreprocessedRun, is_usable, refuse_copies, scaled_run
 from bayesbold.preprocess.side_images import of_subject
-
-LEAST_SIGNAL_TO_NOISE = 2.0
-
-
-@dataclass(frozen=True)
-class PreprocessedRun:
-    """A run's steady-state volumes on the task's lattice."""
-
-    signal: Float32s
-    """(time, voxels), in percent of each voxel's mean, less 100."""
-    source_voxels: Ints
-    """(voxels, 3): the nearest voxel of the run's own grid."""
-    dummy_scans: int
-    confounds: Mapping[str, Floats]
-    """Every volume's, the dummy scans included."""
-    motion_corrected: bool
-    censored: Sequence[int] = ()
-    """The numbers of the damaged volumes, from 0."""
-    distortion: DistortionFit | None = None
+from bayesbold.preprocess.surface_runs import read_surface_runs
 
 
 @dataclass(frozen=True)
 class PreprocessedTask:
-    """Runs on the grid of the first."""
+    """Runs on the grid or the mesh of the first."""
 
-    anatomy: Anatomy
+    anatomy: AnyAnatomy
     runs: Sequence[PreprocessedRun]
     excluded_voxels: int
 
@@ -73,6 +52,8 @@ def preprocess_task(
     `responses` holds each run's expected responses as (volumes, courses). What they explain is no damage.
     """
     first = acquisitions[0]
+    if first.surface_files:
+        return PreprocessedTask(*read_surface_runs(acquisitions, settings, responses))
     images = of_subject(settings.images, first.run.entities.get("sub"))
     looks = [_first_look(acquisition) for acquisition in acquisitions]
     _warn_of_skipped_corrections(first, looks, settings)
@@ -106,7 +87,7 @@ def preprocess_task(
         )
         distortion_fits.append(fit)
 
-    usable = np.all([_is_usable(sample.signal) for sample in samples], axis=0)
+    usable = np.all([is_usable(sample.signal) for sample in samples], axis=0)
     if not usable.any():
         raise DataError(
             f"{first.run.path}: no voxel of the mask has a varying signal well above 0 in every run"
@@ -116,9 +97,9 @@ def preprocess_task(
     clippings = [(masked.to_volume(sample.is_clipped), sample.ceiling) for sample in samples]
     runs = []
     for acquisition, look, distortion_fit in zip(acquisitions, looks, distortion_fits, strict=True):
-        scaled = _scaled(acquisition, samples.pop(0), look.raw.dummy_scans, usable)
+        scaled = scaled_run(acquisition, samples.pop(0), look.raw.dummy_scans, np.flatnonzero(usable))
         runs.append(replace(scaled, distortion=distortion_fit))
-    _refuse_copies([acquisition.run for acquisition in acquisitions], runs)
+    refuse_copies([acquisition.run for acquisition in acquisitions], runs)
 
     space = NATIVE if first.run.preprocessed else settings.space
     anatomy = place(lattice, registrations, images, space)
@@ -126,21 +107,6 @@ def preprocess_task(
     for acquisition, clipping in zip(acquisitions, clippings, strict=True):
         warn_of_clipping(acquisition.run.name, *clipping, anatomy)
     return PreprocessedTask(anatomy, runs, int((~usable).sum()))
-
-
-def _refuse_copies(files: Sequence[Run], runs: Sequence[PreprocessedRun]) -> None:
-    """The scanner's motion-corrected copy goes, or else the later one."""
-    for pair in combinations(range(len(runs)), 2):
-        first, second = (runs[number] for number in pair)
-        if are_one_run(first.signal, second.signal, second.dummy_scans - first.dummy_scans):
-            kept, copy = sorted(
-                (files[number] for number in pair),
-                key=lambda run: "MOCO" in str(run.echoes[0].metadata().get("ImageType")),
-            )
-            with blaming(copy.name):
-                raise DispensableRunError(
-                    f"{copy.path}: it has the same noise as {kept.name}, so the two are one scan, which may count once"
-                )
 
 
 def _first_look(acquisition: Acquisition) -> _FirstLook:
@@ -173,44 +139,3 @@ def _registrations(first: Acquisition, reference: Reference) -> Registrations:
     return Registrations(
         reference.volume, reference.brain, own, t1w, theirs, other_anatomies=first.run.other_anatomies
     )
-
-
-def _is_usable(signal: Float32s) -> Bools:
-    mean = signal.mean(axis=0, dtype=float)
-    variance = np.einsum("tv,tv->v", signal, signal, dtype=float) / len(signal) - mean**2
-    usable: Bools = mean > LEAST_SIGNAL_TO_NOISE * np.sqrt(np.abs(variance))
-    return usable
-
-
-def _scaled(acquisition: Acquisition, sample: Sampled, dummy_scans: int, usable: Bools) -> PreprocessedRun:
-    signal = sample.signal if usable.all() else _compacted(sample.signal, usable)
-    mean = signal.mean(axis=0, dtype=float).astype(np.float32)
-    signal -= mean
-    signal *= 100 / mean
-    censored = sample.censored.tolist()
-    issue(*check_damage(acquisition.run.name, censored, len(signal), sample.worst_damage))
-    confounds = acquisition.confounds
-    confounds = _own_confounds(signal, sample.motion, dummy_scans) if confounds is None else confounds
-    return PreprocessedRun(
-        signal, sample.source_voxels[usable], dummy_scans, confounds, sample.motion is not None, censored
-    )
-
-
-def _compacted(signal: Float32s, usable: Bools) -> Float32s:
-    """The usable columns, in the signal's own memory: a long run may not fit twice."""
-    compact = signal.ravel()[: len(signal) * usable.sum()].reshape(len(signal), -1)
-    for source, target in zip(signal, compact, strict=True):
-        target[:] = source[usable]
-    return compact
-
-
-def _own_confounds(signal: Float32s, motion: Floats | None, dummy_scans: int) -> dict[str, Floats]:
-    columns: dict[str, Floats] = {"global_signal": signal.mean(axis=1, dtype=float)}
-    if motion is not None:
-        columns |= dict(zip(MOTION, motion.T, strict=True))
-        columns["framewise_displacement"] = framewise_displacement(motion)
-    padded = {name: np.append(np.full(dummy_scans, np.nan), values) for name, values in columns.items()}
-    volumes = np.arange(dummy_scans + len(signal))
-    return padded | {
-        f"non_steady_state_outlier{index:02}": 1.0 * (volumes == index) for index in range(dummy_scans)
-    }

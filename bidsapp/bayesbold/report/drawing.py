@@ -2,11 +2,12 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from bayesbold.arrays import Array
 
@@ -21,6 +22,11 @@ SIGNED: Stops = (
 )
 RISING: Stops = ((0, "#440154"), (0.25, "#3b528b"), (0.5, "#21918c"), (0.75, "#5ec962"), (1, "#fde725"))
 ON_WHITE: Stops = ((0, "#2166ac"), (0.5, "#f7f7f7"), (1, "#b2182b"))
+LESION = (255, 60, 255)
+_NO_DATA = (110, 75, 150)
+_SIGNIFICANT = (0, 0, 0)
+_RULED_OUT_GAIN = np.array([0.48, 0.68, 0.52])
+_RULED_OUT_TINT = np.array([0, 20, 8])
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,63 @@ class Scale:
         return np.stack(
             [np.interp(shares, [share for share, _ in self.stops], each) for each in channels], axis=-1
         )
+
+
+@dataclass(frozen=True)
+class Layer:
+    """What a figure shows. Each array is an image of the result."""
+
+    values: Array
+    """NaN where nothing is shown."""
+    scale: Scale
+    ruled_out: Array | None = None
+    outlined: Array | None = None
+
+    def drawn_on(self, backdrop: Array, sample: Callable[[Array], Array], has_data: Array) -> Array:
+        """A picture of (height, width, 3). `sample` gives an image's value at each pixel."""
+        picture = backdrop.copy()
+        if self.ruled_out is not None:
+            is_quiet = sample(self.ruled_out) > 0
+            picture[is_quiet] = picture[is_quiet] * _RULED_OUT_GAIN + _RULED_OUT_TINT
+        sampled = sample(self.values)
+        is_shown = ~np.isnan(sampled) & (sample(has_data) > 0)
+        picture[is_shown] = self.scale.colours(sampled[is_shown])
+        if self.outlined is not None:
+            picture[outline(sample(self.outlined) > 0, 1)] = _SIGNIFICANT
+        return picture
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The labels of one picture."""
+
+    label: str
+    sides: tuple[str, str]
+    peak: tuple[float, float] | None = None
+    """Where to draw a ring, in percent from the left and from the top."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A row of slices or views, each with its picture."""
+
+    caption: str
+    slices: list[tuple[Frame, str]]
+    scale: Scale | None = None
+    columns: int | None = None
+    """Where the style sheet's own number does not fit."""
+
+
+def outline(region: Array, width: int) -> Array:
+    """The pixels around a region."""
+    edge: Array = ndimage.binary_dilation(region, iterations=width) & ~region
+    return edge
+
+
+def stripe(picture: Array, region: Array) -> None:
+    """Draw the pattern for no data, in place."""
+    stripes = np.indices(picture.shape[:2]).sum(axis=0) % 5 < 2
+    picture[region & stripes] = _NO_DATA
 
 
 def data_uri(picture: Array) -> str:

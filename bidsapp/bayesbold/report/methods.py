@@ -8,6 +8,7 @@ from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
 from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.inference.latency import SEARCH_SHARE
 from bayesbold.sampler.posterior import STANDARD
+from bayesbold.text import reworded
 
 _HRFS = {
     "spm": "SPM's canonical haemodynamic response",
@@ -43,14 +44,14 @@ Sentences = Iterator[tuple[str, str]]
 def methods(preparation: Preparation, results: Sequence[Result]) -> tuple[str, list[str]]:
     """The paragraph for the results that share a preparation, and its references."""
     sentences = dict(_sentences(preparation, results))
-    return " ".join(sentences), sorted(set(sentences.values()) - {""})
+    return reworded(" ".join(sentences), preparation.element_names), sorted(set(sentences.values()) - {""})
 
 
 def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences:
     facts, version = preparation.sidecar, results[0].sidecar.versions["bayesbold"]
     yield f"The data were analysed with BayesBOLD {version}, which did not smooth them.", ""
     if runs := list(preparation.designs().values()):
-        yield from _preprocessing(runs)
+        yield from _preprocessing(runs, any(notice.code == "no_confounds" for notice in facts.notices))
         yield from _design(runs)
     for result in results:
         if result.model == REFINED:
@@ -58,6 +59,12 @@ def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences
     if count := len(facts.subjects):
         yield (
             f"The first-level estimates of {count} subjects entered a random-effects model.",
+            "",
+        )
+    if facts.surface:
+        yield (
+            f"The analysis ran on the cortical mesh ({', '.join(facts.surface.mesh_sources)}). Neighbours share an "
+            "edge, and one cluster test, weighted by area, covered all structures together.",
             "",
         )
     if facts.atlas:
@@ -78,9 +85,9 @@ def _values(values: Iterable[int]) -> str:
     return " or ".join(dict.fromkeys(map(str, values)))
 
 
-def _preprocessing(runs: list[DesignSidecar]) -> Sentences:
+def _preprocessing(runs: list[DesignSidecar], is_of_another_pipeline: bool) -> Sentences:
     first, dummies = runs[0], [run.dummy_scans for run in runs]
-    if first.preprocessed:
+    if first.preprocessed and not is_of_another_pipeline:
         yield "The BOLD series were preprocessed by fMRIPrep (Esteban et al. 2019).", _FMRIPREP
     if first.echoes > 1:
         yield f"The {first.echoes} echoes were combined, weighted by echo time and signal.", ""

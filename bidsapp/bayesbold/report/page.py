@@ -1,24 +1,20 @@
 """Fills the page's template."""
 
-import base64
-import hashlib
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 from markupsafe import Markup
 
 from bayesbold.checks.quality import UNUSABLE
-from bayesbold.derivatives.files import nifti_bytes
 from bayesbold.derivatives.reading import Result, Section
 from bayesbold.notices import Place, Severity
 from bayesbold.report.methods import methods
-from bayesbold.report.panels import MOST_ROWS, Panel, panels_of
+from bayesbold.report.panels import MOST_ROWS, panels_of
 from bayesbold.report.quality import registration_figures, run_figures
+from bayesbold.report.viewer import viewer_data
 from bayesbold.sampler.posterior import STANDARD
 from bayesbold.text import p_text
 
@@ -46,7 +42,7 @@ def render(title: str, sections: list[Section], threads: int = 1) -> str:
             by_preparation[result.preparation.name].append(result)
     scripts = [
         (_HERE / name).read_text(encoding="utf-8")
-        for name in ("third_party/niivue/niivue.umd.js", "templates/viewer.js")
+        for name in ("third_party/niivue/niivue.umd.js", "templates/stages.js", "templates/viewer.js")
     ]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_HERE / "templates"),
@@ -67,7 +63,7 @@ def render(title: str, sections: list[Section], threads: int = 1) -> str:
         warnings=_listed_notices(sections, "warning"),
         notes=_listed_notices(sections, "note"),
         preparations=[_preparation(results) for results in by_preparation.values()],
-        viewer=_viewer(shown),
+        viewer=viewer_data([panels for _, panels in shown]),
         scripts=[Markup(script) for script in scripts],
         licence=(_HERE / "third_party/niivue/LICENSE").read_text(encoding="utf-8"),
         most_rows=MOST_ROWS,
@@ -113,40 +109,9 @@ def _preparation(results: list[Result]) -> dict[str, Any]:
     return {
         "name": preparation.name,
         "sidecar": preparation.sidecar,
+        "elements": preparation.element_names[1],
         "runs": [run_figures(preparation, *each) for each in preparation.designs().items()],
         "registrations": registration_figures(preparation),
         "methods": paragraph,
         "references": references,
     }
-
-
-def _viewer(shown: list[tuple[Section, list[Panel]]]) -> dict[str, Any]:
-    """The derivative files themselves go into the page, so that the viewer cannot differ from them."""
-    files: dict[str, str] = {}
-
-    @cache
-    def embed(source: Path | bytes | None) -> str | None:
-        if source is None:
-            return None
-        content = source if isinstance(source, bytes) else source.read_bytes()
-        key = hashlib.sha256(content).hexdigest()[:12]
-        files[key] = base64.b64encode(content).decode()
-        return key
-
-    def entry(panel: Panel) -> dict[str, Any]:
-        result, preparation = panel.result, panel.result.preparation
-        return {
-            "model": result.model,
-            "underlay": embed(preparation.folder / preparation.sidecar.underlay),
-            "lesion": embed(preparation.folder / name if (name := preparation.sidecar.lesion_mask) else None),
-            "z": embed(result.path("z")),
-            "decision": embed(result.path("decision") if result.has("decision") else None),
-            "pActive": embed(result.path("pactive") if result.has("pactive") else None),
-            "ruledOut": embed(result.path("ruledout") if result.has("ruledout") else None),
-            "mask": embed(nifti_bytes(panel.has_data.values.astype(np.uint8), panel.has_data.grid)),
-            "limit": panel.limit,
-            "sidesKnown": preparation.sidecar.sides_known,
-            "start": [float(panel.clusters[0][axis]) for axis in "xyz"] if panel.clusters else None,
-        }
-
-    return {"sections": [[entry(panel) for panel in panels] for _, panels in shown], "files": files}

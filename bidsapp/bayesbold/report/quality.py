@@ -13,8 +13,8 @@ from bayesbold.derivatives.reading import Preparation, as_arrays, as_numbers, re
 from bayesbold.derivatives.sidecars import DesignSidecar
 from bayesbold.design.matrix import censored_volumes
 from bayesbold.report.charts import Axis, Chart, lines_chart
-from bayesbold.report.drawing import ON_WHITE, Scale, data_uri
-from bayesbold.report.slices import LARGE_PIXELS, Figure, contour_figure, cutter_for
+from bayesbold.report.drawing import ON_WHITE, Figure, Scale, data_uri
+from bayesbold.report.slices import LARGE_PIXELS, contour_figure, cutter_for
 
 
 @dataclass(frozen=True)

@@ -8,32 +8,26 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bayesbold.arrays import Array, Bools, Floats
+from bayesbold.arrays import Array, Floats
 from bayesbold.dataset.images import Volume
-from bayesbold.report.drawing import Scale, data_uri
+from bayesbold.report.drawing import LESION, Figure, Frame, Layer, data_uri, outline, stripe
 from bayesbold.resources import in_order
 from bayesbold.space.hull import Hull
 from bayesbold.space.warp import values_at
 
 SLICES = 7
 LARGE_PIXELS, SMALL_PIXELS = 340, 170
-_LESION, _NO_DATA, _EDGE = (255, 60, 255), (110, 75, 150), (255, 64, 50)
-_SIGNIFICANT = (0, 0, 0)
-_RULED_OUT_GAIN, _RULED_OUT_TINT = np.array([0.48, 0.68, 0.52]), np.array([0, 20, 8])
+_EDGE = (255, 64, 50)
 _BRAIN_GREY = 160
 _MARGIN_MM, _INSIDE_HULL_MM = 16, -3.0
 
 
 @dataclass(frozen=True)
-class Cut:
-    """The world point of every pixel of a slice."""
+class Cut(Frame):
+    """A slice, with the world point of every pixel."""
 
-    points: Floats
+    points: Floats = field(kw_only=True)
     """(height, width, 3)."""
-    label: str
-    sides: tuple[str, str]
-    peak: tuple[float, float] | None = None
-    """Where to draw a ring, in percent from the left and from the top."""
     _indices: dict[object, Array] = field(default_factory=dict)
 
     def ringed(self, point: Floats) -> "Cut":
@@ -54,15 +48,6 @@ class Cut:
         return values_at(volume.values, volume.grid, self.points.reshape(-1, 3), order=1).reshape(
             self.points.shape[:2]
         )
-
-
-@dataclass(frozen=True)
-class Figure:
-    """A row of slices, each with its picture."""
-
-    caption: str
-    slices: list[tuple[Cut, str]]
-    scale: Scale | None = None
 
 
 class Cutter:
@@ -88,11 +73,11 @@ class Cutter:
         cuts = [self._cut(normal, voxel, extent, pixels) for normal in normals]
         return cuts if point is None else [each.ringed(point) for each in cuts]
 
-    def row(self, peaks: Sequence[Floats] = (), normal: int = 2) -> list[Cut]:
+    def row(self, peaks: Sequence[Floats] = (), normal: int = 2, count: int = SLICES) -> list[Cut]:
         """Through the peaks, and spread over the rest."""
         normal = normal if self._only_normal is None else self._only_normal
         wanted, middle = [round(self._voxel(peak)[normal]) for peak in peaks], (self._low + self._high) / 2
-        planes = _spread(wanted, int(self._low[normal]), int(self._high[normal]))
+        planes = _spread(wanted, int(self._low[normal]), int(self._high[normal]), count)
         width, height = np.delete(self._extent, normal)
         return [
             self._cut(normal, np.where(np.arange(3) == normal, plane, middle), (width, height), SMALL_PIXELS)
@@ -113,17 +98,17 @@ class Cutter:
         voxels[..., axes[0]], voxels[..., axes[1]] = across, up[::-1, None]
         sides = ("?", "?") if not self._sides_known else ("L", "R") if normal else ("P", "A")
         label = f"{'xyz'[normal]} = {round(apply_affine(self._affine, through)[normal])}"
-        return Cut(apply_affine(self._affine, voxels), label, sides)
+        return Cut(label, sides, points=apply_affine(self._affine, voxels))
 
 
-def _spread(wanted: list[int], low: int, high: int) -> list[int]:
+def _spread(wanted: list[int], low: int, high: int, count: int) -> list[int]:
     planes: list[int] = []
     for plane in wanted:
-        if len(planes) < SLICES - 2 and all(abs(plane - other) > (high - low) // 25 for other in planes):
+        if len(planes) < count - 2 and all(abs(plane - other) > (high - low) // 25 for other in planes):
             planes.append(plane)
     margin = (high - low) // 12
     candidates = range(low + margin, high - margin + 1)
-    while len(planes) < SLICES and set(candidates) - set(planes):
+    while len(planes) < count and set(candidates) - set(planes):
         gaps = {
             plane: min(abs(plane - other) for other in (*planes, low - 1, high + 1)) for plane in candidates
         }
@@ -134,54 +119,45 @@ def _spread(wanted: list[int], low: int, high: int) -> list[int]:
 class Ground:
     """What maps are drawn on: the underlay, striped where there is brain but no data, and a lesion's outline."""
 
-    def __init__(self, underlay: Volume, has_data: Volume, lesion: Volume | None, threads: int = 1) -> None:
+    def __init__(
+        self,
+        underlay: Volume,
+        has_data: Volume,
+        lesion: Volume | None,
+        threads: int = 1,
+        shows_gaps: bool = True,
+    ) -> None:
         self._threads = threads
         self._backdrops: dict[int, tuple[Cut, Floats]] = {}
         brain_values = values_at(underlay.values, underlay.grid, _some_points(has_data), order=0)
         self._underlay = _brightened(underlay, brain_values)
         self.has_data = has_data
         self._lesion = lesion
-        brain = Hull.around(has_data.values > 0, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
+        brain = has_data.values > 0
+        if shows_gaps:
+            brain = Hull.around(brain, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
 
-    def figure(
-        self,
-        caption: str,
-        cuts: Sequence[Cut],
-        values: Volume,
-        scale: Scale,
-        ruled_out: Volume | None = None,
-        outlined: Volume | None = None,
-    ) -> Figure:
-        """`values` are NaN where nothing is shown."""
-        pictures = in_order(
-            lambda cut: self._picture(cut, values, scale, ruled_out, outlined), cuts, self._threads
-        )
-        return Figure(caption, list(zip(cuts, pictures, strict=True)), scale)
+    def figure(self, caption: str, cuts: Sequence[Cut], layer: Layer) -> Figure:
+        """The layer's images are on the grid of `has_data`."""
+        pictures = in_order(lambda cut: self._picture(cut, layer), cuts, self._threads)
+        return Figure(caption, list(zip(cuts, pictures, strict=True)), layer.scale)
 
     def _backdrop(self, cut: Cut) -> Floats:
         """Most figures share their cuts, so each is drawn once. Keeping the cut keeps its id from being reused."""
         if id(cut) not in self._backdrops:
             picture = _grey(cut, self._underlay)
-            stripes = np.indices(picture.shape[:2]).sum(axis=0) % 5 < 2
-            picture[(cut.sample(self._gaps) > 0) & stripes] = _NO_DATA
+            stripe(picture, cut.sample(self._gaps) > 0)
             self._backdrops[id(cut)] = (cut, picture)
         return self._backdrops[id(cut)][1]
 
-    def _picture(
-        self, cut: Cut, values: Volume, scale: Scale, ruled_out: Volume | None, outlined: Volume | None
-    ) -> str:
-        picture = self._backdrop(cut).copy()
-        if ruled_out is not None:
-            is_quiet = cut.sample(ruled_out) > 0
-            picture[is_quiet] = picture[is_quiet] * _RULED_OUT_GAIN + _RULED_OUT_TINT
-        sampled = cut.sample(values)
-        shown = ~np.isnan(sampled) & (cut.sample(self.has_data) > 0)
-        picture[shown] = scale.colours(sampled[shown])
-        if outlined is not None:
-            picture[_outline(cut.sample(outlined) > 0, 1)] = _SIGNIFICANT
+    def _picture(self, cut: Cut, layer: Layer) -> str:
+        def sample(values: Array) -> Array:
+            return cut.sample(Volume(values, self.has_data.grid))
+
+        picture = layer.drawn_on(self._backdrop(cut), sample, self.has_data.values)
         if self._lesion is not None:
-            picture[_outline(cut.sample(self._lesion) > 0, 2)] = _LESION
+            picture[outline(cut.sample(self._lesion) > 0, 2)] = LESION
         return data_uri(picture)
 
 
@@ -200,18 +176,14 @@ def _grey(cut: Cut, underlay: Volume) -> Floats:
     return np.repeat(0.8 * cut.interpolate(underlay)[..., None], 3, axis=2)
 
 
-def _outline(region: Bools, width: int) -> Bools:
-    edge: Bools = ndimage.binary_dilation(region, iterations=width) & ~region
-    return edge
-
-
 def contour_figure(caption: str, shown: Volume, outlined: Volume, cuts: Sequence[Cut]) -> Figure:
     """One image under the contours of another."""
-    slices, shown = [], _brightened(shown, shown.values[outlined.values > 50])
+    slices: list[tuple[Frame, str]] = []
+    shown = _brightened(shown, shown.values[outlined.values > 50])
     for cut in cuts:
         picture, smooth = _grey(cut, shown), ndimage.gaussian_filter(cut.interpolate(outlined), 1.5)
         for level in (50, 170):
-            picture[_outline(smooth > level, 1)] = _EDGE
+            picture[outline(smooth > level, 1)] = _EDGE
         slices.append((cut, data_uri(picture)))
     return Figure(caption, slices)
 

@@ -1,9 +1,9 @@
 """The sampler that every model shares: random numbers, field updates and the chain runner."""
 
 from bayesbold.arrays import Array, Bools, Float32s, Floats, Ints
-from bayesbold.domain import Graph, Lattice
+from bayesbold.compiler.decorators import inline, kernel
+from bayesbold.domain import Domain, Graph, Lattice, Mesh
 from bayesbold.sampler.chain import Chain, Draw, StepSizes
-from bayesbold.sampler.compile import inline, kernel
 from bayesbold.sampler.draws import (
     BLOCK,
     draw_gamma,
@@ -31,6 +31,7 @@ __all__ = [
     "Array",
     "Bools",
     "Chain",
+    "Domain",
     "Draw",
     "Float32s",
     "Floats",
@@ -38,6 +39,7 @@ __all__ = [
     "Ints",
     "Lattice",
     "Likelihood",
+    "Mesh",
     "Posterior",
     "Sampler",
     "Smoother",

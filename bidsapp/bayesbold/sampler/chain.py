@@ -1,12 +1,12 @@
 """What a model gives the sampler: a state and a sweep."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbold.arrays import Array, Floats
+from bayesbold.arrays import Array, Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -17,11 +17,16 @@ class Draw:
         effect: (voxels,) or (targets, voxels). It is summarised in full, and decides convergence.
         scalars: Numbers by name. They are traced, and decide convergence too.
         maps: Arrays of any shape, of which only the mean and variance are kept.
+        checked: The names of those `maps` that the model publishes. The chains must agree on them too.
+        events: Boolean arrays by name, whose probabilities a decision rests on. They must meet the same standard
+            as the effect, and are summarised under `Posterior.maps`.
     """
 
     effect: Floats
     scalars: Mapping[str, float] = field(default_factory=dict)
     maps: Mapping[str, Array] = field(default_factory=dict)
+    checked: Collection[str] = ()
+    events: Mapping[str, Bools] = field(default_factory=dict)
 
 
 class Chain(ABC):

@@ -1,13 +1,16 @@
 """Split R-hat and effective sample size from batch sums, with no stored draws."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesbold.arrays import Floats, Ints
-from bayesbold.sampler.compile import kernel
-from bayesbold.sampler.moments import BatchedMoments
+from bayesbold.compiler.decorators import kernel
+from bayesbold.sampler.moments import LARGEST_RHAT, BatchedMoments, BatchSums, EventCounts, Moments
+
+_EVENTS_AT_ONCE = 16384
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Diagnosed:
         return smaller
 
 
-def diagnose(chains: Sequence[BatchedMoments]) -> Diagnosed:
+def diagnose(chains: Sequence[BatchedMoments | BatchSums]) -> Diagnosed:
     """Summarise chains that share a centre and an even number of batches."""
     total = sum(sum(chain.sizes) for chain in chains)
     first, second, third, fourth = np.sum([chain.powers for chain in chains], axis=0) / total
@@ -53,7 +56,19 @@ def diagnose(chains: Sequence[BatchedMoments]) -> Diagnosed:
         )
 
 
-def _long_run_variances(chains: Sequence[BatchedMoments], mean: Floats, variance: Floats) -> Floats:
+def diagnose_events(chains: Sequence[EventCounts], shape: tuple[int, ...]) -> Moments:
+    """Each event's probability, and how far it can be trusted."""
+    found = np.empty((4, math.prod(shape)))
+    for start in range(0, found.shape[1], _EVENTS_AT_ONCE):
+        part = slice(start, start + _EVENTS_AT_ONCE)
+        diagnosed = diagnose([chain.sums(part) for chain in chains])
+        found[:, part] = diagnosed.mean, diagnosed.variance, diagnosed.rhat, diagnosed.mean_ess
+    return Moments(*found.reshape(4, *shape))
+
+
+def _long_run_variances(
+    chains: Sequence[BatchedMoments | BatchSums], mean: Floats, variance: Floats
+) -> Floats:
     """(2, size): by batch means, of the value and of its squared deviation.
 
     They are taken about the moments of all chains, so that disagreement between chains counts.
@@ -85,7 +100,7 @@ def _add_batch_products(
                 before[i] = excess
 
 
-def _split_rhat(chains: Sequence[BatchedMoments]) -> Floats:
+def _split_rhat(chains: Sequence[BatchedMoments | BatchSums]) -> Floats:
     means, variances, lengths = [], [], []
     for chain in chains:
         middle = len(chain.sizes) // 2
@@ -96,6 +111,5 @@ def _split_rhat(chains: Sequence[BatchedMoments]) -> Floats:
             variances.append(np.maximum(second - first**2, 0) * length / (length - 1))
             lengths.append(length)
     ratio = np.var(means, axis=0, ddof=1) / np.mean(variances, axis=0)
-    # Chains stuck at different values give an infinite ratio, which no file format wants.
-    rhat: Floats = np.fmin(np.sqrt(1 - 1 / np.mean(lengths) + ratio), 1e6)
+    rhat: Floats = np.fmin(np.sqrt(1 - 1 / np.mean(lengths) + ratio), LARGEST_RHAT)
     return rhat

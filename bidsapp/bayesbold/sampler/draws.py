@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s
-from bayesbold.sampler.compile import inline, kernel
+from bayesbold.compiler.decorators import inline, kernel
 from bayesbold.sampler.elementary import fast_exp, fast_log, sine_and_cosine
 from bayesbold.sampler.philox import Stream, fill_words, next_words
 

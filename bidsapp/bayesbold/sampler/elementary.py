@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bayesbold.sampler.compile import inline
+from bayesbold.compiler.decorators import inline
 
 f32 = np.float32
 _LN2 = f32(np.log(2.0))

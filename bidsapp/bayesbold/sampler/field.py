@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s, Floats
+from bayesbold.compiler.decorators import kernel
 from bayesbold.domain import Graph
-from bayesbold.sampler.compile import kernel
 from bayesbold.sampler.draws import BLOCK, draw_normal, draw_uniform, fill_normal
 from bayesbold.sampler.philox import Stream
 

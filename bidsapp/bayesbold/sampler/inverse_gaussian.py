@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesbold.arrays import Float32s
-from bayesbold.sampler.compile import kernel
+from bayesbold.compiler.decorators import kernel
 from bayesbold.sampler.draws import BLOCK, fill_normal, fill_uniform
 from bayesbold.sampler.philox import Stream
 

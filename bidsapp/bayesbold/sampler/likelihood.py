@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesbold.arrays import Float32s
-from bayesbold.sampler.compile import kernel
+from bayesbold.compiler.decorators import kernel
 from bayesbold.sampler.draws import fill_gamma
 from bayesbold.sampler.philox import Stream
 

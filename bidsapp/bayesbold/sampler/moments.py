@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbold.arrays import Array, Floats
-from bayesbold.sampler.compile import kernel
+from bayesbold.arrays import Array, Bools, Floats
+from bayesbold.compiler.decorators import kernel
 
 MAX_BATCHES = 32
+LARGEST_RHAT = 1e6
+"""Chains that are stuck at different values give an infinite one, which no file format wants."""
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,20 @@ class Moments:
 
     mean: Floats
     variance: Floats
+    rhat: Floats | None = None
+    """Only of an array that is held to a standard."""
+    ess: Floats | None = None
+    """Only of an event."""
+
+
+@dataclass(frozen=True)
+class BatchSums:
+    """What the diagnostics need of one chain. `BatchedMoments` describes the fields."""
+
+    centre: Array
+    powers: Floats
+    sizes: list[int]
+    batches: Floats
 
 
 class RunningMoments:
@@ -35,6 +51,17 @@ class RunningMoments:
         first, second = self._sums.sum(axis=0) / total_draws
         variance = np.maximum(second - first**2, 0) * total_draws / (total_draws - 1)
         return Moments((self._centre + first).reshape(self._shape), variance.reshape(self._shape))
+
+    def rhat(self, draws: int) -> Floats:
+        """Of whole chains, each of so many draws. They are not split, since no batches are kept."""
+        means = self._sums[:, 0] / draws
+        squares = self._sums[:, 1].mean(axis=0) / draws
+        between = means.var(axis=0, ddof=1) if len(means) > 1 else np.zeros_like(squares)
+        within = np.maximum(squares - np.mean(means**2, axis=0), 0) * draws / (draws - 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rhat = np.fmin(np.sqrt(1 - 1 / draws + between / within), LARGEST_RHAT)
+        moves = between + within > 1e-12 * squares
+        return np.where(moves, rhat, 1.0).reshape(self._shape)
 
 
 class BatchedMoments:
@@ -74,7 +101,49 @@ class BatchedMoments:
     def merge_pairs(self) -> None:
         """Halve the number of batches."""
         self._batches[: len(self.sizes) // 2] = self.batches[0::2] + self.batches[1::2]
-        self.sizes = [left + right for left, right in zip(self.sizes[0::2], self.sizes[1::2], strict=True)]
+        self.sizes = _pair_sums(self.sizes)
+
+
+class EventCounts:
+    """How often each of one chain's events occurs in each batch. It takes a fifth of `BatchedMoments`'s memory."""
+
+    def __init__(self, size: int) -> None:
+        self.sizes: list[int] = []
+        self._counts: Array = np.zeros((MAX_BATCHES, size), np.uint16)
+        self._open_draws = 0
+
+    def add(self, occurs: Bools) -> None:
+        """One draw, into the open batch."""
+        self._open_draws += 1
+        self._make_room_for(self._open_draws)
+        self._counts[len(self.sizes)] += occurs.ravel()
+
+    def close_batch(self) -> None:
+        """Later draws go into a new one."""
+        self.sizes.append(self._open_draws)
+        self._open_draws = 0
+
+    def merge_pairs(self) -> None:
+        """Halve the number of batches."""
+        count = len(self.sizes)
+        self.sizes = _pair_sums(self.sizes)
+        self._make_room_for(max(self.sizes))
+        self._counts[: count // 2] = self._counts[0:count:2] + self._counts[1:count:2]
+        self._counts[count // 2 :] = 0
+
+    def sums(self, part: slice) -> BatchSums:
+        """For some of the events. Every power of 0 or 1 is itself."""
+        counts = self._counts[: len(self.sizes), part].astype(np.float32)
+        powers = np.tile(counts.sum(axis=0, dtype=float), (4, 1))
+        return BatchSums(np.zeros(counts.shape[1]), powers, self.sizes, np.stack([counts, counts], axis=1))
+
+    def _make_room_for(self, count: int) -> None:
+        if count >= 2**16:
+            self._counts = self._counts.astype(np.uint32, copy=False)
+
+
+def _pair_sums(sizes: list[int]) -> list[int]:
+    return [left + right for left, right in zip(sizes[0::2], sizes[1::2], strict=True)]
 
 
 @kernel

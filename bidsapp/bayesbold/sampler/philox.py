@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesbold.arrays import Array
-from bayesbold.sampler.compile import inline, kernel
+from bayesbold.compiler.decorators import inline, kernel
 
 Stream = NDArray[np.uint64]
 """One chain's random numbers: the key, the stream's number and the counter. Draws advance it in place."""

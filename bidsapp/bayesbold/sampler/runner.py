@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -37,6 +37,16 @@ OnProgress = Callable[[Progress], None] | None
 ModelChain = TypeVar("ModelChain", bound=Chain)
 
 
+@dataclass
+class Continuation:
+    """Lets the application fit a model again, with longer chains than the sampler stopped at by itself."""
+
+    keeps_chains: bool
+    """Whether the next fit takes up the same chains. Otherwise it repeats them from the start, to the same result."""
+    least_draws: int = 0
+    paused: "tuple[list[Any], Tally] | None" = None
+
+
 @dataclass(frozen=True)
 class Sampler:
     """Runs chains with the user's settings. A length of None leaves the choice to the model.
@@ -51,6 +61,7 @@ class Sampler:
         threshold: The effect size for `Posterior.above` and `below`, in the effect's units.
         keep_joint: Whether to keep `Posterior.joint`.
         on_progress: Called about ten times a second, for a progress bar.
+        continuation: The application's own; see `Model.can_resume`.
     """
 
     chains: int = 4
@@ -62,6 +73,7 @@ class Sampler:
     threshold: float = 0.0
     keep_joint: bool = False
     on_progress: OnProgress = None
+    continuation: Continuation | None = None
 
     def run(
         self, start: Callable[[Stream], Chain], *, warmup: int = 200, max_draws: int = 16384
@@ -118,15 +130,23 @@ class Sampler:
         """
         warmup = warmup if self.warmup is None else self.warmup
         cap = self.draws or self.max_draws or max_draws
+        is_fixed = bool(self.draws) or cap < FIRST_CHECK
+        continuation = Continuation(False) if is_fixed or self.continuation is None else self.continuation
         with threadpool_limits(1), ThreadPoolExecutor(min(self.threads, self.chains)) as pool:
-            chains = [start(new_stream(self.seed, number)) for number in range(self.chains)]
-            team = _Team(chains, pool, self.on_progress)
-            team.warm_up(warmup)
-            tally = Tally([chain.draw() for chain in chains], self.threshold, self.keep_joint)
-            if self.draws or cap < FIRST_CHECK:
-                team.sample(tally, _even_batches(cap), "sampling")
+            if continuation.paused:
+                chains, tally = continuation.paused
+                team = _Team(chains, pool, self.on_progress, warmup + tally.draws)
+            else:
+                chains = [start(new_stream(self.seed, number)) for number in range(self.chains)]
+                team = _Team(chains, pool, self.on_progress)
+                team.warm_up(warmup)
+                tally = Tally([chain.draw() for chain in chains], self.threshold, self.keep_joint)
+                team.sample(tally, _even_batches(cap if is_fixed else FIRST_CHECK), "sampling")
+            if is_fixed:
                 return tally.completed(tally.posterior(warmup)), chains
-            return tally.completed(_sample_until_converged(team, tally, warmup, cap)), chains
+            if continuation.keeps_chains:
+                continuation.paused = chains, tally
+            return _sample_until_converged(team, tally, warmup, continuation.least_draws, cap), chains
 
 
 def _even_batches(draws: int) -> list[int]:
@@ -137,24 +157,33 @@ def _even_batches(draws: int) -> list[int]:
     return [int(size) for size in np.diff(np.arange(count + 1) * draws // count)]
 
 
-def _sample_until_converged(team: "_Team", tally: Tally, warmup: int, cap: int) -> Posterior:
-    team.sample(tally, _even_batches(FIRST_CHECK), "sampling")
-    while not (posterior := tally.posterior(warmup)).converged:
-        batches = [tally.make_room()] * BATCHES_PER_CHECK
+def _sample_until_converged(
+    team: "_Team", tally: Tally, warmup: int, least_draws: int, cap: int
+) -> Posterior:
+    while True:
+        posterior = tally.posterior(warmup)
+        # The further maps take longer to judge, so they wait for the effect.
+        if posterior.draws >= least_draws and posterior.converged:
+            posterior = tally.completed(posterior)
+            if posterior.converged:
+                return posterior
+        batches = [tally.next_batch_size] * BATCHES_PER_CHECK
         if posterior.draws + sum(batches) > cap:
-            break
+            return tally.completed(posterior)
+        tally.make_room()
         team.sample(tally, batches, f"{posterior.converged_share:.0%} of voxels converged")
-    return posterior
 
 
 class _Team:
     """Advances all chains by the same number of sweeps, and stops them all if one fails or on Ctrl-C."""
 
-    def __init__(self, chains: Sequence[Chain], pool: ThreadPoolExecutor, on_progress: OnProgress) -> None:
+    def __init__(
+        self, chains: Sequence[Chain], pool: ThreadPoolExecutor, on_progress: OnProgress, sweeps: int = 0
+    ) -> None:
         self._chains = chains
         self._pool = pool
         self._on_progress = on_progress
-        self._sweeps = [0] * len(chains)
+        self._sweeps = [sweeps] * len(chains)
         self._stop = threading.Event()
 
     def warm_up(self, sweeps: int) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s, Floats
+from bayesbold.compiler.decorators import kernel
 from bayesbold.domain import Domain
-from bayesbold.sampler.compile import kernel
 
 f32 = np.float32
 TOLERANCE = 2e-3

@@ -9,8 +9,8 @@ import numpy as np
 from bayesbold.arrays import Array
 from bayesbold.errors import DataError
 from bayesbold.sampler.chain import Draw
-from bayesbold.sampler.diagnostics import diagnose
-from bayesbold.sampler.moments import MAX_BATCHES, BatchedMoments, RunningMoments
+from bayesbold.sampler.diagnostics import diagnose, diagnose_events
+from bayesbold.sampler.moments import MAX_BATCHES, BatchedMoments, EventCounts, RunningMoments
 from bayesbold.sampler.posterior import Posterior, ScalarSummary, judge_convergence
 
 TRACE_POINTS = 256
@@ -49,6 +49,11 @@ class Tally:
         self._traces = [_Trace(TRACE_POINTS) for _ in starts]
         self._joint = [_Trace(JOINT_DRAWS) for _ in starts if keep_joint]
         self._maps = {name: RunningMoments(values, len(starts)) for name, values in starts[0].maps.items()}
+        self._checked = starts[0].checked
+        self._event_shapes = {name: occurs.shape for name, occurs in starts[0].events.items()}
+        self._events = {
+            name: [EventCounts(occurs.size) for _ in starts] for name, occurs in starts[0].events.items()
+        }
 
     def add(self, chain: int, draw: Draw) -> None:
         """One draw of one chain."""
@@ -62,25 +67,33 @@ class Tally:
             self._joint[chain].add(lambda: self._exceedances(draw))
         for name, moments in self._maps.items():
             moments.add(chain, draw.maps[name])
+        for name, counts in self._events.items():
+            counts[chain].add(draw.events[name])
 
     def close_batch(self, chain: int) -> None:
         """End that chain's batch of draws."""
-        self._effects[chain].close_batch()
-        self._scalars[chain].close_batch()
+        for sums in self._batched(chain):
+            sums.close_batch()
 
-    def make_room(self) -> int:
-        """Merge the batches if they are all used, and return the size of the next."""
+    @property
+    def next_batch_size(self) -> int:
+        """That of the batches after `make_room`."""
+        sizes = self._effects[0].sizes
+        return sum(sizes[-2:]) if len(sizes) == MAX_BATCHES else sizes[-1]
+
+    def make_room(self) -> None:
+        """Merge the batches if they are all used."""
         if len(self._effects[0].sizes) == MAX_BATCHES:
-            for moments in self._effects + self._scalars:
-                moments.merge_pairs()
-        return self._effects[0].sizes[-1]
+            for chain in range(len(self._effects)):
+                for sums in self._batched(chain):
+                    sums.merge_pairs()
 
     def posterior(self, warmup: int) -> Posterior:
-        """Enough to judge convergence; `completed` adds the rest."""
+        """Enough to judge the effect and the scalars; `completed` adds the rest."""
         if not all(np.isfinite(moments.powers[1]).all() for moments in self._effects + self._scalars):
             raise DataError("the sampler drew values that are not finite; the model does not suit these data")
         effect, scalars = diagnose(self._effects), diagnose(self._scalars)
-        chains, draws = len(self._effects), sum(self._effects[0].sizes)
+        chains, draws = len(self._effects), self.draws
         above, below = np.sum([moments.beyond for moments in self._effects], axis=0) / (chains * draws)
         traces = np.array([trace.points for trace in self._traces])
         return Posterior(
@@ -110,12 +123,26 @@ class Tally:
     def completed(self, posterior: Posterior) -> Posterior:
         """The posterior with its verdict, its further maps and its joint draws."""
         total = posterior.chains * posterior.draws
-        return replace(
-            posterior,
-            convergence=judge_convergence(posterior),
-            maps={name: moments.summary(total) for name, moments in self._maps.items()},
-            joint=np.concatenate([trace.points for trace in self._joint]) if self._joint else None,
-        )
+        maps = {name: moments.summary(total) for name, moments in self._maps.items()}
+        for name in self._checked:
+            maps[name] = replace(maps[name], rhat=self._maps[name].rhat(posterior.draws))
+        for name, counts in self._events.items():
+            maps[name] = diagnose_events(counts, self._event_shapes[name])
+        joint = np.concatenate([trace.points for trace in self._joint]) if self._joint else None
+        posterior = replace(posterior, maps=maps, joint=joint)
+        return replace(posterior, convergence=judge_convergence(posterior))
+
+    @property
+    def draws(self) -> int:
+        """Of each chain."""
+        return sum(self._effects[0].sizes)
+
+    def _batched(self, chain: int) -> list[BatchedMoments | EventCounts]:
+        return [
+            self._effects[chain],
+            self._scalars[chain],
+            *(counts[chain] for counts in self._events.values()),
+        ]
 
     def _exceedances(self, draw: Draw) -> Array:
         effect = draw.effect.ravel()

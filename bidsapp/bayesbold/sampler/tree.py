@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesbold.arrays import Array, Float32s
+from bayesbold.compiler.decorators import inline, kernel
 from bayesbold.domain import Graph, Lattice
-from bayesbold.sampler.compile import inline, kernel
 from bayesbold.sampler.draws import BLOCK, draw_uniform, fill_uniform
 from bayesbold.sampler.philox import Stream
 from bayesbold.sampler.weighted_field import unit_edges

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from bayesbold.arrays import Float32s
+from bayesbold.compiler.decorators import kernel
 from bayesbold.domain import Graph
-from bayesbold.sampler.compile import kernel
 from bayesbold.sampler.draws import BLOCK, fill_normal
 from bayesbold.sampler.philox import Stream
 

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from bayesbold.arrays import Float32s, Floats, Ints
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain
 from bayesbold.plugin import Estimate
 from bayesbold.second_level.design import Term
 from bayesbold.second_level.random_effects import coefficient, flipped_z, welch_coefficient
@@ -19,7 +19,7 @@ _BLOCK_VALUES = 2**15
 class Cohort:
     """The subjects' effects and variances, under a design matrix with one row for each."""
 
-    def __init__(self, lattice: Lattice, design: Floats, spool: IO[bytes], threads: int = 1) -> None:
+    def __init__(self, lattice: Domain, design: Floats, spool: IO[bytes], threads: int = 1) -> None:
         self.lattice = lattice
         self.design = design
         self._spool = spool

@@ -13,19 +13,16 @@ from bayesbold.checks.subjects import check_subjects, compare_subjects
 from bayesbold.config.sections import ExecutionConfig, GroupConfig
 from bayesbold.config.steps import SideImages
 from bayesbold.dataset.effect_maps import SubjectMaps
-from bayesbold.dataset.images import Grid, Volume, read_volume
-from bayesbold.domain import Lattice
+from bayesbold.domain import Domain
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.errors import DataError
 from bayesbold.notices import issue
-from bayesbold.preprocess.anatomy import Anatomy, place
-from bayesbold.preprocess.registrations import Registrations
+from bayesbold.preprocess.anatomy import AnyAnatomy
+from bayesbold.second_level.anatomy import cohort_anatomy
 from bayesbold.second_level.cohort import Cohort
 from bayesbold.second_level.design import SPARE_SUBJECTS, GroupDesign
-from bayesbold.second_level.subject_maps import common_grid, read_subject
+from bayesbold.second_level.subject_maps import Layout, common_layout, read_subject
 from bayesbold.second_level.vetting import vetted
-from bayesbold.space.templates import bundled_template
-from bayesbold.space.warp import coarsened, resample
 
 OWN_UNITS = "the maps' units"
 _SAMPLE_VOXELS = 8000
@@ -37,7 +34,7 @@ class SecondLevel:
     """A cohort that is ready to be fitted."""
 
     cohort: Cohort
-    anatomy: Anatomy
+    anatomy: AnyAnatomy
     coverage: Floats
     """The number of subjects with data at each fitted voxel."""
     subjects: list[dict[str, Any]]
@@ -59,23 +56,18 @@ def gather_cohort(
     execution: ExecutionConfig,
 ) -> SecondLevel:
     """Read the subjects' maps, one at a time, where enough of them have data."""
-    grid = common_grid(subjects)
-    subjects, copies = vetted(subjects, grid, design)
-    mask, coverage = _survey(subjects, copies, grid, design.matrix, settings.min_coverage)
-    underlay = _underlay(subjects, grid, space, coverage)
-    registrations = Registrations(underlay, mask, space, is_image=subjects[0].underlay is not None)
-    if images.mask:
-        mask = mask & registrations.pull_mask(images.mask)
-        if not mask.any():
-            raise DataError(f"{images.mask}: the mask is empty where the subjects have data")
-    lattice = Lattice(mask, grid.voxel_size)
+    layout = common_layout(subjects)
+    subjects, copies = vetted(subjects, layout, design)
+    mask, coverage = _survey(subjects, copies, layout, design.matrix, settings.min_coverage)
+    anatomy = cohort_anatomy(subjects, layout, space, mask, coverage, images)
+    lattice = anatomy.lattice
     cohort = _empty_cohort(lattice, design, execution)
 
     rows = []
     samples = []
     first_maps: list[Floats] = []
     for number, subject in enumerate(subjects):
-        effect_volume, variance_volume = read_subject(subject, grid)
+        effect_volume, variance_volume = read_subject(subject, layout)
         effect = lattice.from_volume(effect_volume)
         variance = None if variance_volume is None else lattice.from_volume(variance_volume)
         cohort.add(effect + np.nan if number in copies else effect, variance)
@@ -100,12 +92,11 @@ def gather_cohort(
         cohort.unit = 2 * float(np.median(np.nanstd(samples, axis=0)))
     differences = np.nan_to_num(np.diff(first_maps, axis=0))
     fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))
-    anatomy = place(lattice, registrations, images)
-    plain_cohort = _plain_cohort(subjects, copies, grid, lattice, design, execution)
+    plain_cohort = _plain_cohort(subjects, copies, layout, lattice, design, execution)
     return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort)
 
 
-def _empty_cohort(lattice: Lattice, design: GroupDesign, execution: ExecutionConfig) -> Cohort:
+def _empty_cohort(lattice: Domain, design: GroupDesign, execution: ExecutionConfig) -> Cohort:
     spool = tempfile.TemporaryFile(dir=execution.work_dir)  # noqa: SIM115
     cohort = Cohort(lattice, design.matrix, spool, execution.threads)
     weakref.finalize(cohort, spool.close)
@@ -115,8 +106,8 @@ def _empty_cohort(lattice: Lattice, design: GroupDesign, execution: ExecutionCon
 def _plain_cohort(
     subjects: Sequence[SubjectMaps],
     copies: Collection[int],
-    grid: Grid,
-    lattice: Lattice,
+    layout: Layout,
+    lattice: Domain,
     design: GroupDesign,
     execution: ExecutionConfig,
 ) -> Cohort | None:
@@ -125,7 +116,7 @@ def _plain_cohort(
     cohort = _empty_cohort(lattice, design, execution)
     for number, subject in enumerate(subjects):
         maps = [replace(refined.plain, weight=refined.weight) for refined in subject.maps if refined.plain]
-        effect, variance = read_subject(replace(subject, maps=maps), grid)
+        effect, variance = read_subject(replace(subject, maps=maps), layout)
         effect = effect + np.nan if number in copies else effect
         cohort.add(lattice.from_volume(effect), None if variance is None else lattice.from_volume(variance))
     return cohort
@@ -138,17 +129,21 @@ def _median_error(variance: Floats | None) -> float | None:
 
 
 def _survey(
-    subjects: Sequence[SubjectMaps], copies: Collection[int], grid: Grid, design: Floats, least_share: float
+    subjects: Sequence[SubjectMaps],
+    copies: Collection[int],
+    layout: Layout,
+    design: Floats,
+    least_share: float,
 ) -> tuple[Bools, Floats]:
     """The voxels that can be fitted, and how many subjects cover each voxel."""
     width = design.shape[1]
-    coverage = np.zeros(grid.shape, np.float32)
-    grams = np.zeros((*grid.shape, width, width), np.float32)
-    lowest, highest = np.full((2, *grid.shape), np.nan, np.float32)
+    coverage = np.zeros(layout.shape, np.float32)
+    grams = np.zeros((*layout.shape, width, width), np.float32)
+    lowest, highest = np.full((2, *layout.shape), np.nan, np.float32)
     for number, row in enumerate(np.linalg.qr(design)[0] * len(design) ** 0.5):
         if number in copies:
             continue
-        effect = read_subject(subjects[number], grid)[0]
+        effect = read_subject(subjects[number], layout)[0]
         has_data = np.isfinite(effect)
         coverage += has_data
         grams[has_data] += np.outer(row, row)
@@ -163,16 +158,3 @@ def _survey(
             f"{subjects[0].maps[0].name}: no voxel is covered by enough subjects, with maps that differ"
         )
     return mask, coverage
-
-
-def _underlay(subjects: Sequence[SubjectMaps], grid: Grid, space: str, coverage: Floats) -> Volume:
-    """The subjects' mean; or else the template, for maps that say they are in it; or else their outline."""
-    paths = [subject.underlay for subject in subjects if subject.underlay]
-    if paths:
-        total = np.zeros(grid.shape, np.float32)
-        for picture in map(read_volume, paths):
-            total = total + (picture if picture.grid.matches(grid) else resample(picture, grid)).values
-        return Volume(total, grid)
-    if space.startswith("MNI152"):
-        return coarsened(bundled_template().read()[0], grid)
-    return Volume(coverage, grid)

@@ -8,18 +8,17 @@ import numpy as np
 from bayesbold.checks.copies import copied_maps
 from bayesbold.checks.group_input import check_covariates, check_variances
 from bayesbold.dataset.effect_maps import SubjectMaps
-from bayesbold.dataset.images import Grid
 from bayesbold.errors import DataError
 from bayesbold.notices import issue, warn
 from bayesbold.second_level.design import SPARE_SUBJECTS, GroupDesign
-from bayesbold.second_level.subject_maps import read_subject
+from bayesbold.second_level.subject_maps import Layout, read_subject
 from bayesbold.text import listed
 
 _SAMPLE_VOXELS = 8000
 
 
 def vetted(
-    subjects: Sequence[SubjectMaps], grid: Grid, design: GroupDesign
+    subjects: Sequence[SubjectMaps], layout: Layout, design: GroupDesign
 ) -> tuple[Sequence[SubjectMaps], Collection[int]]:
     """The subjects, without variances that their maps contradict; and the numbers of those that repeat another."""
     names = [subject.name for subject in subjects]
@@ -28,7 +27,7 @@ def vetted(
     variances = []
     voxels = None
     for subject in subjects:
-        effect, variance = read_subject(subject, grid)
+        effect, variance = read_subject(subject, layout)
         if voxels is None:
             with_data = np.flatnonzero(np.isfinite(effect))
             voxels = with_data[:: max(1, len(with_data) // _SAMPLE_VOXELS)]

@@ -12,7 +12,7 @@ from bayesbold.domain.clusters import volume_pieces
 from bayesbold.errors import UsageError
 from bayesbold.notices import Place
 from bayesbold.space.warp import Warp
-from bayesbold.text import listed
+from bayesbold.text import listed, reworded
 
 NEAR_MM = 6.0
 
@@ -87,8 +87,34 @@ class Lesion:
         return gaps
 
 
+class Placement:
+    """Puts a domain's values into an image."""
+
+    positions: Ints
+    """For each element of the image, its position in the domain; −1 where there are no data."""
+
+    @property
+    def element_names(self) -> tuple[str, str]:
+        """What to call one element of the image, and several."""
+        return "voxel", "voxels"
+
+    def worded(self, text: str) -> str:
+        """One of our sentences about voxels, in the words for these elements."""
+        return reworded(text, self.element_names)
+
+    @property
+    def mask(self) -> Bools:
+        return self.positions >= 0
+
+    def volume(self, values: Array) -> Array:
+        """Nearest neighbour blurs no border, and keeps a voxel's statistics true to each other. No data is 0."""
+        narrow = values.astype(np.float32) if values.dtype.kind == "f" else values
+        padded = np.concatenate([narrow, np.zeros((*values.shape[:-1], 1), narrow.dtype)], axis=-1)
+        return np.moveaxis(padded, -1, 0)[self.positions]
+
+
 @dataclass(frozen=True)
-class OutputSpace:
+class OutputSpace(Placement):
     """Places a lattice's values on the output grid."""
 
     grid: Grid
@@ -103,16 +129,6 @@ class OutputSpace:
     to_t1w: Floats | None = None
     """From the world of the maps to the T1w image's, where that is a rigid move."""
     laterality_mask: Bools | None = None
-
-    @property
-    def mask(self) -> Bools:
-        return self.positions >= 0
-
-    def volume(self, values: Array) -> Array:
-        """Nearest neighbour blurs no border, and keeps a voxel's statistics true to each other. No data is 0."""
-        narrow = values.astype(np.float32) if values.dtype.kind == "f" else values
-        padded = np.concatenate([narrow, np.zeros((*values.shape[:-1], 1), narrow.dtype)], axis=-1)
-        return np.moveaxis(padded, -1, 0)[self.positions]
 
     def world(self, voxels: Floats) -> Floats:
         """From indices of the fitted grid."""

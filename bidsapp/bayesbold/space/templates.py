@@ -12,6 +12,7 @@ from bayesbold.arrays import Bools
 from bayesbold.dataset import annex
 from bayesbold.dataset.images import Grid, Volume, read_volume
 from bayesbold.dataset.runs import natural_order, parse_entities
+from bayesbold.dataset.surfaces import gifti
 from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import Notice, collect_notices, issue
 from bayesbold.space.warp import box_around, corners, resample
@@ -96,6 +97,8 @@ def is_whole(path: Path) -> bool:
         if ".nii" in path.name:
             with collect_notices():
                 read_volume(path)
+        if path.suffix == ".gii":
+            gifti.read_header(path)
     except DataError:
         return False
     return True

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
-from bayesbold.config.models import choose_models, group_fields
+from bayesbold.config.models import choose_models, group_fields, require_mesh_models
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset import annex
 from bayesbold.dataset.model_nodes import GroupNode
 from bayesbold.dataset.runs import parse_entities
 from bayesbold.dataset.stats_model import StatsModel
+from bayesbold.dataset.surfaces.names import is_surface_file
 from bayesbold.derivatives.cohorts import CohortInput, file_cohort, stored_cohorts
 from bayesbold.derivatives.description import Output, check_writable
-from bayesbold.derivatives.group import Found, check_models, find_results, stored_options
+from bayesbold.derivatives.group import Found, check_models, find_results, is_any_on_surface, stored_options
 from bayesbold.derivatives.group_files import GroupFiles
 from bayesbold.design.contrasts import Weights, parse_sessions
 from bayesbold.errors import Failures, NothingSelectedError, UsageError, keep_going
@@ -53,7 +54,7 @@ def run_group(
     output.check()
     failures: Failures = []
     found = find_results(out_dir, subjects, config, failures)
-    check_config(config, "group", stored_options(found))
+    check_config(config, "group", stored_options(found), is_any_on_surface(found))
     check_models(found, config)
     nodes = [GroupNode()]
     if config.stats_model:
@@ -96,7 +97,7 @@ def run_effect_maps(
     files: EffectFiles, out_dir: Path, config: Config, on_progress: OnProgress = None
 ) -> Failures:
     """Returns the failures of single fits. Whatever stops them all is raised."""
-    check_effect_config(config)
+    check_effect_config(config, any(map(is_surface_file, files.effects)))
     check_writable(out_dir)
     if files.participants and not config.group.covariates:
         warn(
@@ -111,9 +112,9 @@ def run_effect_maps(
     return failures + report_on(out_dir, config.execution, out_dir / "report.html", "Group", "group_*")
 
 
-def check_effect_config(config: Config) -> None:
+def check_effect_config(config: Config, on_surface: bool = False) -> None:
     """With no participant level, a model that cannot take one map is a slip."""
-    check_config(config, "effects")
+    check_config(config, "effects", on_surface=on_surface)
     if unfit := [chosen.name for chosen in choose_models(config) if not chosen.fits_one_map]:
         raise UsageError(
             f"--model {listed(unfit)}: it needs time series or several maps, and a group has one"
@@ -162,6 +163,8 @@ def _analyse(
         terms = listed((term.name or "mean" for term in design.terms), 50)
         print(f"{cohort.name}: {len(cohort.subjects)} subjects; contrasts {terms}")
         return []
+    if cohort.subjects[0].is_on_surface:
+        require_mesh_models(group_fields(config))
     files = GroupFiles(cohort, design, config, *place)
     units = PERCENT if cohort.subjects[0].underlay else OWN_UNITS
 

@@ -36,7 +36,8 @@ def run_level(
         return run_group(bids_dir, out_dir, subjects, config, on_progress)
     with ExitStack() as stack:
         validation = None
-        if not config.execution.skip_bids_validation:
+        # A derivative may bring its own events, and the validator knows no names for its surfaces.
+        if not config.execution.skip_bids_validation and config.derivatives != bids_dir:
             validation = stack.enter_context(
                 start_validation(bids_dir, subjects, work_dir or _scratch(out_dir))
             )
@@ -48,9 +49,10 @@ def run_level(
 def _with_absolute_paths(config: Config) -> Config:
     """A worker on another machine has another working folder. A link keeps its name, which may state a space."""
     paths = {key: value.absolute() for key, value in config if isinstance(value, Path)}
-    return config.model_copy(
-        update=paths | ({"derivatives": config.derivatives.resolve()} if config.derivatives else {})
-    )
+    if config.derivatives:
+        paths["derivatives"] = config.derivatives.resolve()
+    meshes = {"mesh": [path.absolute() for path in config.mesh]} if config.mesh else {}
+    return config.model_copy(update={**paths, **meshes})
 
 
 def _made(folder: Path | None) -> Path | None:

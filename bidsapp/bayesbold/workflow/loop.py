@@ -21,7 +21,7 @@ from bayesbold.inference.refinement import refine
 from bayesbold.inference.results import ContrastResult, classical_result
 from bayesbold.inference.threshold import fit_and_threshold
 from bayesbold.notices import collect_notices, show
-from bayesbold.preprocess.anatomy import Anatomy
+from bayesbold.preprocess.anatomy import Anatomy, AnyAnatomy
 from bayesbold.report import write_report
 from bayesbold.sampler.runner import OnProgress
 
@@ -32,7 +32,7 @@ log = logging.getLogger("bayesbold")
 class Loaded:
     """A source's data, read and preprocessed."""
 
-    anatomy: Anatomy
+    anatomy: AnyAnatomy
     contrast_data: Callable[[Any], ContrastData]
     """From a `PlannedContrast.key`."""
     contents: Callable[[], Iterable[Contents]]
@@ -125,7 +125,8 @@ def load_inputs(sources: Sequence[Source], fits: Sequence[ModelFit]) -> dict[Sou
     # These notices are dropped, since each fit that takes the prior map gets them again.
     with collect_notices():
         for source in dict.fromkeys(fit.inputs[0].source for fit in fits if fit.chosen.takes_prior_map):
-            loaded[source].anatomy.read_prior_map()
+            if isinstance(anatomy := loaded[source].anatomy, Anatomy):
+                anatomy.read_prior_map()
     return loaded
 
 
@@ -173,7 +174,7 @@ class _Writer:
         files.write_result(result, summary)
         if summary.decision:
             show(result.notices)
-            log.info("%s", summary.headline(result.contrast.name))
+            log.info("%s", summary.headline(result.contrast.name, result.output.element_names[1]))
 
 
 def report_on(

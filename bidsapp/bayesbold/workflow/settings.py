@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesbold.config.models import ChosenModel, choose_models, group_fields
+from bayesbold.config.models import ChosenModel, choose_models, group_fields, require_mesh_models
 from bayesbold.config.requests import Level, unused
 from bayesbold.config.schema import Config
+from bayesbold.dataset.surfaces.names import is_surface_space
 from bayesbold.design.contrasts import parse_rows
 from bayesbold.errors import UsageError
 from bayesbold.inference.rules import rule_of
@@ -16,7 +17,10 @@ from bayesbold.text import require_file
 
 
 def check_config(
-    config: Config, level: Level = "participant", stored: Sequence[Mapping[str, Any]] = ()
+    config: Config,
+    level: Level = "participant",
+    stored: Sequence[Mapping[str, Any]] = (),
+    on_surface: bool = False,
 ) -> list[ChosenModel]:
     """The models to fit, once everything is found in order. `stored` holds the options of a group's subjects."""
     models = group_fields(config) if level in ("group", "effects") else choose_models(config)
@@ -27,10 +31,27 @@ def check_config(
         parse_rows(expression)
     if config.design.hrf_pilot and config.design.hrf not in ("gamma", "poisson"):
         raise UsageError("design.hrf_pilot needs design.hrf to be gamma or poisson")
-    for path in (config.mask, config.lesion_mask, config.atlas, config.prior_map, config.stats_model):
+    if level == "participant" and is_surface_space(config.space) and not on_surface:
+        if not config.derivatives:
+            raise UsageError(
+                f"--space {config.space}: runs on a surface come from fMRIPrep; give --derivatives"
+            )
+        on_surface = True
+    # The group level may have cohorts of both kinds, and checks each.
+    if on_surface and level != "group":
+        require_mesh_models(models)
+    for path in (
+        config.mask,
+        config.lesion_mask,
+        config.atlas,
+        config.prior_map,
+        config.stats_model,
+        *config.mesh,
+    ):
         if isinstance(path, Path):
             require_file(path)
-    for sentence in unused(config, level, {chosen.name: chosen for chosen in models}, rules, stored):
+    by_name = {chosen.name: chosen for chosen in models}
+    for sentence in unused(config, level, by_name, rules, stored, on_surface):
         warn("unused_setting", sentence)
     for sentence in installed().failures:
         warn("broken_plugin", sentence)

@@ -11,11 +11,11 @@ from bayesbold.inference.decision import Decision
 from bayesbold.inference.inputs import Target
 from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
 from bayesbold.inference.summaries.latency import check_signs, latency_columns
-from bayesbold.inference.summaries.laterality import laterality_table
+from bayesbold.inference.summaries.laterality import MIDLINE_GAP_MM, laterality_table
 from bayesbold.notices import issue
 from bayesbold.plugin import Map, Table
 from bayesbold.sampler import Posterior
-from bayesbold.space.output import OutputSpace
+from bayesbold.space.surface_output import AnyOutput, SurfaceOutput
 from bayesbold.text import p_text
 
 MOST_SUBJECT_COLUMNS = 20
@@ -32,8 +32,8 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> li
         volumes["p_fwe"] = output.volume(decision.p_values)
     if decision.area_probabilities is not None:
         volumes["p_active"] = output.volume(decision.area_probabilities)
-    clusters = numbered_clusters(volumes)
-    columns = cluster_table(clusters, volumes, output.grid, output.lesion, output.atlas)
+    clusters = numbered_clusters(volumes, output)
+    columns = cluster_table(clusters, volumes, output)
     if "p_fwe" in columns:
         columns["p_fwe_text"] = [p_text(p, decision.smallest_p) for p in columns["p_fwe"]]
 
@@ -70,11 +70,17 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> li
 
 def _laterality(volumes: Mapping[str, Array], target: Target) -> list[Table]:
     output = target.output
-    if output.midline is None:
-        return []
     counted = output.mask if output.laterality_mask is None else output.mask & output.laterality_mask
-    points = apply_affine(output.grid.affine, np.argwhere(counted))
-    rightwards_mm = points @ output.midline[:3] + output.midline[3]
+    if isinstance(output, SurfaceOutput):
+        if len(output.layout.vertex_counts) < 2:
+            return []
+        # A vertex belongs to its hemisphere, however near to the midline it lies.
+        rightwards_mm = 2 * MIDLINE_GAP_MM * output.layout.sides()[counted]
+    elif output.midline is None:
+        return []
+    else:
+        points = apply_affine(output.grid.affine, np.argwhere(counted))
+        rightwards_mm = points @ output.midline[:3] + output.midline[3]
     latency = volumes["latency"][counted] if "latency" in volumes else None
     columns, notices = laterality_table(
         volumes["z"][counted], volumes["decision"][counted], rightwards_mm, latency
@@ -98,9 +104,9 @@ def trace_tables(posterior: Posterior) -> list[Table]:
     ]
 
 
-def with_world_columns(table: Table, output: OutputSpace) -> Table:
+def with_world_columns(table: Table, output: AnyOutput) -> Table:
     """Add `x`, `y` and `z` in mm to a model's table that has voxel indices."""
-    if table.position is None:
+    if table.position is None or isinstance(output, SurfaceOutput):
         return table
     voxels = np.array([table.columns[name] for name in table.position], float).T.reshape(-1, 3)
     world = dict(zip("xyz", output.world(voxels).T.tolist(), strict=True))

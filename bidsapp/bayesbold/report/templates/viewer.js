@@ -4,9 +4,9 @@
   const [box, contrast, model, slider, status, cursor, state] = [
     "viewer", "contrast", "model", "threshold", "status", "cursor", "state",
   ].map((id) => document.getElementById(id));
-  const [probabilitySlider, probabilityLabel, colouredBy] = ["probability", "by-probability", "coloured-by"].map((id) =>
-    document.getElementById(id),
-  );
+  const [probabilitySlider, probabilityLabel, colouredBy, partChoice] = [
+    "probability", "by-probability", "coloured-by", "part",
+  ].map((id) => document.getElementById(id));
 
   if (!document.createElement("canvas").getContext("webgl2")) {
     box.replaceChildren("The viewer needs WebGL 2, which this browser lacks. The figures above show the same maps.");
@@ -26,107 +26,96 @@
     fontColor: [1, 1, 1, 1],
     loadingText: "",
   });
-  viewer.onLocationChange = () => describeCursor(worldOf(viewer.scene.crosshairPos));
+  viewer.onLocationChange = describeCursor;
   await viewer.attachToCanvas(document.getElementById("canvas"));
-
-  const load = (key, options = {}) =>
-    niivue.NVImage.loadFromBase64({ base64: data.files[key], name: `${key}.nii.gz`, ...options });
-
-  // Without the last argument NiiVue ignores an oblique image's rotation.
-  const worldOf = (fraction) => viewer.frac2mm(fraction, 0, true).slice(0, 3);
 
   // No map is certain, so rounding never gives 0 or 1.
   const inWords = (p) => (p > 0.99 ? "> 0.99" : p < 0.01 ? "< 0.01" : p.toFixed(2));
 
-  function describeCursor(mm) {
+  function describeCursor() {
     if (!shown) return;
-    const { overlay, z, mask, decision, ruledOut, pActive } = shown;
-    const [i, j, k] = overlay.mm2vox(mm);
-    const inside = [i, j, k].every((index, axis) => index >= 0 && index < overlay.dimsRAS[axis + 1]);
-    const hasData = inside && mask.getValue(i, j, k);
-    const place = [0, 1, 2].map((axis) => mm[axis].toFixed(0)).join(", ");
-    const probability = hasData && pActive ? `probability of a response ${inWords(pActive.getValue(i, j, k))}, ` : "";
-    cursor.textContent = `${place} mm: ${hasData ? `${probability}z = ${z.getValue(i, j, k).toFixed(2)}` : "no data"}`;
-    const sign = hasData && decision ? decision.getValue(i, j, k) : 0;
-    const unmarked = hasData && ruledOut ? (ruledOut.getValue(i, j, k) ? "(ruled out)" : "(undecided)") : "";
+    const { mm, label, value } = shown.stage.cursor();
+    const { decision, ruledOut, pActive } = shown.stage.maps;
+    const hasData = value("mask");
+    const place = `${mm.map((coordinate) => coordinate.toFixed(0)).join(", ")} mm${label}`;
+    const probability = hasData && pActive ? `probability of a response ${inWords(value("pActive"))}, ` : "";
+    cursor.textContent = `${place}: ${hasData ? `${probability}z = ${value("z").toFixed(2)}` : "no data"}`;
+    const sign = hasData && decision ? value("decision") : 0;
+    const unmarked = hasData && ruledOut ? (value("ruledOut") ? "(ruled out)" : "(undecided)") : "";
     state.textContent = sign > 0 ? "(active)" : sign < 0 ? "(deactivated)" : unmarked;
   }
 
-  function moveTo(mm) {
-    viewer.scene.crosshairPos = viewer.mm2frac(mm, 0, true);
-    viewer.drawScene();
-    describeCursor(worldOf(viewer.scene.crosshairPos));
-  }
-
   function paint(threshold) {
-    const { overlay, z, decision, entry } = shown;
+    const { stage, entry, part } = shown;
+    const { z, decision } = stage.maps;
     const limit = threshold ?? entry.limit;
     let count = 0;
     let lowest = Infinity;
-    z.img.forEach((value, index) => {
-      const keep = threshold === null && decision ? decision.img[index] !== 0 : Math.abs(value) > limit;
-      overlay.img[index] = keep ? value : 0;
+    z.forEach((value, index) => {
+      const keep = threshold === null && decision ? decision[index] !== 0 : Math.abs(value) > limit;
+      stage.overlay[index] = keep ? value : 0;
       if (keep) [count, lowest] = [count + 1, Math.min(lowest, Math.abs(value))];
     });
-    overlay.cal_min = Math.max(count ? 0.99 * lowest : limit, 1e-6);
-    overlay.cal_max = Math.max(Number(slider.max), 1.1 * overlay.cal_min);
-    viewer.updateGLVolume();
+    const faintest = Math.max(count ? 0.99 * lowest : limit, 1e-6);
+    stage.paint(faintest, Math.max(Number(slider.max), 1.1 * faintest));
     colouredBy.textContent = "z";
     if (threshold === null) slider.value = count ? lowest : slider.max;
     const rule = threshold !== null
       ? `have |z| above ${limit.toFixed(1)}. This threshold is yours, and has no error rate.`
       : decision ? "are marked by the decision." : `pass Bonferroni's |z| of ${limit.toFixed(2)}.`;
-    status.textContent = `${count.toLocaleString("en")} voxels ${rule}`;
+    status.textContent = `${count.toLocaleString("en")} ${part.elements} ${rule}`;
   }
 
   function paintProbability(threshold) {
-    const { overlay, z, decision, pActive } = shown;
+    const { stage, part } = shown;
+    const { z, decision, pActive } = stage.maps;
     let count = 0;
-    pActive.img.forEach((value, index) => {
-      const keep = threshold === null ? decision.img[index] !== 0 : value > threshold;
-      // The viewer leaves out what lies under cal_min, and every voxel that is kept must show.
-      overlay.img[index] = keep ? Math.max(value, 0.01) * (z.img[index] < 0 ? -1 : 1) : 0;
+    pActive.forEach((value, index) => {
+      const keep = threshold === null ? decision[index] !== 0 : value > threshold;
+      // The viewer leaves out what lies under the scale's lower end, and every voxel that is kept must show.
+      stage.overlay[index] = keep ? Math.max(value, 0.01) * (z[index] < 0 ? -1 : 1) : 0;
       if (keep) count += 1;
     });
-    Object.assign(overlay, { cal_min: 0.005, cal_max: 1 });
-    viewer.updateGLVolume();
+    stage.paint(0.005, 1);
     colouredBy.textContent = "probability";
     if (threshold === null) return;
-    status.textContent = `${count.toLocaleString("en")} voxels respond with a probability over ${threshold.toFixed(2)}.`;
+    const counted = `${count.toLocaleString("en")} ${part.elements}`;
+    status.textContent = `${counted} respond with a probability over ${threshold.toFixed(2)}.`;
   }
 
   function showDecision() {
     paint(null);
     probabilitySlider.value = 0.5;
-    if (shown.pActive) paintProbability(null);
+    if (shown.stage.maps.pActive) paintProbability(null);
+  }
+
+  // A place on a surface is a vertex, to within rounding, or else a subcortical voxel.
+  async function partAt(parts, place) {
+    const distance = async (part) => (part.mesh ? nearestPoint(await floatsOf(data.files[part.points]), place)[1] : 0.9);
+    const distances = await Promise.all(parts.map(distance));
+    return distances.indexOf(Math.min(...distances));
   }
 
   async function show(place) {
     const entry = data.sections[contrast.value][model.value];
-    const signed = { colormap: "warm", colormapNegative: "winter" };
-    const [underlay, overlay, z, mask, decision, ruledOut, pActive, lesion] = await Promise.all([
-      load(entry.underlay, { colormap: "gray", cal_min: 0, cal_max: 300 }),
-      load(entry.z, signed),
-      load(entry.z),
-      load(entry.mask),
-      entry.decision && load(entry.decision),
-      entry.ruledOut && load(entry.ruledOut),
-      entry.pActive && load(entry.pActive),
-      entry.lesion && load(entry.lesion, { colormap: "violet", opacity: 0.4 }),
-    ]);
-    const sameGround = shown?.entry.underlay === entry.underlay;
-    const before = sameGround && worldOf(viewer.scene.crosshairPos);
+    place = place ?? (shown ? null : entry.start);
+    const chosen = place ? await partAt(entry.parts, place) : Number(partChoice.value);
+    const number = Math.min(chosen, entry.parts.length - 1);
+    const part = entry.parts[number];
+    partChoice.replaceChildren(...entry.parts.map((own, index) => new Option(own.name, index)));
+    partChoice.value = number;
+    partChoice.parentElement.style.display = entry.parts.length > 1 ? "" : "none";
+    const stage = await (part.mesh ? surfaceStage : volumeStage)(viewer, data.files, part);
+    const isSameGround = shown && shown.part.underlay === part.underlay && shown.part.mesh === part.mesh;
+    const before = isSameGround ? shown.stage.cursor().mm : null;
     shown = null;
-    while (viewer.volumes.length) viewer.removeVolumeByIndex(viewer.volumes.length - 1);
-    Object.assign(overlay, signed, { colormapType: 1 });
-    if (lesion) Object.assign(lesion, { cal_min: 0.5, cal_max: 1, colormapType: 1 });
-    [underlay, lesion, overlay].filter(Boolean).forEach((volume) => viewer.addVolume(volume));
-    viewer.opts.isOrientationTextVisible = entry.sidesKnown;
-    shown = { entry, overlay, z, mask, decision, ruledOut, pActive };
-    probabilityLabel.style.display = pActive ? "" : "none";
-    slider.max = Math.ceil(z.img.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
+    stage.enter();
+    shown = { entry, part, stage };
+    probabilityLabel.style.display = stage.maps.pActive ? "" : "none";
+    slider.max = Math.ceil(stage.maps.z.reduce((peak, value) => Math.max(peak, Math.abs(value)), 1));
     showDecision();
-    moveTo(place || before || entry.start || worldOf([0.5, 0.5, 0.5]));
+    stage.moveTo(place ?? before ?? (entry.parts.length > 1 ? null : entry.start));
+    describeCursor();
   }
 
   function listModels(chosen) {
@@ -149,8 +138,9 @@
     update(data.sections[contrast.value][0].start);
   });
   model.addEventListener("change", () => update());
+  partChoice.addEventListener("change", () => update());
   slider.addEventListener("input", () => shown && paint(Number(slider.value)));
-  probabilitySlider.addEventListener("input", () => shown?.pActive && paintProbability(Number(probabilitySlider.value)));
+  probabilitySlider.addEventListener("input", () => shown?.stage.maps.pActive && paintProbability(Number(probabilitySlider.value)));
   document.getElementById("reset").addEventListener("click", () => shown && showDecision());
   for (const row of document.querySelectorAll("[data-place]")) {
     row.addEventListener("click", () => {

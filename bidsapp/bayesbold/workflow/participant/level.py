@@ -41,13 +41,13 @@ def run_participants(
         out_dir, {"raw": bids_dir} | ({"fmriprep": config.derivatives} if config.derivatives else {})
     )
     config = with_leading_model(config)
+    stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
+    if stats_model and (space := stats_model.select_space(config.space)) != config.space:
+        config = config.model_copy(update={"space": space})
     models = check_config(config)
     output.check()
     if config.execution.threads > 1 and not (config.execution.dry_run or config.execution.scheduler):
         compile_in_background(models)
-    stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
-    if stats_model and (space := stats_model.select_space(config.space)) != config.space:
-        config = config.model_copy(update={"space": space})
     failures: Failures = []
     tasks: list[TaskPlan] = []
     for subject in subjects:

@@ -23,7 +23,7 @@ _REFINEMENT_MAPS = 300
 
 def estimate_mb(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> int:
     """The peak, in megabytes."""
-    grid_voxels = max(np.prod(run.grid.shape, dtype=float) for run in task.runs)
+    grid_voxels = max(np.prod(run.layout.shape, dtype=float) for run in task.runs)
     volumes = [run.timing.volumes for run in task.runs]
     copies = 1 + _SERIES_COPIES_PER_CHAIN * config.sampler.chains * any(
         isinstance(each.needs, NeedsSeries) for each in models
@@ -32,7 +32,8 @@ def estimate_mb(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -
     if is_refined(config.design):
         per_voxel += 4 * (2 * max(volumes) + config.decision.surrogates + _REFINEMENT_MAPS)
     per_voxel += _BYTES_PER_CHAIN_AND_VOXEL * config.sampler.chains
-    return PROGRAM_MB + int(grid_voxels * (4 * FIRST_VOLUMES + BRAIN_SHARE * per_voxel) / 2**20)
+    share = 1.0 if task.runs[0].surface_files else BRAIN_SHARE
+    return PROGRAM_MB + int(grid_voxels * (4 * FIRST_VOLUMES + share * per_voxel) / 2**20)
 
 
 def check_memory(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -> None:

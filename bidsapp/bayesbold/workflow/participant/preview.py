@@ -39,7 +39,7 @@ def _run_lines(task: TaskPlan, run: RunPlan) -> list[str]:
         for name, course in run.stimuli.items()
     ]
     return [
-        f"  {run.run.path.name}: {'×'.join(map(str, run.grid.shape))} voxels, {run.timing.volumes} "
+        f"  {run.run.path.name}: {run.layout.description}, {run.timing.volumes} "
         f"volumes, TR {run.timing.repetition_time:g} s",
         f"    events: {', '.join(counts)}",
         f"    design: {', '.join(design.columns)} ({design.degrees_of_freedom} degrees of freedom{later})",

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from bayesbold.sampler.cache import cache_folder
+from bayesbold.compiler.cache import cache_folder, choose_cpu
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -61,5 +61,5 @@ def inline(function: Function) -> Function:
     Args:
         function: A function of numbers that numba can compile.
     """
-    cache_folder(Path(__file__).parent)  # it may choose the CPU, which numba fixes at its first decorator
+    choose_cpu()  # numba fixes it at its first decorator
     return cast(Function, numba.njit(forceinline=True, **_SETTINGS)(function))

@@ -14,6 +14,8 @@ from llvmlite import binding
 
 SHIPPED = "BAYESBOLD_KERNELS"
 """Names a folder that holds a cache for each of some `LEVELS`."""
+SHARED_PACKAGES = (Path(__file__).parent, Path(__file__).parents[1] / "sampler")
+"""Their source goes into every kernel."""
 LEVELS = {
     "x86-64-v2": "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3",
     "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
@@ -40,7 +42,7 @@ def cache_folder(package: Path) -> Path | None:
     """
     if (root := _cache_root()) is None:
         return None
-    name = f"{_fingerprint(Path(__file__).parent)}-{_fingerprint(package)}"
+    name = f"{_fingerprint(*SHARED_PACKAGES)}-{_fingerprint(package)}"
     if (shipped := _shipped()) is None:
         return root / name
     if not (folder := root / f"{name}-{shipped.name}").exists():
@@ -48,6 +50,12 @@ def cache_folder(package: Path) -> Path | None:
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=root) as scratch:
             Path(shutil.copytree(shipped / "bayesbold" / name, Path(scratch, name))).rename(folder)
     return folder
+
+
+def choose_cpu() -> None:
+    """Compile for the level of the shipped kernels, if there are any."""
+    if _cache_root() is not None:
+        _shipped()
 
 
 def compiled_marker(package: Path, model: str) -> Path | None:
@@ -71,9 +79,9 @@ def _shipped() -> Path | None:
 
 
 @functools.cache
-def _fingerprint(package: Path) -> str:
+def _fingerprint(*packages: Path) -> str:
     digest = hashlib.sha256()
-    for source in sorted(package.glob("*.py")):
+    for source in sorted(path for package in packages for path in package.glob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:10]
 

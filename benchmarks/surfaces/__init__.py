@@ -1,0 +1,1 @@
+"""Studies on the cortical surface: python -m benchmarks.surfaces STUDY"""

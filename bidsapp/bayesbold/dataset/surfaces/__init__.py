@@ -1,0 +1,1 @@
+"""Files of the cortical surface: GIFTI, CIFTI, and FreeSurfer's meshes and labels."""
