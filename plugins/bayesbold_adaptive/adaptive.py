@@ -32,6 +32,7 @@ from bayesbold.sampler import (
 )
 from bayesbold_adaptive.field import GaussField
 from bayesbold_adaptive.options import AdaptiveOptions
+from bayesbold_adaptive.patch import RELAXATION, SWEEPS, Patch
 
 f32 = np.float32
 u32 = np.uint32
@@ -60,9 +61,10 @@ class AdaptiveField(GaussField):
         # A standard normal prior on each root fixes the level of u, and leaves its differences alone.
         self._auxiliary_precision = (self.tree.parents[:-1] == lattice.size).astype(f32)
         self._affinities = np.zeros_like(self.edges)
+        self.patch = Patch(lattice, estimate, standard_error)
 
     def update_weights(self, data_mean: Float32s, data_precision: Float32s) -> None:
-        """u given w. Then, with w integrated out, the leaves and T. Then w."""
+        """u given w. Then, with w integrated out, the leaves, the patch and T. Then w."""
         stream, graph, affinities = self.stream, self.graph, self._affinities
         update_weighted_field(
             stream,
@@ -78,6 +80,7 @@ class AdaptiveField(GaussField):
         rehang_leaves(
             stream, graph, self.tree.parents, fields, (data_mean, data_precision), self.precision, self.nu
         )
+        self.update_patch(data_mean, data_precision)
         edge_differences(graph, self.values, self.rises)
         edge_differences(graph, self.auxiliary, affinities)
         to_affinities(self.edges, self.rises, self.precision, self.nu, affinities)
@@ -85,6 +88,25 @@ class AdaptiveField(GaussField):
         self.trees_accepted += update_spanning_tree(stream, graph, affinities, self.floor, self.tree)
         mark_tree_edges(graph, self.tree.parents, self.weights)
         draw_weights(stream, affinities.ravel(), self.nu, self.weights.ravel())
+
+    def update_patch(self, data_mean: Float32s, data_precision: Float32s) -> None:
+        """β and u in the strongest voxels, given T. Their weights are drawn on the way, and dropped."""
+        patch = self.patch
+        effect = patch.cut(self.values, data_mean, data_precision)
+        auxiliary = patch.cut(self.auxiliary, self._auxiliary_mean, self._auxiliary_precision)
+        parents = patch.cut_parents(self.tree.parents)
+        sweep_patch(
+            self.stream,
+            patch.graph,
+            patch.edges,
+            parents,
+            (effect, auxiliary),
+            self.precision,
+            self.nu,
+            SWEEPS,
+        )
+        patch.paste(effect, self.values)
+        patch.paste(auxiliary, self.auxiliary)
 
     def tune(self, data_precision: Float32s) -> None:
         super().tune(data_precision)
@@ -125,6 +147,33 @@ def draw_weights(stream: Stream, affinities: Float32s, nu: float, out: Float32s)
         fill_uniform(stream, uniforms[: block.size])
         for i in range(block.size):
             block[i] = (gammas[i] - block[i] * fast_log(uniforms[i])) * affinity[i] * f32(2 / nu)
+
+
+@kernel
+def sweep_patch(
+    stream: Stream,
+    graph: Graph,
+    edges: Float32s,
+    parents: Array,
+    parts: tuple[Float32s, Float32s],
+    precision: float,
+    nu: float,
+    sweeps: int,
+) -> None:
+    """Gibbs sweeps over w, β and u. `parts` are those of β and u, from `Patch.cut`."""
+    effect, auxiliary = parts
+    marks, rises, affinities = np.zeros_like(edges), np.zeros_like(edges), np.zeros_like(edges)
+    mark_tree_edges(graph, parents, marks)
+    for _ in range(sweeps):
+        edge_differences(graph, effect[0], rises)
+        edge_differences(graph, auxiliary[0], affinities)
+        to_affinities(edges, rises, precision, nu, affinities)
+        weights = marks.copy()
+        draw_weights(stream, affinities.ravel(), nu, weights.ravel())
+        update_weighted_field(stream, graph, effect[0], weights, precision, effect[1], effect[2], RELAXATION)
+        update_weighted_field(
+            stream, graph, auxiliary[0], weights, 1.0, auxiliary[1], auxiliary[2], RELAXATION
+        )
 
 
 @kernel

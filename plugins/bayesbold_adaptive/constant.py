@@ -34,4 +34,5 @@ class ConstantChain(Chain):
 
     def draw(self) -> Draw:
         field = self.fields[0]
-        return Draw(field.values[:-1], field.scalars(), field.maps())
+        maps = field.maps()
+        return Draw(field.values[:-1], field.scalars(), maps, checked=tuple(maps))

@@ -13,6 +13,7 @@ from bayesbold.sampler import (
     BLOCK,
     Float32s,
     Floats,
+    Graph,
     Lattice,
     Stream,
     edge_differences,
@@ -21,9 +22,11 @@ from bayesbold.sampler import (
     fill_inverse_gaussian,
     fill_uniform,
     kernel,
+    update_weighted_field,
 )
 from bayesbold_adaptive.field import WeightedField
 from bayesbold_adaptive.options import GemanOptions
+from bayesbold_adaptive.patch import RELAXATION, SWEEPS, Patch
 
 f32 = np.float32
 
@@ -47,8 +50,14 @@ class GemanField(WeightedField):
         self.taus[:, :-1] /= options.width * np.sqrt(
             (variance[:-1] + variance[self.graph.neighbours[1::2]]) / 2
         )
+        self.patch = Patch(lattice, estimate, standard_error)
+        self._patch_taus = self.patch.cut_edges(self.taus)
 
     def update_weights(self, data_mean: Float32s, data_precision: Float32s) -> None:
+        """First, while the weights are integrated out, the strongest voxels get their extra sweeps."""
+        part = self.patch.cut(self.values, data_mean, data_precision)
+        sweep_patch(self.stream, self.patch.graph, self._patch_taus, part, self.strength, self.power, SWEEPS)
+        self.patch.paste(part, self.values)
         edge_differences(self.graph, self.values, self.rises)
         draw_weights(
             self.stream,
@@ -58,6 +67,18 @@ class GemanField(WeightedField):
             self.power,
             self.weights.ravel(),
         )
+
+
+@kernel
+def sweep_patch(
+    stream: Stream, graph: Graph, taus: Float32s, part: Float32s, strength: float, power: int, sweeps: int
+) -> None:
+    """Gibbs sweeps over the weights and β. `part` is from `Patch.cut`."""
+    rises, weights = np.zeros_like(taus), np.zeros_like(taus)
+    for _ in range(sweeps):
+        edge_differences(graph, part[0], rises)
+        draw_weights(stream, taus.ravel(), rises.ravel(), strength, power, weights.ravel())
+        update_weighted_field(stream, graph, part[0], weights, 1.0, part[1], part[2], RELAXATION)
 
 
 @kernel

@@ -34,6 +34,7 @@ class Adaptive(Model[Estimate | Series, AdaptiveOptions]):
     summary = "A Gaussian field that learns a weight for each edge, and so keeps borders and peaks"
     citation = CITATION
     options = AdaptiveOptions
+    can_resume = True
 
     def needs(self, options: AdaptiveOptions) -> NeedsEstimate | NeedsSeries:
         return _needs(options)
@@ -58,6 +59,7 @@ class Laplace(Model[Estimate | Series, LaplaceOptions]):
     summary = "A field with Laplace differences, which blurs borders less than a Gaussian one"
     citation = CITATION
     options = LaplaceOptions
+    can_resume = True
 
     def needs(self, options: LaplaceOptions) -> NeedsEstimate | NeedsSeries:
         return _needs(options)
@@ -73,6 +75,7 @@ class Geman(Model[Estimate, GemanOptions]):
     summary = "A Geman-Reynolds field of fixed strength, which leaves large steps unsmoothed"
     citation = CITATION
     options = GemanOptions
+    can_resume = True
 
     def needs(self, options: GemanOptions) -> NeedsEstimate:
         return NeedsEstimate()
@@ -86,6 +89,7 @@ def _needs(options: LaplaceOptions) -> NeedsEstimate | NeedsSeries:
 
 
 def _lattice(data: Estimate | Series, options: FieldOptions) -> Lattice:
+    assert isinstance(data.lattice, Lattice)
     return data.lattice.within_slices() if options.slicewise else data.lattice
 
 

@@ -79,7 +79,8 @@ class VaryingChain(Chain):
         # The variances of sums of two give the covariances, and those give the curve's sd at any time.
         first, second = np.triu_indices(len(self.fields), 1)
         pair_sums = self.coefficients[first] + self.coefficients[second]
-        return Draw(self.coefficients, scalars, {"pair_sums": pair_sums, **self.fields[0].maps()})
+        maps = self.fields[0].maps()
+        return Draw(self.coefficients, scalars, {"pair_sums": pair_sums, **maps}, checked=tuple(maps))
 
 
 @kernel

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.plugin import Estimate
-from bayesbold.sampler import Array, Chain, Draw, Floats, Stream, new_normals
+from bayesbold.sampler import Array, Chain, Draw, Floats, Stream
 from bayesbold_geometry.bells import AXES, LAYERS, RESIDUAL, SEPARATION, Canvas, repaint
 from bayesbold_geometry.grid import Grid
+from bayesbold_geometry.misfit import Misfit, make_misfit, update_misfit
 from bayesbold_geometry.moves import Births, make_births, new_state, update_bells
 from bayesbold_geometry.noise import Noise
 from bayesbold_geometry.options import PointProcessOptions
@@ -33,7 +34,9 @@ class Problem:
     prior: Prior
     births: Births
     response: Response | None = None
-    with_misfit: bool = False
+    misfit: Misfit | None = None
+    """None if the effect is the bells alone."""
+    allows_negative: bool = True
 
 
 def make_problem(
@@ -42,7 +45,8 @@ def make_problem(
     """Add the prior and the proposal of births to the data."""
     prior = make_prior(grid, data, noise, options)
     births = make_births(grid, prior, data.effect / np.sqrt(noise.variance), options.negative)
-    return Problem(grid, data.effect, noise, prior, births, response, options.with_misfit)
+    misfit = make_misfit(grid, noise) if options.with_misfit else None
+    return Problem(grid, data.effect, noise, prior, births, response, misfit, options.negative)
 
 
 class BellChain(Chain):
@@ -68,9 +72,7 @@ class BellChain(Chain):
         self.kept_effects: list[Array] = []
         """For every few of those configurations."""
         self.effect = self.surface
-        share = noise.misfit_share
-        sd = np.sqrt(share * (1 - share) * noise.variance / noise.inflation)
-        self._misfit = np.array([share, share * problem.effect, sd], np.float32)
+        self.misfit_excess = np.zeros_like(self.surface)
         self._sweeps, self._stride, self._is_warm = 0, 1, False
         self.repaint()
 
@@ -99,17 +101,17 @@ class BellChain(Chain):
             self.coordinates = response.draw_coordinates(self.stream, white_surface)
             self.white_data, self.weight = response.regression_image(self.white_estimate, self.coordinates)
         self.repaint()
-        if self._is_warm and self.problem.with_misfit:
-            self.effect = self._add_misfit()
+        if self.problem.misfit:
+            self.effect = self._with_misfit(self.problem.misfit)
         if self._is_warm and self._sweeps % self._stride == 0:
             self._keep()
         self._sweeps += 1
 
-    def _add_misfit(self) -> Array:
-        """A + η of (5). Given its own residual, a voxel's η takes its share of that residual's variance."""
-        share, pull, sd = self._misfit
-        effect: Array = (1 - share) * self.surface + pull + sd * new_normals(self.stream, sd.size)
-        return effect.astype(np.float32)
+    def _with_misfit(self, misfit: Misfit) -> Array:
+        """A + η of (5). Where no activation may be negative, it is that sum's positive part."""
+        residual = (self.problem.effect - self.surface).astype(np.float32)
+        effect = self.surface + update_misfit(self.stream, misfit, residual, self.misfit_excess)
+        return effect if self.problem.allows_negative else np.maximum(effect, 0)
 
     def _keep(self) -> None:
         if len(self.kept) == KEPT_DRAWS:
@@ -130,10 +132,8 @@ class BellChain(Chain):
         is_active = [
             (sign * self.surface > ACTIVE_SHARE * height) | (sign * self.effect > height) for sign in (1, -1)
         ]
-        maps: dict[str, Array] = {
-            "active": np.array(is_active, np.float32),
-            "surface": self.surface,
-        }
+        maps: dict[str, Array] = {"surface": self.surface}
         if response := self.problem.response:
             maps["response"] = response.regressor + response.curves @ self.coordinates
-        return Draw(self.effect, {"centres": len(self.bells), "integrated_activation": self.integral}, maps)
+        scalars = {"centres": len(self.bells), "integrated_activation": self.integral}
+        return Draw(self.effect, scalars, maps, checked=tuple(maps), events={"active": np.array(is_active)})

@@ -6,13 +6,14 @@ A bell has a position μ, a height a, a size d, axis ratios r and angles θ. The
 the activation that bells cannot describe.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesbold.plugin import Estimate, Fit, Map, Model, NeedsEstimate, NeedsSeries, Series, Table
-from bayesbold.sampler import Floats, Posterior, Sampler
+from bayesbold.sampler import Floats, Lattice, Posterior, Sampler
 from bayesbold_geometry.areas import area_table
 from bayesbold_geometry.centres import Configurations
 from bayesbold_geometry.chain import ACTIVE_SHARE, CAPACITY, BellChain, Problem, make_problem
@@ -38,6 +39,7 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
         "University of Aarhus, revised version of 9 March 2001."
     )
     options = PointProcessOptions
+    can_resume = True
 
     def needs(self, options: PointProcessOptions) -> NeedsEstimate | NeedsSeries:
         if options.nonstationary:
@@ -63,22 +65,45 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
             warnings += _response_warnings(posterior, problem.response)
         details = _details(problem, chains, kept)
         details["DisputedCentres"] = disputed
+        details["SurfaceRhat"] = _surface_rhat(posterior)
         details |= {"Centres": dict.fromkeys(details["Centres"])} if withheld else {}
         if sampler.threshold:
             return Fit(posterior, maps, tables, details, warnings)
         # The faintest skirt of a bell is above 0, so with no threshold from the user the model sets its own.
         details["ActiveAbove"] = ACTIVE_SHARE * problem.prior.height
         active = posterior.maps["active"].mean.max(axis=0).clip(0, 1)
+        posterior = _with_worse_diagnostics(posterior)
         return Fit(posterior, maps, tables, details, warnings, activation_probability=active)
 
 
 def set_up(data: Estimate | Series, options: PointProcessOptions) -> Problem:
     """All that the chains share."""
+    assert isinstance(data.lattice, Lattice)
     grid = Grid(data.lattice)
     estimate = estimate_of(data) if isinstance(data, Series) else data
     noise = fit_noise(grid, estimate, options)
     response = make_response(data, estimate, grid, noise, options.drift) if isinstance(data, Series) else None
     return make_problem(grid, estimate, noise, options, response)
+
+
+def _with_worse_diagnostics(posterior: Posterior) -> Posterior:
+    """A voxel's R-hat and effective sample size are its effect's, or those of its being active if they are worse."""
+    active = posterior.maps["active"]
+    assert active.rhat is not None
+    assert active.ess is not None
+    rhat = np.maximum(posterior.rhat, active.rhat.max(axis=0))
+    return replace(posterior, rhat=rhat, ess=np.minimum(posterior.ess, active.ess.min(axis=0)))
+
+
+def _surface_rhat(posterior: Posterior) -> dict[str, float] | None:
+    """Where the voxel is more likely active than not."""
+    rhat, is_active = posterior.maps["surface"].rhat, posterior.maps["active"].mean.max(axis=0) > 0.5
+    if rhat is None or not is_active.any():
+        return None
+    return {
+        "Median": float(np.median(rhat[is_active])),
+        "Percentile99": float(np.quantile(rhat[is_active], 0.99)),
+    }
 
 
 def _maps(posterior: Posterior, kept: Configurations) -> list[Map]:

@@ -22,6 +22,8 @@ FEWEST_VALUES = 200
 MOST_FRAMES = 128
 CLEAREST_SHARE = 0.03
 SMOOTH_GROWTH = 0.6
+CLEAR_MEAN = 2.0
+"""In standard errors of one voxel."""
 _INFLATION_FIELDS = 32
 
 
@@ -41,6 +43,10 @@ class Noise:
     """(4, 4), between a voxel and its earlier neighbour along each axis."""
     taps: Floats
     """(4, voxels): the rows of L, in the same order."""
+    misfit_variance: Floats
+    """τᵢ²."""
+    own_taps: Floats
+    """Those of the estimates' noise alone, without the misfit."""
     inflation: float = 1.0
     """A factor that `variance` and `taps` include, for correlation beyond the neighbours."""
 
@@ -60,11 +66,20 @@ def fit_noise(grid: Grid, data: Estimate, options: PointProcessOptions) -> Noise
     # An active area is rougher than its bells. One τ², set by the quiet voxels, would make them chase that.
     growth = options.local_misfit or 0.0 if options.nonstationary else options.local_misfit
     growth = estimate_growth(grid, data.effect, variance + misfit) if growth is None else growth
-    total = variance + misfit + (growth * _local_mean(grid, data.effect)) ** 2
+    misfit_variance = misfit + (growth * _local_mean(grid, data.effect)) ** 2
+    total = variance + misfit_variance
     # The misfit is independent between voxels, so it dilutes the correlation.
     correlation = np.eye(4) if fields is None else _correlation(grid, fields * np.sqrt(variance / total))
+    own_correlation = np.eye(4) if fields is None else _correlation(grid, fields)
     noise = Noise(
-        total, misfit, growth, 1 - variance / total, correlation, noise_taps(grid, total, correlation)
+        variance=total,
+        misfit=misfit,
+        growth=growth,
+        misfit_share=misfit_variance / total,
+        correlation=correlation,
+        taps=noise_taps(grid, total, correlation),
+        misfit_variance=misfit_variance,
+        own_taps=noise_taps(grid, variance, own_correlation),
     )
     if fields is None or data.residuals is None:
         return noise
@@ -96,7 +111,7 @@ def _inflation(grid: Grid, noise: Noise, fields: Floats, width: float) -> float:
 def smooth_peak(grid: Grid, data: Estimate, noise: Noise) -> float:
     """The highest local mean that is clear, if a small κ shows that bells describe it well; else 0."""
     mean = np.abs(_local_mean(grid, data.effect))
-    is_clear = (mean > 3 * np.sqrt(data.variance)) & (noise.growth < SMOOTH_GROWTH)
+    is_clear = (mean > CLEAR_MEAN * np.sqrt(data.variance)) & (noise.growth < SMOOTH_GROWTH)
     return float(mean.max(where=is_clear, initial=0))
 
 
@@ -136,7 +151,12 @@ def estimate_growth(grid: Grid, effect: Floats, variance: Floats) -> float:
     mean = _local_mean(grid, effect)
     clearness = mean**2 / variance
     weights = (clearness >= np.quantile(clearness, 1 - CLEAREST_SHARE)) / (variance + mean**2)
-    excess, signal = weights @ ((effect - mean) ** 2 - variance), weights @ mean**2
+    # A bell's own curvature also departs from the local mean, but smoothly, and is no misfit.
+    rough = effect - mean
+    rough -= _local_mean(grid, rough)
+    excess, signal = weights @ (rough**2 - variance), weights @ mean**2
+    # Only what chance cannot explain counts.
+    excess -= 2 * np.sqrt(2) * np.linalg.norm(weights * variance)
     return float(np.sqrt(2 * np.clip(excess / (signal + 1e-30), 0, 1)))
 
 

@@ -21,9 +21,7 @@ class PointProcessOptions(Options):
     )
     max_height: float | None = Field(None, gt=0, description="The greatest height; null sets it by the data.")
     width: float = Field(10.0, gt=0, description="A bell's typical full width at half height, in mm.")
-    max_width: float | None = Field(
-        None, gt=0, description="The greatest width; null is 1.4 times the typical."
-    )
+    max_width: float | None = Field(None, gt=0, description="The greatest width; null sets it by the data.")
     roundness: float = Field(5.0, ge=1, le=1000, description="Higher values favour round bells.")
     negative: bool = Field(True, description="Allow negative bells too.")
     repulsion: float = Field(

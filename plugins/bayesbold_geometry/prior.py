@@ -13,6 +13,8 @@ from bayesbold_geometry.noise import Noise, smooth_peak
 from bayesbold_geometry.options import PointProcessOptions
 
 VOXELS_PER_CENTRE = 400
+WIDEST_IF_ROUGH, WIDEST_IF_SMOOTH = 1.4, 2.4
+"""In typical widths."""
 
 
 class Prior(NamedTuple):
@@ -34,15 +36,17 @@ def make_prior(grid: Grid, data: Estimate, noise: Noise, options: PointProcessOp
     if not weights.sum() > 0:
         raise DataError("the prior map is zero in the whole mask, so no centre can lie anywhere")
     expected = options.expected_centres or max(2.0, grid.cells.size / VOXELS_PER_CENTRE)
-    typical = max(2 * float(np.median(data.variance)) ** 0.5, 0.75 * smooth_peak(grid, data, noise))
+    peak = smooth_peak(grid, data, noise)
+    typical = max(2 * float(np.median(data.variance)) ** 0.5, 0.75 * peak)
     height = options.height or min(typical, options.max_height or math.inf)
-    # A chain keeps a very tall or wide bell for hundreds of sweeps, so the default bounds are tight.
+    # On a rough map, a chain keeps a very tall or wide bell for hundreds of sweeps, so the bounds are tight there.
+    widest = (WIDEST_IF_SMOOTH if peak else WIDEST_IF_ROUGH) * options.width
     return Prior(
         grid.to_box(weights * expected / (2 if options.negative else 1) / weights.sum()).ravel(),
         height,
         options.max_height or 3 * max(height, typical),
         grid.size_of(options.width),
-        grid.size_of(options.max_width or 1.4 * options.width),
+        grid.size_of(options.max_width or widest),
         options.roundness,
         options.repulsion,
     )

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from bayesbold.plugin import ZMaps
 from bayesbold.sampler import Chain, Draw, Float32s, Floats, Lattice, Sampler, Stream, new_normals
-from bayesbold_presurgical.common import NoiseVariance, dispersed
+from bayesbold_presurgical.common import NoiseVariance, dispersed, draw_with_maps
 from bayesbold_presurgical.mixed import MixedChain
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import NoiseOptions
@@ -73,7 +73,7 @@ class BrewerNolanChain(WeightedChain):
         self.noise.update(self.data, self.effects)
 
     def draw(self) -> Draw:
-        return Draw(self.effects[0, :-1], self.noise.scalars, maps={"logscale": self.log_scales})
+        return draw_with_maps(self.effects[0, :-1], self.noise.scalars, maps={"logscale": self.log_scales})
 
 
 class BrewerNolan(ZMapModel[NoiseOptions]):

@@ -1,7 +1,7 @@
 """Small pieces that the chains share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from bayesbold.plugin import ZMaps
 from bayesbold.sampler import (
     BLOCK,
     Chain,
+    Draw,
     Float32s,
     Graph,
     Lattice,
@@ -34,6 +35,11 @@ class ZMapChain(Chain):
         self.lattice = data.lattice
         self.graph = data.lattice.graph
         self.data = data.values
+
+
+def draw_with_maps(effect: Float32s, scalars: Mapping[str, float], maps: Mapping[str, Float32s]) -> Draw:
+    """Each of these maps is published, so each is checked."""
+    return Draw(effect, scalars, maps, checked=tuple(maps))
 
 
 class NoiseVariance:

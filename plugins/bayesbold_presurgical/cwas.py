@@ -12,7 +12,12 @@ import numpy as np
 
 from bayesbold.plugin import ZMaps
 from bayesbold.sampler import Draw, Float32s, Stream, fast_exp, kernel
-from bayesbold_presurgical.common import ZMapChain, dispersed_fields, update_towards_neighbours
+from bayesbold_presurgical.common import (
+    ZMapChain,
+    dispersed_fields,
+    draw_with_maps,
+    update_towards_neighbours,
+)
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import WeightOptions
 from bayesbold_presurgical.smooth import LogVariances, exponential
@@ -79,7 +84,7 @@ class CwasChain(ZMapChain):
         self.log_variances.tune()
 
     def draw(self) -> Draw:
-        return Draw(
+        return draw_with_maps(
             self.effects[0, :-1],
             scalars={"log_noise_roughness": math.log(self.log_variances.variance)},
             maps={"weight": self.weights[:-1], "noisevariance": self.noise_variances},

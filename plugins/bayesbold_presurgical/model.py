@@ -27,6 +27,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
         "Liu Z (2016). Bayesian local smoothing modeling and inference for pre-surgical fMRI data. "
         "PhD thesis, University of Michigan."
     )
+    can_resume = True
     takes: ClassVar[NeedsZMaps] = NeedsZMaps()
     chain_type: ClassVar[type[Any]]
     """A `Chain` made from the data, the options and a stream."""

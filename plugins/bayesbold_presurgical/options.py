@@ -50,3 +50,11 @@ class WeightOptions(MapOptions):
         ge=0.01,
         description="φ of a spatial prior on p: smaller ties neighbours' weights closer. By default none.",
     )
+
+
+class CorrelationOptions(MapOptions):
+    """Those of a model with a smooth field of correlations between two maps."""
+
+    correlation_roughness: float | None = Field(
+        0.1, gt=0, description="The variance of the CAR prior on atanh ρ. Null takes the thesis's prior on ρ."
+    )

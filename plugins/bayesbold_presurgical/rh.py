@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesbold.plugin import ZMaps
 from bayesbold.sampler import Draw, Float32s, Posterior, Stream
+from bayesbold_presurgical.common import draw_with_maps
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import EdgeOptions
 from bayesbold_presurgical.smooth import LogVariances, exponential
@@ -48,8 +49,8 @@ class ReichHodgesChain(SmoothScaleChain):
 
     def draw(self) -> Draw:
         if not self.log_variances:
-            return Draw(self.effects[0, :-1], self.scalars, maps={"logscale": self.log_scales})
-        return Draw(
+            return draw_with_maps(self.effects[0, :-1], self.scalars, maps={"logscale": self.log_scales})
+        return draw_with_maps(
             self.effects[0, :-1],
             scalars=self.scalars | {"log_noise_roughness": math.log(self.log_variances.variance)},
             maps={"logscale": self.log_scales, "noisevariance": exponential(self.log_variances.values, 1.0)},

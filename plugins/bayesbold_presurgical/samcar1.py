@@ -16,6 +16,7 @@ from bayesbold_presurgical.common import (
     NoiseVariance,
     ZMapChain,
     dispersed_fields,
+    draw_with_maps,
     find_departures,
     neighbour_means,
 )
@@ -98,7 +99,7 @@ class Samcar1Chain(ZMapChain):
             for row, column in combinations(range(self.count), 2)
         ]
         correlation = pairs[0] if len(pairs) == 1 else np.array(pairs)
-        return Draw(self.effects[:, :-1], self.noise.scalars, maps={"correlation": correlation})
+        return draw_with_maps(self.effects[:, :-1], self.noise.scalars, maps={"correlation": correlation})
 
 
 class Samcar1(ZMapModel[UnitNoiseOptions]):

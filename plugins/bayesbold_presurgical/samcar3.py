@@ -10,7 +10,6 @@ import math
 from typing import ClassVar
 
 import numpy as np
-from pydantic import Field
 
 from bayesbold.plugin import NeedsZMaps, ZMaps
 from bayesbold.sampler import (
@@ -26,6 +25,7 @@ from bayesbold.sampler import (
 from bayesbold_presurgical.common import (
     SUM_AND_DIFFERENCE,
     NoiseVariance,
+    draw_with_maps,
     neighbour_means,
     squared_distance,
     total_of,
@@ -33,22 +33,16 @@ from bayesbold_presurgical.common import (
 from bayesbold_presurgical.edges import choose
 from bayesbold_presurgical.exact import ExactPrior
 from bayesbold_presurgical.model import ZMapModel
-from bayesbold_presurgical.options import EdgeOptions
-from bayesbold_presurgical.smooth import EVERYWHERE, Correlations
+from bayesbold_presurgical.options import CorrelationOptions, EdgeOptions
+from bayesbold_presurgical.smooth import Correlations
 from bayesbold_presurgical.weighted import SCALE_MAP, SmoothScaleChain
 
 f32 = np.float32
 OPPOSITE = -0.3
-LARGEST_ETA = 5.0
-"""Beyond it, single precision cannot tell ρ from 1."""
 
 
-class Samcar3Options(EdgeOptions):
+class Samcar3Options(CorrelationOptions, EdgeOptions):
     """The keys under `models.samcar3`."""
-
-    correlation_roughness: float | None = Field(
-        0.1, gt=0, description="The variance of the CAR prior on atanh ρ. Null takes the thesis's prior on ρ."
-    )
 
 
 class Samcar3Chain(SmoothScaleChain):
@@ -56,12 +50,11 @@ class Samcar3Chain(SmoothScaleChain):
 
     def __init__(self, data: ZMaps, options: Samcar3Options, stream: Stream) -> None:
         super().__init__(ZMaps(data.lattice, SUM_AND_DIFFERENCE @ data.values), options, stream)
-        self.correlations = Correlations(self.lattice, options, stream)
+        self.correlations = Correlations(self.lattice, options, stream, options.correlation_roughness)
         self.correlations.is_costly = True
-        self.correlations.fix_variance(options.correlation_roughness)
-        self.is_bounded = options.correlation_roughness is None
-        self.shares = self.shapes / options.variance_shape
-        self.correlation_field = self.lattice.new_field(self._correlations_of(self.correlations.values))
+        self.correlation_field = self.lattice.new_field(
+            self.correlations.correlations_of(self.correlations.values)
+        )
         self.noise = NoiseVariance(options, stream)
         self.joint_step = StepSizes(1, 0.05)
         self.cost = math.inf
@@ -71,7 +64,7 @@ class Samcar3Chain(SmoothScaleChain):
 
     def sweep(self) -> None:
         super().sweep()
-        if not self.is_bounded and isinstance(self.prior, ExactPrior):
+        if not self.correlations.is_bounded and isinstance(self.prior, ExactPrior):
             self.shift_jointly(self.prior)
 
     def update_scales(self) -> None:
@@ -81,17 +74,19 @@ class Samcar3Chain(SmoothScaleChain):
             self.try_colour(scales, part, logs, self.correlation_field[part].copy(), log_ratio)
         for part in self.scale_field.colours:
             proposal = self.correlations.reflect(part)
-            log_ratio = self._level_costs(own[part], part) - self._level_costs(proposal, part)
-            correlations = self._correlations_of(proposal)
+            log_ratio = self.correlations.level_costs(own[part], part) - self.correlations.level_costs(
+                proposal, part
+            )
+            correlations = self.correlations.correlations_of(proposal)
             outside = np.abs(correlations) >= 1
             correlations[outside], log_ratio[outside] = 0, -np.inf
             allowance = self.try_colour(scales, part, self.log_scales[part].copy(), correlations, log_ratio)
             choose(allowance, proposal, own[part])
-        cost = self.update_scale_field() + total_of(self._level_costs(own))
+        cost = self.update_scale_field() + total_of(self.correlations.level_costs(own))
         self.cost = self.correlations.update_as_a_whole(
             cost, lambda values: self._cost(self.log_scales, values)
         )
-        self.correlation_field[:-1] = self._correlations_of(own)
+        self.correlation_field[:-1] = self.correlations.correlations_of(own)
         self.noise.update(self.data, self.effects)
 
     def shift_jointly(self, prior: ExactPrior) -> None:
@@ -116,25 +111,18 @@ class Samcar3Chain(SmoothScaleChain):
             self.log_scales[:], difference[:], self.correlation_field[:-1] = logs, stretched, np.tanh(own)
             # Only its steps count, and a level that is stretched again and again would drown them.
             auxiliary, pieces = prior.auxiliaries[1, :-1], self.lattice.components
-            auxiliary[:] = stretch * (auxiliary - np.bincount(pieces, auxiliary * self.shares)[pieces])
+            auxiliary[:] = stretch * (
+                auxiliary - np.bincount(pieces, auxiliary * self.correlations.shares)[pieces]
+            )
             self.joint_step.accepted[0] += 1
 
-    def _correlations_of(self, values: Float32s) -> Float32s:
-        return values.copy() if self.is_bounded else np.tanh(values)
-
-    def _level_costs(self, values: Float32s, part: slice = EVERYWHERE) -> Float32s:
-        """A flat level of η is improper, so a component's voxels share one uniform prior on ρ."""
-        if self.is_bounded:
-            return np.zeros_like(values)
-        costs: Float32s = 2 * self.shares[part] * np.log(np.cosh(values.clip(-LARGEST_ETA, LARGEST_ETA)))
-        costs[np.abs(values) > LARGEST_ETA] = 1e30
-        return costs
-
     def _cost(self, logs: Float32s, values: Float32s) -> float:
-        correlations = self._correlations_of(values)
+        correlations = self.correlations.correlations_of(values)
         if np.abs(correlations).max() >= 1:
             return math.inf
-        return self.cost_of(logs, self.lattice.new_field(correlations)) + total_of(self._level_costs(values))
+        return self.cost_of(logs, self.lattice.new_field(correlations)) + total_of(
+            self.correlations.level_costs(values)
+        )
 
     def tune(self) -> None:
         super().tune()
@@ -149,7 +137,7 @@ class Samcar3Chain(SmoothScaleChain):
             "log_correlation_roughness": math.log(self.correlations.variance),
             "mean_correlation": total_of(products) / products.size,
         }
-        return Draw(
+        return draw_with_maps(
             SUM_AND_DIFFERENCE @ self.effects[:, :-1],
             scalars=self.scalars | own | self.noise.scalars,
             maps={"logscale": self.log_scales, "correlation": products},

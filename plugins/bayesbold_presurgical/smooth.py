@@ -31,6 +31,8 @@ from bayesbold_presurgical.options import MapOptions
 
 f32 = np.float32
 RELAXATION = -0.98
+LARGEST_ETA = 5.0
+"""Beyond it, single precision cannot tell tanh η from 1."""
 EVERYWHERE = slice(None)
 Cost = Callable[[Float32s, slice], Float32s]
 """Each voxel's cost, for values that stand in that slice of the lattice."""
@@ -134,11 +136,39 @@ class LogVariances(SmoothField):
 
 
 class Correlations(SmoothField):
-    """A smooth field of correlations between two maps."""
+    """A smooth field of correlations between two maps.
 
-    def __init__(self, lattice: Lattice, options: MapOptions, stream: Stream) -> None:
+    With a fixed `roughness`, the field is η = atanh ρ. With None, it is ρ itself, truncated as in the thesis.
+    """
+
+    def __init__(
+        self, lattice: Lattice, options: MapOptions, stream: Stream, roughness: float | None
+    ) -> None:
         super().__init__(lattice, options, stream, 0.1 + 0.4 * draw_uniform(stream), 0.05)
         np.clip(self.values, -0.9, 0.9, out=self.values)
+        self.fix_variance(roughness)
+        self.is_bounded = roughness is None
+        self.shares = (1 / np.bincount(lattice.components)[lattice.components]).astype(f32)
+        """Each voxel's share of its component."""
+
+    def correlations_of(self, values: Float32s) -> Float32s:
+        """ρ, for these values of the field."""
+        return values.copy() if self.is_bounded else np.tanh(values)
+
+    def level_costs(self, values: Float32s, part: slice = EVERYWHERE) -> Float32s:
+        """A flat level of η is improper, so a component's voxels share one uniform prior on ρ."""
+        return np.zeros_like(values) if self.is_bounded else _level_costs(values, self.shares[part])
+
+
+@kernel
+def _level_costs(etas: Float32s, shares: Float32s) -> Float32s:
+    """share · ln(cosh² η)."""
+    costs = np.empty_like(etas)
+    for i in range(etas.size):
+        size = abs(etas[i])
+        cost = f32(2) * shares[i] * (size + fast_log(f32(0.5) + f32(0.5) * fast_exp(f32(-2) * size)))
+        costs[i] = cost if size <= f32(LARGEST_ETA) else f32(1e30)
+    return costs
 
 
 def colour_slices(lattice: Lattice) -> list[slice]:

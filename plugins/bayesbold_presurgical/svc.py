@@ -12,7 +12,7 @@ from pydantic import Field
 
 from bayesbold.plugin import DataError, NeedsZMaps, ZMaps
 from bayesbold.sampler import Bools, Draw, Lattice, Posterior, Stream, draw_normal
-from bayesbold_presurgical.common import total_of
+from bayesbold_presurgical.common import draw_with_maps, total_of
 from bayesbold_presurgical.mixed import GaussianFieldChain
 from bayesbold_presurgical.model import ZMapModel
 from bayesbold_presurgical.options import NoiseOptions
@@ -57,7 +57,7 @@ class SvcChain(GaussianFieldChain):
         self.effect += self.intercept
 
     def draw(self) -> Draw:
-        return Draw(
+        return draw_with_maps(
             self.effect, self.scalars | {"intercept": self.intercept}, maps={"slope": self.field[:-1]}
         )
 

@@ -25,9 +25,9 @@ from bayesbold_selection.polya_gamma import draw_logit_fields
 from bayesbold_selection.products import RunProducts, condition_names, contrast_weights, run_products
 from bayesbold_selection.selection import NormalEquations, Selection, Tuning, update_condition
 
-SLOW_INTERVAL = 12
-"""Sweeps between updates of the noise, which cost as much as five sweeps."""
-GIBBS_INTERVAL = 3
+SLOW_INTERVAL = 6
+"""Sweeps between updates of the noise, which cost as much as four sweeps. Slow, noisy voxels wait for them."""
+GIBBS_INTERVAL = 6
 """Updates of the noise between Pólya-Gamma steps, which the conditions take in turn."""
 LEAST_PLAUSIBILITY = 0.01
 """A prior map's 0 is raised to this, so that strong data can overrule a map that is out of register."""
@@ -200,13 +200,13 @@ class SpikeSlabChain(Chain):
 
     def draw(self) -> Draw:
         _gather(self.problem.weights @ self.state.effect, self.problem.parcels.slot_of_voxel, self.contrasts)
-        maps = {
-            "inclusion": self.state.probability,
-            "beyond": np.abs(self.contrasts[self.limited]) > self.limits,
-            **{f"autoregression{run}": noise.autoregression for run, noise in enumerate(self.noises)},
-        }
+        noise_maps = {f"autoregression{run}": noise.autoregression for run, noise in enumerate(self.noises)}
+        events = {"included": self.state.included > 0}
+        if self.limited.size:
+            events["beyond"] = np.abs(self.contrasts[self.limited]) > self.limits
         scalars = {
             "mean_log_slab_variance": float(np.log(self.state.slab).mean()),
             "mean_inclusion": float(self.state.probability.mean(dtype=float)),
         }
-        return Draw(self.contrasts, scalars, maps)
+        maps = {"inclusion": self.state.probability, **noise_maps}
+        return Draw(self.contrasts, scalars, maps, checked=tuple(noise_maps), events=events)

@@ -6,6 +6,8 @@ logit P(γⱼ = 1) = α + m'φⱼ,   φⱼ ~ N(0, (κⱼ M'QM)⁻¹),   ρₖ ~ 
 A task's runs share β and γ. Each has its own δ, ρ and σ².
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesbold.plugin import Fit, Map, Model, NeedsSeries, Series
@@ -27,6 +29,7 @@ class SpikeSlab(Model[Series, SpikeSlabOptions]):
         "data. Spatial Statistics."
     )
     options = SpikeSlabOptions
+    can_resume = True
 
     def needs(self, options: SpikeSlabOptions) -> NeedsSeries:
         return NeedsSeries(
@@ -41,10 +44,11 @@ class SpikeSlab(Model[Series, SpikeSlabOptions]):
         )
         inclusion = posterior.maps["inclusion"].mean[:, problem.parcels.slot_of_voxel].clip(0, 1)
         activation = inclusion[np.abs(problem.weights).argmax(axis=1)]
-        activation[~np.isnan(limits)] = posterior.maps["beyond"].mean
+        if "beyond" in posterior.maps:
+            activation[~np.isnan(limits)] = posterior.maps["beyond"].mean
         sizes = problem.parcels.sizes
         return Fit(
-            posterior,
+            _with_worse_diagnostics(posterior, problem, limits),
             maps=_maps(problem, posterior, inclusion, activation, limits),
             details={
                 "Parcels": int(sizes.size),
@@ -59,6 +63,16 @@ class SpikeSlab(Model[Series, SpikeSlabOptions]):
             warnings=_warnings(data, options, posterior, activation),
             activation_probability=activation,
         )
+
+
+def _with_worse_diagnostics(posterior: Posterior, problem: Problem, limits: Floats) -> Posterior:
+    """A voxel's R-hat and effective sample size are its contrast's, or those of the event that decides it if worse."""
+    included = posterior.maps["included"]
+    conditions = np.abs(problem.weights).argmax(axis=1)
+    rhat, ess = np.array([included.rhat, included.ess])[:, conditions][..., problem.parcels.slot_of_voxel]
+    if beyond := posterior.maps.get("beyond"):
+        rhat[~np.isnan(limits)], ess[~np.isnan(limits)] = beyond.rhat, beyond.ess
+    return replace(posterior, rhat=np.maximum(posterior.rhat, rhat), ess=np.minimum(posterior.ess, ess))
 
 
 def _limits(weights: Floats, options: SpikeSlabOptions, threshold: float) -> Floats:

@@ -32,15 +32,26 @@ def packed(row: int, column: int) -> np.uint64:
 
 
 @kernel
-def eliminate(matrix: Floats, size: int, count: int) -> None:
-    """Cholesky's first `count` columns, in place. What remains is the Schur complement."""
+def eliminate(matrix: Floats, size: int, count: int, with_complement: bool) -> None:
+    """Cholesky's first `count` columns, in place. If it is asked for, what remains is the Schur complement."""
     scale, total = np.empty(LANES), np.empty(LANES)
-    for column in range(size):
+    one = np.uint64(1)
+    for column in range(size if with_complement else count):
+        known = min(column, count)
         for row in range(column, size):
             entry = packed(row, column)
             for lane in range(LANES):
                 total[lane] = matrix[entry, lane]
-            for earlier in range(min(column, count)):
+            # Three products a pass, since reading and writing the total takes longer than one of them.
+            for earlier in range(0, known - 2, 3):
+                left, right = packed(row, earlier), packed(column, earlier)
+                for lane in range(LANES):
+                    total[lane] -= (
+                        matrix[left, lane] * matrix[right, lane]
+                        + matrix[left + one, lane] * matrix[right + one, lane]
+                        + matrix[left + one + one, lane] * matrix[right + one + one, lane]
+                    )
+            for earlier in range(known - known % 3, known):
                 left, right = packed(row, earlier), packed(column, earlier)
                 for lane in range(LANES):
                     total[lane] -= matrix[left, lane] * matrix[right, lane]
@@ -98,22 +109,21 @@ def _filter_products(run: RunProducts, block: int, noise: Noise) -> Floats:
 
 
 @kernel
-def _integrate_nuisance(run: RunProducts, block: int, noise: Noise, priors: Priors, matrix: Floats) -> None:
-    """Fill `matrix` with the whitened [Z X y]'[Z X y]/σ² plus δ's prior, and eliminate Z."""
+def _fill_products(run: RunProducts, block: int, noise: Noise, priors: Priors, matrix: Floats) -> None:
+    """Fill `matrix` with the whitened [Z X y]'[Z X y]/σ² plus δ's prior."""
     columns = run.signal.shape[1] - 1
-    weights = _filter_products(run, block, noise)
+    weights, signal = _filter_products(run, block, noise), run.signal[block]
     np.dot(run.design[run.design_of_block[block]], weights, matrix[: run.design.shape[1]])
     for column in range(columns + 1):
         target = matrix[packed(columns, column)]
         target[:] = 0.0
         for pair in range(len(weights)):
             for lane in range(LANES):
-                target[lane] += weights[pair, lane] * run.signal[block, column, pair, lane]
+                target[lane] += weights[pair, lane] * signal[column, pair, lane]
     nuisances = columns - run.conditions.size
     for column in range(nuisances):
         for lane in range(LANES):
             matrix[packed(column, column), lane] += 1.0 / priors.nuisance_variance
-    eliminate(matrix, columns + 1, nuisances)
 
 
 @kernel
@@ -152,7 +162,7 @@ def draw_autoregression(stream: Stream, run: RunProducts, block: int, residual: 
             matrix[packed(order, lag), lane] = (
                 residual[packed(lag + 1, 0), lane] * precision + prior * noise.prior_mean[lag, slot]
             )
-    eliminate(matrix, order + 1, order)
+    eliminate(matrix, order + 1, order, False)
     draw_leading(stream, matrix, order + 1, order, values)
     proposal = np.empty(order)
     for lane in range(run.counts[block]):
@@ -204,12 +214,14 @@ def update_noise(
             values[columns, lane] = -1.0
             for own in range(count):
                 values[nuisances + own, lane] = effect[run.conditions[own], slots[lane]]
-        _integrate_nuisance(run, block, noise, priors, matrix)
+        _fill_products(run, block, noise, priors, matrix)
+        eliminate(matrix, columns + 1, nuisances, False)
         draw_leading(stream, matrix, columns + 1, nuisances, values)
         residual = _residual_products(run, block, values, matrix)
         draw_autoregression(stream, run, block, residual, noise)
         draw_variance(stream, run, block, residual, noise, priors)
-        _integrate_nuisance(run, block, noise, priors, matrix)
+        _fill_products(run, block, noise, priors, matrix)
+        eliminate(matrix, columns + 1, nuisances, True)
         for own in range(count):
             row = run.conditions[own]
             for lane in range(run.counts[block]):

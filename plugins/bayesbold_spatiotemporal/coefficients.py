@@ -32,16 +32,18 @@ def reduce(
     run: Run, basis: Floats, trend_stiffness: Floats, options: NoiseOptions, sampler: Sampler
 ) -> Reduced:
     """Integrate out the trend and the constant regressors."""
-    products = np.empty((basis.shape[1] + 1, basis.shape[1] + 1, run.lattice.size), f32)
+    terms, size = basis.shape[1], run.lattice.size
+    information, with_signal = np.empty((terms, terms, size), f32), np.empty((terms + 1, size), f32)
 
     def work(voxels: slice, _: Stream) -> None:
         given = run.with_effect_basis(voxels, basis).given(trend_stiffness[voxels])
-        products[..., voxels] = given.products.transpose(1, 2, 0)
+        products = given.products.transpose(1, 2, 0)
+        information[..., voxels], with_signal[:, voxels] = products[1:, 1:], products[0]
 
     run.for_blocks(work, sampler, "integrating out the trend")
-    rate = options.noise_rate + np.maximum(products[0, 0], 0) / 2
+    rate = options.noise_rate + np.maximum(with_signal[0], 0) / 2
     shape = options.noise_shape + (run.frames - 2 - run.constants) / 2
-    return Reduced(products[1:, 1:].copy(), products[0, 1:].copy(), rate, shape)
+    return Reduced(information, with_signal[1:], rate, shape)
 
 
 @kernel
@@ -108,25 +110,37 @@ def sum_of_squares(values: Float32s) -> float:
     return total
 
 
+def moment_count(terms: int) -> int:
+    """The rows of an array of moments: the lower triangle of cc' row by row, and then c."""
+    return terms * (terms + 3) // 2
+
+
 @kernel
-def add_moments(fields: Float32s, sums: Floats) -> None:
-    """The lower triangle of `sums[:-1]` gains cc', and its last row gains c."""
-    for term in range(len(fields)):
-        values, total = fields[term], sums[-1, term]
-        for i in range(total.size):
-            total[i] += values[i]
+def add_moments(fields: Float32s, centres: Float32s, sums: Float32s) -> None:
+    """Of the fields less their `centres`, without which single precision would not do."""
+    terms, size = len(fields), sums.shape[1]
+    for term in range(terms):
+        values, centre, total = fields[term], centres[term], sums[len(sums) - terms + term]
+        for i in range(size):
+            total[i] += values[i] - centre[i]
         for other in range(term + 1):
-            others, total = fields[other], sums[term, other]
-            for i in range(total.size):
-                total[i] += np.float64(values[i]) * others[i]
+            others, other_centre, total = fields[other], centres[other], sums[term * (term + 1) // 2 + other]
+            for i in range(size):
+                total[i] += (values[i] - centre[i]) * (others[i] - other_centre[i])
 
 
-def curve_moments(basis: Floats, moments: Floats, level: Floats) -> Floats:
-    """b's mean and sd, (2, time, voxels). `level` is the mean of the first coefficient over all draws."""
-    (rows, columns), mean = np.tril_indices(basis.shape[1]), moments[-1]
+def mean_and_covariance(moments: Floats, terms: int) -> tuple[Floats, Floats]:
+    """From an array of moments. The covariance is a lower triangle, row by row."""
+    rows, columns = np.tril_indices(terms)
+    mean = moments[-terms:]
+    return mean, moments[:-terms] - mean[rows] * mean[columns]
+
+
+def curve_moments(basis: Floats, mean: Floats, covariance: Floats) -> Floats:
+    """b's mean and sd, (2, time, voxels), from those of its coefficients."""
+    rows, columns = np.tril_indices(basis.shape[1])
     pairs = basis[:, rows] * basis[:, columns] * np.where(rows == columns, 1, 2)
-    variance = pairs @ (moments[rows, columns] - mean[rows] * mean[columns])
-    return np.array([basis @ np.vstack([level, mean[1:]]), np.sqrt(np.maximum(variance, 0))], f32)
+    return np.array([basis @ mean, np.sqrt(np.maximum(pairs @ covariance, 0))], f32)
 
 
 def deviance(

@@ -25,7 +25,7 @@ from bayesbold_spatiotemporal import banded
 from bayesbold_spatiotemporal.walks import Trend
 
 STATES = 32
-"""Kept over all chains."""
+"""The most that are kept over all chains."""
 _NUISANCE_STREAM = 2**31
 
 
@@ -38,29 +38,34 @@ class ThinnedChain(Chain):
     _seen = 0
 
     def keeping(self, capacity: int) -> Self:
-        """This chain, now keeping at least `capacity` states."""
+        """This chain, now keeping from half of `capacity` states to all of them. It must be even."""
         self.capacity = capacity
         return self
 
     def keep(self, *state: Array) -> None:
         """Call from `draw`, which the sampler calls only after the warm-up."""
         self._seen += 1
+        if self.capacity and self._seen % self._stride == 0 and len(self.kept) == self.capacity:
+            self.kept, self._stride = self.kept[1::2], 2 * self._stride
         if self.capacity and self._seen % self._stride == 0:
             self.kept += (tuple(each.copy() for each in state),)
-            if len(self.kept) == 2 * self.capacity:
-                self.kept, self._stride = self.kept[1::2], 2 * self._stride
 
 
 Kept = TypeVar("Kept", bound=ThinnedChain)
 
 
 def run_thinned(
-    sampler: Sampler, start: Callable[[Stream], Kept], **lengths: int
+    sampler: Sampler, start: Callable[[Stream], Kept], share: float = 1.0, **lengths: int
 ) -> tuple[Posterior, list[Array], list[Kept]]:
-    """The posterior, each part of the kept states as (states, ...), and the chains."""
-    capacity = max(2, STATES // sampler.chains)
+    """The posterior, each part of the kept states as (states, ...), and the chains.
+
+    Where a state is large, only a `share` of the usual number is kept.
+    """
+    capacity = 2 * max(2, int(share * STATES) // sampler.chains // 2)
     posterior, chains = sampler.run_chains(lambda stream: start(stream).keeping(capacity), **lengths)
-    states = [state for chain in chains for state in chain.kept[-capacity:]]
+    states = [state for chain in chains for state in chain.kept]
+    for chain in chains:
+        chain.kept = ()
     return posterior, [np.array(part) for part in zip(*states, strict=True)], chains
 
 

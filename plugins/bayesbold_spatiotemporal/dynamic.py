@@ -9,6 +9,7 @@ trend, β and the constants integrate out exactly, which leaves a Gaussian likel
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -192,7 +193,8 @@ class DynamicChain(ThinnedChain):
 
     def draw(self) -> Draw:
         self.keep(self.points, self.noise_variance, self.level)
-        return Draw(self.level)
+        # The curves follow from the stiffnesses, so the chains must agree on those.
+        return Draw(self.level, maps={"stiffness": self.points.astype(f32)}, checked=("stiffness",))
 
 
 class SeparableChain(DynamicChain):
@@ -215,7 +217,7 @@ class SeparableChain(DynamicChain):
         self.field.tune()
 
     def draw(self) -> Draw:
-        return Draw(super().draw().effect, scalars={"log_precision": math.log(self.field.precision)})
+        return replace(super().draw(), scalars={"log_precision": math.log(self.field.precision)})
 
 
 def curve_moments(
@@ -251,8 +253,10 @@ def curve_moments(
             covariance += banded.symmetric_product(spread, spread)
         squares = banded.symmetric_product(means, means)
         squares[1:, 1:] += covariance
-        moments = np.concatenate([squares, means.sum(axis=0)[None]]) / len(steps)
-        curves[:, :, voxels] = coefficients.curve_moments(basis, moments, moments[-1, 0])
+        moments = np.concatenate([squares[np.tril_indices(terms)], means.sum(axis=0)]) / len(steps)
+        curves[:, :, voxels] = coefficients.curve_moments(
+            basis, *coefficients.mean_and_covariance(moments, terms)
+        )
         prior_variance = (noise_variance[:, voxels] / grid[1, points[:, voxels]]).mean(axis=0)
         curves[1, :, voxels] = np.sqrt(curves[1, :, voxels] ** 2 + np.outer(unseen, prior_variance))
         mixtures, normals = deviance.start(voxels, draws, stream, run.constants)

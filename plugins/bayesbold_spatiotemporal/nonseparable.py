@@ -16,9 +16,11 @@ from pydantic import Field
 
 from bayesbold.plugin import Fit, Model, NeedsSeries, Series
 from bayesbold.sampler import (
+    Array,
     Draw,
     Float32s,
     Lattice,
+    Posterior,
     Sampler,
     Stream,
     best_relaxation,
@@ -49,6 +51,7 @@ PRINTED_WARNING = (
     "may be far too narrow."
 )
 _MOMENTS_EVERY = 4
+_VOXELS_AT_ONCE = 512
 
 
 class NonseparableOptions(CurveOptions, SpatialOptions):
@@ -115,7 +118,9 @@ class NonseparableChain(ThinnedChain):
         if self.line:
             self.line[1].prior = (options.precision_shape, self.rate)
         self.relaxations, self.first_stretched = np.zeros(terms), LINE
-        self.sums, self.moments_count, self._draws = np.zeros((terms + 1, terms, voxels)), 0, 0
+        self.centres = np.zeros((terms, voxels), f32)
+        self.sums = np.zeros((coefficients.moment_count(terms), voxels), f32)
+        self.moments_count = self._draws = 0
 
     def likelihood(self, term: int, ridge: float = 0.0) -> tuple[Float32s, Float32s]:
         """The mean and precision of one field's Gaussian factor, given the other fields."""
@@ -167,15 +172,21 @@ class NonseparableChain(ThinnedChain):
         prior = self.precision * (2 + 2 * self.graph.degree.mean())
         self.first_stretched = LINE + int((self.precisions[LINE:].mean(axis=1) > prior).sum())
 
+    def end_warmup(self) -> None:
+        self.centres[:] = self.fields[:, :-1]
+
     def draw(self) -> Draw:
         self.keep(self.fields, self.noise_precision)
         if self._draws % _MOMENTS_EVERY == 0:
-            coefficients.add_moments(self.fields, self.sums)
+            coefficients.add_moments(self.fields, self.centres, self.sums)
             self.moments_count += 1
         self._draws += 1
         names = ("log_precision", "log_slope_precision")
         line = {name: math.log(field.precision) for name, field in zip(names, self.line, strict=False)}
-        return Draw(self.fields[0, :-1], scalars=line | {"log_bend_precision": math.log(self.precision)})
+        scalars = line | {"log_bend_precision": math.log(self.precision)}
+        # The slope and the first bend mix most slowly. The other bends are checked as one, to save memory.
+        curves = np.vstack([self.fields[1 : LINE + 1], self.fields[LINE + 1 :].sum(axis=0)])
+        return Draw(self.fields[0, :-1], scalars, maps={"curves": curves}, checked=("curves",))
 
 
 class PrintedChain(NonseparableChain):
@@ -206,6 +217,35 @@ class PrintedChain(NonseparableChain):
         self.precision = float(own[:-1].mean())
 
 
+def _sample(
+    reduced: Reduced, lattice: Lattice, options: NonseparableOptions, sampler: Sampler
+) -> tuple[Posterior, list[Array], Float32s, Float32s]:
+    """The posterior, the kept states, and the coefficients' mean and covariance. The chains are large, and end here."""
+    kind = PrintedChain if options.precision_update == "printed" else NonseparableChain
+    posterior, states, chains = run_thinned(
+        sampler, lambda stream: kind(reduced, lattice, options, stream), share=0.5, warmup=200, max_draws=4096
+    )
+    terms = len(reduced.score)
+    rows, columns = np.tril_indices(terms)
+    mean, covariance = np.empty((terms, lattice.size), f32), np.empty((rows.size, lattice.size), f32)
+    for voxels in _blocks(lattice.size):
+        means, covariances = [], []
+        for chain in chains:
+            moments = chain.sums[:, voxels].astype(float) / chain.moments_count
+            offset, within = coefficients.mean_and_covariance(moments, terms)
+            means.append(chain.centres[:, voxels] + offset)
+            covariances.append(within)
+        mean[:, voxels] = np.mean(means, axis=0)
+        departures = np.array(means) - np.mean(means, axis=0)
+        covariance[:, voxels] = np.mean(covariances + departures[:, rows] * departures[:, columns], axis=0)
+    mean[0] = posterior.mean  # it is known from every draw
+    return posterior, states, mean, covariance
+
+
+def _blocks(size: int) -> list[slice]:
+    return [slice(start, start + _VOXELS_AT_ONCE) for start in range(0, size, _VOXELS_AT_ONCE)]
+
+
 class Nonseparable(Model[Series, NonseparableOptions]):
     """`--model nonseparable`."""
 
@@ -221,17 +261,19 @@ class Nonseparable(Model[Series, NonseparableOptions]):
         run = Run(data, options)
         lattice = data.lattice.within_slices() if options.slicewise else data.lattice
         basis, change = run.basis(options.bends), measure_change(run, sampler)
-        reduced = coefficients.reduce(run, basis, change.trend_stiffness, options, sampler)
-        kind = PrintedChain if options.precision_update == "printed" else NonseparableChain
-        posterior, states, chains = run_thinned(
-            sampler, lambda stream: kind(reduced, lattice, options, stream), warmup=200, max_draws=4096
+        posterior, states, mean, covariance = _sample(
+            coefficients.reduce(run, basis, change.trend_stiffness, options, sampler),
+            lattice,
+            options,
+            sampler,
         )
-        moments = np.sum([chain.sums for chain in chains], axis=0) / sum(
-            chain.moments_count for chain in chains
-        )
-        curves = coefficients.curve_moments(basis, moments, posterior.mean)
+        curves = np.empty((2, run.frames, lattice.size), f32)
+        for voxels in _blocks(lattice.size):
+            curves[..., voxels] = coefficients.curve_moments(basis, mean[:, voxels], covariance[:, voxels])
         deviance = coefficients.deviance(run, basis, change.trend_stiffness, states, sampler)
         fit = curve_fit(
             run, options, posterior, curves, change, {"LoneVoxels": lattice.lone_voxels, **deviance}
         )
-        return replace(fit, warnings=[*fit.warnings, PRINTED_WARNING]) if kind is PrintedChain else fit
+        if options.precision_update == "printed":
+            return replace(fit, warnings=[*fit.warnings, PRINTED_WARNING])
+        return fit

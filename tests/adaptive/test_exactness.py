@@ -8,6 +8,7 @@ from scipy import special
 
 from bayesbold.plugin import Estimate
 from bayesbold.sampler import Lattice, Sampler
+from bayesbold_adaptive import patch
 from bayesbold_adaptive.adaptive import AdaptiveField, draw_weights
 from bayesbold_adaptive.field import GaussField
 from bayesbold_adaptive.geman import GemanField
@@ -24,6 +25,12 @@ NOISE = {"noise_shape": 4, "noise_rate": 3}
 PRIORS = {**NOISE, "precision_shape": 3, "precision_rate": 1.5}
 LATTICES = {"pieces": lattice_in_pieces(), "slice": Lattice(np.ones((3, 3, 1), bool))}
 DRAWS = 16_000
+
+
+@pytest.fixture(autouse=True)
+def _large_patch(monkeypatch):
+    """On a dozen voxels, the usual share would leave the patch no edge of its own."""
+    monkeypatch.setattr(patch, "STRONG_SHARE", 0.25)
 
 
 class NoDeterminant(AdaptiveField):
@@ -82,6 +89,12 @@ def test_adaptive_agrees_with_the_determinant_sampler(lattice, nu, field_type, i
     data, options, twin = by_determinants(lattice, nu)
     ours = recorded(new_chain(field_type, data, options), data, with_weights=True)
     assert (disagreement(ours, twin) < 1) == is_right
+
+
+def test_a_patch_whose_rim_is_not_pinned_is_caught(monkeypatch):
+    monkeypatch.setattr(patch, "_PINNED", np.float32(1))
+    data, options, twin = by_determinants("pieces", 1)
+    assert disagreement(recorded(new_chain(AdaptiveField, data, options), data, with_weights=True), twin) > 1
 
 
 def test_the_scalar_twin_that_is_timed_samples_the_same_model():

@@ -8,6 +8,9 @@ from bayesbold.sampler import Lattice
 from bayesbold_geometry.model import PointProcess
 from bayesbold_geometry.options import PointProcessOptions
 
+PAPER = {"negative": False, "correlated_noise": False, "pooled_variance": True, "height": 5, "width": 16}
+PAPER |= {"with_misfit": False, "local_misfit": 0, "max_height": 50, "max_width": 30}
+
 
 def box(*shape):
     return Lattice(np.ones(shape, bool), (3.0, 3.0, 3.0))

@@ -10,7 +10,7 @@ from bayesbold.plugin import DataError, NeedsEstimate, NeedsSeries
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold_geometry.model import PointProcess, set_up
 from bayesbold_geometry.options import PointProcessOptions
-from tests.geometry.patterns import box, fit, observe, round_bell, table
+from tests.geometry.patterns import PAPER, box, fit, observe, round_bell, table
 from tests.spatiotemporal import runs
 from tests.support.fields import lattice_in_pieces, simulate_estimate
 
@@ -74,6 +74,17 @@ def test_a_rough_area_has_its_centre_and_integral_and_no_count():
     assert not table(result, "count")["centres"].size
 
 
+def test_the_papers_own_form_gives_the_bells_alone():
+    lattice = box(24, 24, 1)
+    truth = round_bell(lattice, (7, 8, 0), 4, 14) + round_bell(lattice, (17, 15, 0), 3, 18)
+    result = fit(observe(lattice, truth, np.random.default_rng(8)), Sampler(), **PAPER)
+    assert result.posterior.converged
+    np.testing.assert_allclose(result.posterior.mean, runs.maps_of(result)["surface"], atol=1e-5)
+    assert result.posterior.mean.min() >= 0
+    assert np.abs(result.posterior.mean - truth).max() < 0.6
+    assert (table(result)["probability"] > 0.9).sum() == 2
+
+
 def test_a_drifting_response_is_recovered():
     rng, lattice, frames = np.random.default_rng(2), box(16, 16, 1), 160
     surface, run = round_bell(lattice, (8, 7, 0), 3, 14), runs.empty_run(lattice, frames, rng)
@@ -111,6 +122,8 @@ def test_centres_stay_where_the_prior_map_and_the_sign_allow():
     result = fit(replace(data, prior_map=allowed.astype(float)), SHORT, negative=False)
     assert not runs.maps_of(result)["centredensity"][~allowed].any()
     assert runs.maps_of(result)["surface"].min() == 0
+    assert result.posterior.mean.min() >= 0
+    assert not result.posterior.below.any()
     assert table(result)["i"][0] == pytest.approx(3, abs=0.5)
     with pytest.raises(DataError, match="prior map is zero"):
         fit(replace(data, prior_map=np.zeros(lattice.size)), SHORT)

@@ -11,7 +11,9 @@ from scipy import stats
 from bayesbold.sampler import Lattice, new_stream
 from bayesbold_geometry.bells import ANGLES, AXES, HEIGHT, RESIDUAL, SEPARATION, SIGN, SIZE, SURFACES
 from bayesbold_geometry.chain import BellChain
+from bayesbold_geometry.misfit import make_misfit, update_misfit
 from bayesbold_geometry.model import set_up
+from bayesbold_geometry.noise import noise_taps
 from bayesbold_geometry.options import PointProcessOptions
 from tests.geometry.patterns import box, observe, round_bell
 from tests.geometry.twin import Twin
@@ -126,6 +128,46 @@ def test_the_posterior_agrees_with_the_twin_and_a_planted_error_is_caught():
         for each in (problem, wrong)
     )
     assert disagreement(right, naive) < 1 < disagreement(planted, naive)
+
+
+def misfit_departure(problem, planted):
+    """From the dense conditional of the misfit given the bells, as the bells move."""
+    noise, identity = problem.noise, np.eye(problem.effect.size)
+    root = replace(noise, taps=noise.own_taps).whiten(problem.grid, identity).T
+    covariance = np.linalg.inv(root.T @ root + np.diag(1 / noise.misfit_variance))
+    gain, whitening = covariance @ root.T @ root, np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def statistics(chain):
+        normals = whitening @ (chain.effect - chain.surface - gain @ (problem.effect - chain.surface))
+        return [*normals, *(normals**2 - 1), normals[1:] @ normals[:-1], normals @ chain.surface]
+
+    chain = BellChain(replace(problem, misfit=make_misfit(problem.grid, planted or noise)), new_stream(7, 0))
+    return departure(record(chain, statistics, 3000), 0)
+
+
+def test_the_misfit_follows_its_dense_conditional_and_independent_noise_is_caught():
+    problem, _ = small_problem(SHAPES["3-D"], local_misfit=2)
+    independent = noise_taps(problem.grid, problem.noise.own_taps[0] ** -2, np.eye(4))
+    assert (
+        misfit_departure(problem, None)
+        < 1
+        < misfit_departure(problem, replace(problem.noise, own_taps=independent))
+    )
+
+
+def test_the_misfit_keeps_the_joint_distribution():
+    """New noise given the misfit, then a sweep given their sum, must leave the misfit with its prior."""
+    problem, _ = small_problem(SHAPES["2-D"], local_misfit=2)
+    noise, rng, stream, stored = problem.noise, np.random.default_rng(8), new_stream(8, 0), []
+    root = replace(noise, taps=noise.own_taps).whiten(problem.grid, np.eye(problem.effect.size)).T
+    values = np.zeros(len(root))
+    for errors in np.linalg.solve(root, rng.normal(size=(len(root), 8000))).T:
+        residual = np.float32(values + errors)
+        values = update_misfit(
+            stream, problem.misfit, residual, np.float32(values - problem.misfit.share * residual)
+        )
+        stored.append([*values, *(values**2 - noise.misfit_variance), values[1:] @ values[:-1]])
+    assert departure(stored, 0) < 1
 
 
 def test_the_drifting_response_keeps_the_joint_distribution():

@@ -13,6 +13,7 @@ PRINTED = {
     "rh": {"noise_variance": None, "scale_roughness": None},
     "mcar": {"noise_variance": None},
     "samcar1": {"noise_variance": None},
+    "samcar2": {"free_noise": True, "correlation_roughness": None},
     "samcar3": {"noise_variance": None, "scale_roughness": None, "correlation_roughness": None},
     "svc": {"intercept": True},
 }

@@ -67,6 +67,13 @@ def test_the_adaptive_models_find_a_sphere(name):
     assert not found.warnings
 
 
+def test_samcar2_keeps_a_small_strong_area_that_its_printed_form_takes_for_noise():
+    is_active = sphere(BRAIN, BRAIN.coordinates.mean(axis=0).round(), 1.5)
+    data = noisy_maps(BRAIN, 10.0 * is_active, 2, np.random.default_rng(8))
+    ours, printed = (fit("samcar2", data, SHORT, **each).posterior for each in ({}, PRINTED["samcar2"]))
+    assert ours.mean[:, is_active].min() > 5 > np.median(printed.mean[:, is_active])
+
+
 def test_cwas_leaves_the_share_of_noise_that_table_4_2_reports():
     data = noisy_maps(BRAIN, 0, 1, np.random.default_rng(5), sd=2)
     share = np.mean(fit("cwas", data, SHORT).posterior.mean ** 2) / np.mean(data.values**2)

@@ -12,6 +12,7 @@ from scipy import special
 
 from bayesbold.sampler import Lattice, new_stream
 from bayesbold_presurgical.bn import BrewerNolanChain
+from bayesbold_presurgical.samcar2 import Samcar2Chain
 from tests.presurgical import twins
 from tests.presurgical.cwas_twin import ScalarCwas
 from tests.presurgical.maps import MODELS, PRINTED, block_and_pair, noisy_maps
@@ -32,6 +33,7 @@ CASES = [
     ("bn", {}),
     ("rh", {"pseudo_likelihood": True, **PRINTED["rh"]}),
     ("samcar2", {"alpha": 4}),
+    ("samcar2", {"alpha": 4, **PRINTED["samcar2"]}),
     ("samcar3", {"pseudo_likelihood": True, **PRINTED["samcar3"]}),
 ]
 
@@ -69,9 +71,9 @@ def state_of(chain):
     """The chain's parameters, under its twin's names."""
     state = {}
     fields = {"log_noise": "log_variances", "log_scale": "scale_field", "correlation": "correlations"}
-    if hasattr(chain, "complements"):
+    if isinstance(chain, Samcar2Chain):
         fields = {"log_scale": "log_variances", "correlation": "correlations"}
-        state["logit_weight"] = -special.logit(chain.complements[:-1])
+        state["logit_weight"] = special.logit(chain.weights)
     elif hasattr(chain, "log_scales"):
         state["log_scale"] = chain.log_scales
     else:

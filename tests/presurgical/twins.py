@@ -124,8 +124,18 @@ class Twin:
         share = 1 / np.bincount(self.lattice.components)[self.lattice.components]
         return self.car(name) + self.inverse_gamma(name, share)
 
+    def correlations(self):
+        return (
+            np.tanh(self.state["correlation"])
+            if self.options.correlation_roughness
+            else self.state["correlation"]
+        )
+
     def correlation_field(self):
-        return np.where((np.abs(self.state["correlation"]) < 1).all(axis=1), self.car("correlation"), -np.inf)
+        if not self.options.correlation_roughness:
+            return np.where((np.abs(self.correlations()) < 1).all(axis=1), self.car("correlation"), -np.inf)
+        share = 1 / np.bincount(self.lattice.components)[self.lattice.components]
+        return self.car("correlation") + np.log(1 - self.correlations() ** 2) @ share
 
     def weight_prior(self):
         """With the Jacobian of the logit."""
@@ -151,10 +161,10 @@ class Samcar2Twin(Twin):
     scalars = ("log_scale_roughness", "correlation_roughness")
 
     def noise(self):
-        return np.exp(self.state["log_scale"] - self.state["logit_weight"])
+        return np.exp(self.state["log_scale"] - self.options.free_noise * self.state["logit_weight"])
 
     def conditionals(self):
-        covariance = compound(np.exp(self.state["log_scale"]), self.state["correlation"])
+        covariance = compound(self.noise() * np.exp(self.state["logit_weight"]), self.correlations())
         return self.neighbour_means(), inverse_and_determinant(covariance)[0]
 
     def log_prior(self):
@@ -214,15 +224,8 @@ class Samcar3Twin(EdgeTwin):
     fields = ("log_scale", "correlation")
     scalars = ("log_noise", "log_scale_roughness", "correlation_roughness")
 
-    def correlation_field(self):
-        if not self.options.correlation_roughness:
-            return super().correlation_field()
-        share = 1 / np.bincount(self.lattice.components)[self.lattice.components]
-        return self.car("correlation") + np.log(1 - np.tanh(self.state["correlation"]) ** 2) @ share
-
     def edge_covariances(self, voxel, neighbour):
-        sds, correlations = np.exp(self.state["log_scale"] / 2), self.state["correlation"]
-        correlations = np.tanh(correlations) if self.options.correlation_roughness else correlations
+        sds, correlations = np.exp(self.state["log_scale"] / 2), self.correlations()
         return compound(
             sds[:, voxel] * sds[:, neighbour], correlations[:, voxel] * correlations[:, neighbour]
         )
