@@ -9,12 +9,12 @@ from bayesbold.plugin import Estimate
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold_geometry.model import PointProcess
 from benchmarks.timing import print_table
+from tests.geometry.patterns import PAPER
 
 VOXEL, SIDE = 1.875, 48
+LATTICE = Lattice(np.ones((SIDE, SIDE, 1), bool), (VOXEL, VOXEL, 5.0))
 # The paper's σ of 2.94% over the root of its regressor's sum of squares, about 16, and its τ of 0.421%.
 STANDARD_ERROR, MISFIT = 0.735, 0.421
-PAPER = {"negative": False, "correlated_noise": False, "pooled_variance": True, "height": 5, "width": 16}
-PAPER |= {"with_misfit": False, "local_misfit": 0, "max_height": 50, "max_width": 30}
 
 
 def pattern():
@@ -28,11 +28,15 @@ def pattern():
     return ndimage.gaussian_filter(image, 0.8)[..., None]
 
 
-def scores(lattice, truth, seed, sampler):
+def observed(truth, seed):
+    noise = np.hypot(STANDARD_ERROR, MISFIT) * np.random.default_rng(seed).normal(size=truth.size)
+    ones = np.ones(truth.size)
+    return Estimate(LATTICE, truth + noise, STANDARD_ERROR**2 * ones, ones, ones, noise_is_known=True)
+
+
+def scores(truth, seed, sampler):
     """For each method: the paper's measure, the error of the estimate, and the integrated activation."""
-    noise = np.hypot(STANDARD_ERROR, MISFIT) * np.random.default_rng(seed).normal(size=lattice.size)
-    ones, found = np.ones(lattice.size), {}
-    data = Estimate(lattice, truth + noise, STANDARD_ERROR**2 * ones, ones, ones, noise_is_known=True)
+    data, found = observed(truth, seed), {}
     for name, settings in ("defaults", {}), ("the paper's settings", PAPER):
         posterior = PointProcess().fit(data, PointProcess.options(**settings), sampler).posterior
         bells = posterior.maps["surface"]
@@ -40,8 +44,8 @@ def scores(lattice, truth, seed, sampler):
         if not settings:
             found["The bells and the misfit, with defaults"] = posterior.mean, posterior.variance.sum()
     for fwhm in (2, 3):
-        smooth = ndimage.gaussian_filter(lattice.to_volume(data.effect), fwhm / 2.3548)
-        found[f"Gaussian smoothing, FWHM {fwhm} voxels"] = lattice.from_volume(smooth), 0
+        smooth = ndimage.gaussian_filter(LATTICE.to_volume(data.effect), fwhm / 2.3548)
+        found[f"Gaussian smoothing, FWHM {fwhm} voxels"] = LATTICE.from_volume(smooth), 0
     # The root of the mean square is an upper bound on the posterior mean of the distance.
     return {
         name: (
@@ -59,12 +63,9 @@ def main():
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="two data sets and short chains")
     arguments = parser.parse_args()
-    lattice = Lattice(np.ones((SIDE, SIDE, 1), bool), (VOXEL, VOXEL, 5.0))
-    truth = lattice.from_volume(pattern())
+    truth = LATTICE.from_volume(pattern())
     sampler = Sampler(draws=300 if arguments.quick else 1000, threads=arguments.threads)
-    runs = [
-        scores(lattice, truth, seed, sampler) for seed in range(2 if arguments.quick else arguments.repeats)
-    ]
+    runs = [scores(truth, seed, sampler) for seed in range(2 if arguments.quick else arguments.repeats)]
     rows = []
     for name in runs[0]:
         values = np.array([run[name] for run in runs])

@@ -33,7 +33,8 @@ def whole_brain(dataset, sampler):
     start = time.perf_counter()
     fit = PointProcess().fit(data, options, sampler)
     seconds, posterior = time.perf_counter() - start, fit.posterior
-    probability, lowest = (np.array(fit.tables[0].columns[name]) for name in ("probability", "lowest_chain"))
+    centres = next(table.columns for table in fit.tables if table.name == "centres")
+    probability, lowest = (np.array(centres[name]) for name in ("probability", "lowest_chain"))
     count, active = posterior.scalars["centres"], fit.activation_probability > 0.95
     return [
         ["Voxels", data.lattice.size],
@@ -43,7 +44,8 @@ def whole_brain(dataset, sampler):
         ["Voxels that meet the standard", f"{posterior.converged_share:.0%}"],
         ["Active voxels", active.sum()],
         ["Their R-hat: median, 90th percentile", np.quantile(posterior.rhat[active], [0.5, 0.9]).round(2)],
-        ["Bells: mean, sd, R-hat", f"{count.mean:.0f}, {count.sd:.1f}, {count.rhat:.2f}"],
+        ["The surface's R-hat: median, 99th percentile", np.round([*fit.details["SurfaceRhat"].values()], 3)],
+        ["Bells: mean, sd, R-hat", f"{count.mean:.0f}, {count.sd:.1f}, {count.rhat:.3f}"],
         ["Centres with a probability over 0.9", (probability > 0.9).sum()],
         ["Of those, over 0.8 in every chain", ((probability > 0.9) & (lowest > 0.8)).sum()],
         *(
