@@ -187,3 +187,14 @@ def test_the_classical_maps_of_real_subjects_are_nilearns(real_data):
         np.testing.assert_allclose(
             each.classical["z"].get_fdata(), theirs.compute_contrast(name).get_fdata(), atol=0.01
         )
+
+
+@pytest.mark.parametrize("model", ["spatial", "sparse"])
+@pytest.mark.parametrize("seed", range(3))
+def test_four_subjects_cannot_reach_significance_however_strong_their_effect(model, seed):
+    """Two of their 16 sign flips are the data again, so no true p is under 1/8."""
+    maps = 0.5 * np.random.default_rng(seed).normal(size=(4, 12, 12, 12))
+    maps[:, 3:9, 3:9, 3:9] += 4
+    (result,) = bayesbold.fit_group(list(maps), model=model).values()
+    assert result.metadata["Evidence"]["PValue"] > 0.05
+    assert not result.maps["decision"].get_fdata().any()

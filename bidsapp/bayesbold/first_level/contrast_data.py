@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice
@@ -36,6 +36,8 @@ class NullMaps:
     """The share of the error rate that is left for tests on these maps, after a search over lags."""
     steps_down: bool = False
     """Whether the cluster test goes on without the areas that it has found. Release 0.2.0's did not."""
+    copies: Bools | None = None
+    """(maps,): those that are the real map again, as when all of a few subjects' signs are flipped alike."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.domain import Domain
 from bayesbold.domain.clusters import Clusters, find_clusters
@@ -103,12 +103,13 @@ def joint_cluster_tests(
     smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
     plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * error_rate)))
     relative_share = max(1 - plain_share, 1e-9)
-    relative_p, relative_beyond = _p_values(domain, relative_maps, relative_masses)
+    copies = contrast.nulls.copies
+    relative_p, relative_beyond = _p_values(domain, relative_maps, relative_masses, copies)
     if contrast.nulls.steps_down and len(observed) == 1:
         relative_p = _stepped_down(
             domain, relative_maps, relative_p, parts, error_rate * error_share * relative_share
         )
-    plain_p, plain_beyond = _p_values(domain, plain_maps, plain_masses)
+    plain_p, plain_beyond = _p_values(domain, plain_maps, plain_masses, copies)
     p_values = np.minimum(plain_p / plain_share, relative_p / relative_share) / error_share
     finest_z = [scales[0][:, 0] for scales in plain_maps]
     floor = round(smallest_p / (max(plain_share, relative_share) * error_share), 9)
@@ -206,7 +207,7 @@ def _z_of_squares(rows: Sequence[Float32s]) -> Float32s:
 
 
 def _p_values(
-    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats
+    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats, copies: Bools | None = None
 ) -> tuple[Floats, Floats]:
     """The p-values, and `ClusterTest.beyond_nulls`; both (contrasts, 2, voxels).
 
@@ -223,4 +224,4 @@ def _p_values(
     _, shape = pareto_tail(maxima[0], _SMALLEST_UNIT)
     excess = np.maximum(strengths / max(maxima[0].max(), 1), 1)
     beyond_nulls = excess ** (-1 / max(shape, _LIGHTEST_TAIL))
-    return NullDistribution(maxima[0], maxima[-1]).p_values(strengths), beyond_nulls
+    return NullDistribution(maxima[0], maxima[-1]).with_ties(copies).p_values(strengths), beyond_nulls

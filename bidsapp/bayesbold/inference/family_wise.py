@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Bools, Floats
 
 CLUSTER_SHARE = 0.2
 """Of the error rate of the test for any signal."""
@@ -26,6 +26,13 @@ class NullDistribution:
     maxima_with_signal: Floats
     cluster_p: float | None = None
     """In a run of few cycles a wide area can fail that first step, so the cluster test gets a share of it."""
+
+    def with_ties(self, copies: Bools | None) -> "NullDistribution":
+        """A null map that is the real one again must count against it, however rounding has ordered the two."""
+        if copies is None:
+            return self
+        maxima, maxima_with_signal = np.where(copies, np.inf, [self.maxima, self.maxima_with_signal])
+        return replace(self, maxima=maxima, maxima_with_signal=maxima_with_signal)
 
     @property
     def smallest_p(self) -> float:

@@ -51,12 +51,16 @@ class Cohort:
         ).T
         return Estimate(self.lattice, effect, variance, freedom, freedom), between_sd
 
+    def random_signs(self, count: int, seed: int) -> Floats:
+        """(subjects, count), each +1 or −1."""
+        return np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
+
     def sign_flips(self, term: Term, error: float, count: int, seed: int) -> tuple[Estimate, Float32s]:
         """The data's z under the statistic of the flips, and (voxels, count) flipped maps; all times `error`.
 
         One standard error serves all voxels: a voxel's own is small just where its unflipped z is large.
         """
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
+        signs = self.random_signs(count, seed)
         design, members = self._model(term)
         ones = np.ones(self.lattice.size)
 

@@ -39,8 +39,12 @@ def sign_flip_nulls(cohort: Cohort, term: Term, estimate: Estimate, settings: Nu
     """The null maps of a term. They are made when they are first asked for."""
     typical_error = float(np.median(np.sqrt(estimate.variance)))
     flips = cache(lambda: cohort.sign_flips(term, typical_error, settings.count, settings.seed))
+    signs = cohort.random_signs(settings.count, settings.seed)
     return NullMaps(
-        draw=lambda: flips()[1], source="flipping the subjects' signs", unflipped=lambda: flips()[0]
+        draw=lambda: flips()[1],
+        source="flipping the subjects' signs",
+        unflipped=lambda: flips()[0],
+        copies=(signs == signs[0]).all(axis=0),
     )
 
 

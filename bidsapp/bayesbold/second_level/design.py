@@ -254,5 +254,6 @@ def _check(name: str, columns: Columns) -> None:
     if subjects < FEW_SUBJECTS:
         warn(
             "few_subjects",
-            f"{subjects} subjects allow too few sign flips for a calibrated test to find much.",
+            f"With {subjects} subjects, no family-wise p can be much under {2 / 2**subjects:.2g}, since their signs "
+            "can be flipped in so few ways. The test will find little or nothing.",
         )

@@ -59,7 +59,7 @@ def tested_z(
     posterior = marginals(fit, 0)
     null = peak_distribution(
         fit.smoother, nulls.draw(), posterior.variance, posterior.z, nulls.overlaps, settings.threads
-    )
+    ).with_ties(nulls.copies)
     if nulls.overlaps is not None:
         null = replace(null, cluster_p=1.0)
         # If the first step passes even so, the cluster test could change nothing, and is spared.
