@@ -21,14 +21,15 @@ _COLUMNS = (
 )
 
 
-def area_table(grid: Grid, active: Floats, effects: Array) -> Table:
-    """`active` is (2, voxels): each sign's probability. `effects` is (chains, draws, voxels)."""
+def area_table(grid: Grid, active: Floats, effects: list[list[Array]]) -> Table:
+    """`active` is (2, voxels): each sign's probability. `effects` holds each chain's draws of the map."""
     rows = []
     for sign, probability in zip((1, -1), active, strict=True):
         labels = grid.from_box(ndimage.label(grid.to_box(probability) > 0.5)[0])
         for (voxels,) in ndimage.value_indices(labels, ignore_value=0).values():
             if probability[voxels].max() > SURE:
-                rows.append(_describe(grid, grid.points[voxels], sign, effects[..., voxels]))
+                in_area = np.array([[draw[voxels] for draw in chain] for chain in effects])
+                rows.append(_describe(grid, grid.points[voxels], sign, in_area))
     rows.sort(key=lambda row: -abs(row[5]))
     return Table(
         "areas",

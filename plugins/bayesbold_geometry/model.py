@@ -54,7 +54,7 @@ class PointProcess(Model[Estimate | Series, PointProcessOptions]):
         centres, disputed = kept.centres(reach=max(0.8 * options.width, problem.grid.spacing[1:].max()))
         is_stacked = np.abs(posterior.maps["surface"].mean).max() > problem.prior.max_height
         withheld = _count_withheld(is_stacked, disputed)
-        effects = np.array([chain.kept_effects for chain in chains])
+        effects = [chain.kept_effects for chain in chains]
         areas = area_table(problem.grid, posterior.maps["active"].mean, effects)
         maps, tables = _maps(posterior, kept), [areas, centres, kept.count_table(withheld)]
         warnings = _fit_warnings(is_stacked, kept, options) + _noise_warnings(problem, data, options)
