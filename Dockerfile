@@ -15,7 +15,9 @@ ARG PIP_CERT
 ARG TEMPLATES="MNI152NLin2009cAsym MNI152NLin6Asym"
 # Compiled for each of these that the building CPU can run. A job takes the highest that its own CPU can.
 ARG LEVELS="x86-64-v2 x86-64-v3 x86-64-v4"
-COPY requirements.txt pyproject.toml README.md LICENSE tools/ship_kernels.py tools/slim_venv.sh /source/
+# The models whose kernels are compiled. Empty takes all of them.
+ARG MODELS=""
+COPY requirements.txt pyproject.toml README.md LICENSE tools/rehearse.py tools/ship_kernels.py tools/slim_venv.sh /source/
 COPY bidsapp /source/bidsapp
 COPY plugins /source/plugins
 # hadolint ignore=DL3008,SC2086
@@ -26,7 +28,7 @@ RUN apt-get update \
     && /opt/bayesbold/bin/pip install --no-cache-dir --no-compile --constraint /source/requirements.txt "/source[datalad,cluster,dicom]" \
     && /source/slim_venv.sh /opt/bayesbold \
     && /opt/bayesbold/bin/python -m compileall -qq -j 0 /opt/bayesbold/lib \
-    && /opt/bayesbold/bin/python /source/ship_kernels.py /opt/bayesbold/kernels ${LEVELS} \
+    && /opt/bayesbold/bin/python /source/ship_kernels.py /opt/bayesbold/kernels --levels ${LEVELS} --models ${MODELS} \
     && TEMPLATEFLOW_HOME=/opt/bayesbold/templateflow /opt/bayesbold/bin/python -c \
         "import sys, templateflow; from bayesbold.space import atlases, templates; [print(templates.find_template(name), atlases.find_atlas(name)) for name in sys.argv[1:]]" \
         ${TEMPLATES} \

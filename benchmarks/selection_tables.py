@@ -17,6 +17,7 @@ from benchmarks.timing import print_table
 from tests.selection.simulate import box, fit, map_of, regressor, simulate
 
 FRAMES = 400
+SHORT_FRAMES = (25, 50, 100)
 SETTINGS = {"paper's settings": PAPER_SETTINGS, "defaults": {}}
 TABLE_1 = {
     ("block", True): ["96.36", "94.78", "2.32", "94.05 / 97.70 / 2.85", "7.93", "4.81"],
@@ -41,18 +42,19 @@ def field_root():
     return modes.T / np.sqrt(roughness)
 
 
-def series_of(rng, lattice, active, correlation, design):
-    stimulus = np.arange(FRAMES) // 10 % 2 if design == "block" else rng.random(FRAMES) < 0.5
+def series_of(rng, lattice, active, correlation, design, frames=FRAMES):
+    stimulus = np.arange(frames) // 10 % 2 if design == "block" else rng.random(frames) < 0.5
     effect = np.where(active, rng.uniform(1, 5, active.size), rng.uniform(-0.1, 0.1, active.size))
     correlation = correlation.clip(-0.95, 0.95)
     series = simulate(rng, lattice, effect, regressor(stimulus)[:, None], correlation)
     return series, active, effect, correlation
 
 
-def benchmark_example(rng, design):
+def benchmark_example(rng, design, frames=FRAMES):
     """Section 3.1: κ = 0.5, ω = 2 and λ² = 0.1."""
     logits, means = rng.standard_normal((2, 300)) @ field_root().T / np.sqrt([[0.5], [2]])
-    return series_of(rng, LARGE, rng.random(LARGE.size) < expit(logits), rng.normal(means, 0.1**0.5), design)
+    active = rng.random(LARGE.size) < expit(logits)
+    return series_of(rng, LARGE, active, rng.normal(means, 0.1**0.5), design, frames)
 
 
 def markov_pattern(rng, level, coupling):
@@ -143,6 +145,16 @@ def main():
         rows.append([pattern, noise, name, *found])
     print(f"Table 2, {len(seeds)} repeats, under `fdr`\n")
     print_table(["Activation", "ρ", "Source", "TCR", "TPR", "FPR"], rows)
+    rows = []
+    for frames, has_field in itertools.product(SHORT_FRAMES, (True, False)):
+        make = functools.partial(benchmark_example, design="block", frames=frames)
+        medians = np.median(scores(make, PAPER_SETTINGS | {"ar_field": has_field}), axis=1)
+        figures = [f"{medians[0]:.1f}", f"{medians[6]:.2f}", f"{medians[7]:.1f}"]
+        rows.append([frames, "with" if has_field else "without", *figures])
+    print(
+        f"Table 1's block design in short runs, with the paper's settings: medians of {len(seeds)} repeats\n"
+    )
+    print_table(["Volumes", "AR field", "TCR", "MSE(β) × 100", "MSE(ρ) × 1000"], rows)
 
 
 if __name__ == "__main__":

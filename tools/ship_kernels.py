@@ -1,25 +1,28 @@
-"""Compiles the default command's kernels for an image: python ship_kernels.py FOLDER LEVEL ..."""
+"""Compiles the models' kernels for an image: python ship_kernels.py FOLDER --levels LEVEL ... [--models MODEL ...]"""
 
+import argparse
 import os
 import subprocess
 import sys
-import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from bayesbold.compiler.cache import runnable_levels
-from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
+
+
+def ship(folder, models, level):
+    target = {"NUMBA_CACHE_DIR": str(folder / level), "NUMBA_CPU_NAME": level, "NUMBA_CPU_FEATURES": ""}
+    rehearsal = [sys.executable, Path(__file__).with_name("rehearse.py"), *models]
+    subprocess.run(rehearsal, env=os.environ | target, check=True)
+
 
 if __name__ == "__main__":
-    folder, *levels = sys.argv[1:]
-    for level in (each for each in levels if each in runnable_levels()):
-        target = {
-            "NUMBA_CACHE_DIR": str(Path(folder, level)),
-            "NUMBA_CPU_NAME": level,
-            "NUMBA_CPU_FEATURES": "",
-        }
-        with tempfile.TemporaryDirectory() as scratch:
-            for command in (
-                [Path(sys.executable).with_name("bayesbold"), "--demo", scratch, "--skip-bids-validation"],
-                [sys.executable, "-m", "bayesbold.inference.precompile", LEADING_MODEL, DEFAULT_MODEL],
-            ):
-                subprocess.run(command, env=os.environ | target, check=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--levels", nargs="*", required=True)
+    parser.add_argument("--models", nargs="*", default=[], help="default: all")
+    arguments = parser.parse_args()
+    levels = [level for level in arguments.levels if level in runnable_levels()]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(partial(ship, arguments.folder, arguments.models), levels))

@@ -22,7 +22,7 @@ exec chroot --userspec=1234:1234 "$root" /usr/bin/env --ignore-environment "$@"
 """
 
 
-def build_image(folder, levels="x86-64-v2"):
+def build_image(folder, levels="x86-64-v2", models="sparse spatial"):
     """Returns the image's unpacked root and its configuration."""
     buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run", "--storage-driver", "vfs"]
     run("debootstrap", "--variant=minbase", "bookworm", folder / "base")
@@ -32,7 +32,13 @@ def build_image(folder, levels="x86-64-v2"):
     bundle = os.environ.get("PIP_CERT") or ssl.get_default_verify_paths().cafile
     arguments = [
         f"--build-arg={each}"
-        for each in ("BASE=localhost/base", "PIP_CERT=/ca.crt", "TEMPLATES=", f"LEVELS={levels}")
+        for each in (
+            "BASE=localhost/base",
+            "PIP_CERT=/ca.crt",
+            "TEMPLATES=",
+            f"LEVELS={levels}",
+            f"MODELS={models}",
+        )
     ]
     run(
         *buildah,

@@ -38,7 +38,8 @@ def _marker(chosen: ChosenModel) -> Path | None:
     return compiled_marker(Path(inspect.getfile(type(chosen.model))).parent, chosen.name)
 
 
-def _compile(chosen: ChosenModel) -> None:
+def compile_model(chosen: ChosenModel) -> None:
+    """For a model that takes an estimate alone. A marker then spares later runs the other process."""
     lattice = Lattice(np.ones((4, 4, 4), bool))
     effect, ones = np.sin(np.arange(lattice.size)), np.ones(lattice.size)
     sampler = Sampler(chains=2, warmup=25, draws=8)
@@ -53,4 +54,4 @@ def _compile(chosen: ChosenModel) -> None:
 if __name__ == "__main__":
     collect_garbage_seldom()
     for name in sys.argv[1:]:
-        _compile(choose_model(name, Config()))
+        compile_model(choose_model(name, Config()))
