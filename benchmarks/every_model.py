@@ -14,6 +14,7 @@ from bayesbold.plugin.registry import installed
 from benchmarks.real_data import DATA
 from benchmarks.speed import FORREST, analyse, nilearn_cost
 from benchmarks.timing import hardware, print_table
+from tests.support.tools import run
 
 DECNEF, OPENNFT = "decnef_perception", "opennft_feedback"
 MODELS_PER_PEER = 3
@@ -97,6 +98,7 @@ def draw(results):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         results, rows = {}, []
+        run(sys.executable, "-m", "tools.rehearse", *sys.argv[1:])  # so that no row includes compiling
         for number, name in enumerate(sys.argv[1:] or installed().models):
             if number % MODELS_PER_PEER == 0:
                 nilearn = nilearn_cost(Path(folder))
@@ -109,4 +111,5 @@ if __name__ == "__main__":
             draw(results)
     columns = ["times nilearn's", "MB", "draws", "voxels"]
     print(hardware(), end="\n\n")
+    print(f"The median model takes {np.median([float(row[2]) for row in rows]):.1f} times nilearn's time.\n")
     print_table(["Model", "Data", *columns, f"opennft: {columns[0]}", *columns[1:]], rows)

@@ -10,7 +10,7 @@ null          Fictitious designs: how many get any significant voxel.
 other_nulls   The same for F contrasts, and for the maps over time.
 replication   Real activation: one run is fitted, and judged by the plain estimates of the others.
 gain          The same for the refined fit: its z and its effect, over the plain fit's.
-models        Patches and fictitious designs for every model, on slabs and with short chains.
+models        Patches and fictitious designs for every model, on slabs.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Patches and fictitious designs for every model, on slabs and with short chains."""
+"""Patches and fictitious designs for every model, on slabs."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,6 +17,7 @@ from benchmarks.timing import print_table
 
 SLAB = 8
 SHORT_CHAINS = {"chains": 2, "warmup": 150, "draws": 100}
+"""For the rule `cluster`. A threshold on each voxel's z would take their Monte Carlo error for signal."""
 
 
 def model_case(names, case):
@@ -38,10 +39,9 @@ def model_case(names, case):
         merges_runs = chosen.merges_maps and not chosen.needs.two_resolutions
         target = task.contrast() if merges_runs else contrast
         # Under `cluster`, a model can mark nothing unless the test passes, so it need not be fitted.
-        if (
-            rule_of(chosen, task.config.decision) == "cluster"
-            and cluster_test(as_taken_by(chosen, [target])[0], task.config.inference).p_value > level
-        ):
+        if rule_of(chosen, task.config.decision) != "cluster":
+            labels = labels_of(replace(task, config=whole.config), chosen.name, target)
+        elif cluster_test(as_taken_by(chosen, [target])[0], task.config.inference).p_value > level:
             labels = np.zeros(contrast.estimate.lattice.size)
         else:
             labels = labels_of(task, chosen.name, target)
@@ -68,4 +68,4 @@ def models(pool, arguments):
             [method, 1 + (len(scores) == counts["standard"]), dice(scores), false_share(scores), counted]
         )
     rows.sort(key=lambda row: (row[1], -float(row[2])))
-    print_table(["Model", "Runs", "Dice", "False share", "Null designs with a mark"], rows)
+    print_table(["Model", "Runs", "Dice", "False share", "Fictitious designs with a significant voxel"], rows)

@@ -94,6 +94,11 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as "1 run" or "2 runs"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def reworded(sentence: str, element_names: tuple[str, str]) -> str:
     """Put another word for one voxel, and for several. The names of files, keys and contrasts are left alone."""
     one, several = element_names

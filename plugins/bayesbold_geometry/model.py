@@ -157,7 +157,11 @@ def _count_withheld(is_stacked: bool, disputed: int) -> str:
     """Why the number of bells is not identified; empty if it is."""
     if is_stacked:
         return "the highest areas are built from several bells, one on the other"
-    return f"the chains disagree about {disputed} likely centre(s), which are not listed" if disputed else ""
+    return (
+        f"the chains disagree about {disputed} of the likely centres, which are not listed"
+        if disputed
+        else ""
+    )
 
 
 def _fit_warnings(is_stacked: bool, kept: Configurations, options: PointProcessOptions) -> list[str]:

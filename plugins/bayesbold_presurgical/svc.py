@@ -91,6 +91,6 @@ class Svc(ZMapModel[SvcOptions]):
             return []
         return [
             f"The intercept of svc ({intercept.mean:.2g}) is {strength:.0f} standard deviations from 0, so "
-            "voxels whose low-resolution Z is near 0 look certain and may be marked for that reason alone. "
+            "voxels whose low-resolution Z is near 0 look certain and may be selected for that reason alone. "
             "Set models.svc.intercept=false."
         ]

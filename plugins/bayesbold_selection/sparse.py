@@ -76,8 +76,8 @@ class Sparse(Model[Estimate, SparseOptions]):
         return Fit(
             posterior,
             maps=[
-                Map("positive", positive, "Posterior probability that the voxel is active."),
-                Map("negative", negative, "Posterior probability that the voxel is deactivated."),
+                Map("positive", positive, "Posterior probability that the voxel has a positive effect."),
+                Map("negative", negative, "Posterior probability that the voxel has a negative effect."),
             ],
             tables=[_sizes(prior, evidence, posterior)],
             activation_probability=np.maximum(positive, negative),

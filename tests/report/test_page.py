@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import shutil
 
 import numpy as np
@@ -91,19 +92,26 @@ def pixels(png):
 
 
 def is_warm(picture):
-    return (picture[..., 0] > 0.6) & (picture[..., 2] < picture[..., 0] - 0.4)
+    return (picture[..., 0] > 0.6) & (picture[..., 2] < picture[..., 0] - 0.25)
 
 
 def test_viewer_figure_table_and_map_agree(study, page):
     marked = int((study.map("decision", "voxelwise") != 0).sum())
-    assert show(page, "left", "voxelwise").inner_text("#status").startswith(f"{marked} voxels are marked")
+    assert (
+        show(page, "left", "voxelwise").inner_text("#status").startswith(f"{marked} voxels are significant")
+    )
     assert (
         sum(
-            map(int, page.locator("tr[data-section='0'][data-model='1'] td:nth-child(4)").all_text_contents())
+            map(
+                int,
+                page.locator(
+                    "details > .wide tr[data-section='0'][data-model='1'] td:nth-child(4)"
+                ).all_text_contents(),
+            )
         )
         == marked
     )
-    assert page.locator(f"img[alt*='Model voxelwise'][alt*='the {marked} marked voxels']").count()
+    assert page.locator(f"img[alt*='Model voxelwise'][alt*='the {marked} significant voxels']").count()
 
 
 def test_the_slider_sets_a_threshold(study, page):
@@ -118,7 +126,7 @@ def test_the_slider_sets_a_threshold(study, page):
 
 
 def test_the_page_leads_with_the_calibrated_probability(study, page):
-    assert "calibrated probability" in page.locator("#result-0 figcaption").first.inner_text()
+    assert "It is calibrated" in page.locator("#result-0 figcaption").nth(1).inner_text()
     assert "p < 0.008" in page.inner_text("#result-0")
     show(page, "left", "spatial")
     assert page.inner_text("#coloured-by") == "probability"
@@ -141,11 +149,55 @@ def test_a_click_on_a_cluster_moves_the_cursor(study, page):
 
 
 def test_the_subjects_right_is_on_the_right_and_the_lesion_is_outlined(page):
-    source = page.locator("#result-0 .planes img").nth(2).get_attribute("src")
+    source = page.locator("#result-0 .planes:not(.glass) img:not(.hatch)").nth(2).get_attribute("src")
     picture = pixels(base64.b64decode(source.split(",")[1]))
     columns = np.nonzero(is_warm(picture))[1]
     assert np.median(columns) > 0.6 * picture.shape[1]  # the left hand's area is in the right hemisphere
     assert ((picture[..., 1] < 0.3) & (picture[..., [0, 2]].min(axis=2) > 0.9)).any()
+
+
+def test_the_glass_brain_shows_each_area_in_its_own_hemisphere(page):
+    sources = [tile.get_attribute("src") for tile in page.locator("#result-0 .glass img").all()]
+    left, right, behind, _ = (is_warm(pixels(base64.b64decode(source.split(",")[1]))) for source in sources)
+    assert right.sum() > 1.5 * left.sum() > 0  # the left hand's larger area is on the right
+    assert np.median(np.nonzero(behind)[1]) > 0.55 * behind.shape[1]
+
+
+def test_the_hatch_of_what_is_ruled_out_can_be_switched_off(page):
+    hatch = page.locator("#result-0 img.hatch").first
+    assert hatch.is_visible()
+    assert "safe to remove" in page.locator(".meaning").first.inner_text()
+    page.locator(".shows-hatch").first.uncheck()
+    assert not hatch.is_visible()
+    page.locator(".shows-hatch").last.check()
+    assert hatch.is_visible()
+
+
+def test_a_main_cluster_has_its_response_and_the_contrast_its_latency(page):
+    assert page.locator("#result-0 .cluster path.expected").first.is_visible()
+    assert page.locator("#result-0 img[alt^='The latency']").first.is_visible()
+
+
+def test_every_column_has_the_same_decimals_throughout(page):
+    tables = page.evaluate(
+        """[...document.querySelectorAll("table")].map(
+            (table) => [...table.tBodies[0].rows].map((row) => [...row.cells].map((cell) => cell.textContent)))"""
+    )
+    columns = [column for rows in tables for column in zip(*rows, strict=True)]
+    decimals = [
+        {len(digits) for cell in column for digits in re.findall(r"\d\.(\d+)", cell)} for column in columns
+    ]
+    assert sum(map(bool, decimals)) > 20
+    assert max(map(len, decimals)) == 1
+
+
+def test_in_print_nothing_is_wider_than_a4(page):
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 688, "height": 1000})  # 210 mm, less the margins
+    overflow = page.evaluate("document.documentElement.scrollWidth - innerWidth")
+    page.emulate_media(media="screen")
+    page.set_viewport_size({"width": 1280, "height": 720})
+    assert overflow <= 0
 
 
 def test_the_primary_result_is_open_and_the_others_are_folded(page):
@@ -168,7 +220,7 @@ def test_a_warning_leads_to_its_place(page):
 def test_an_empty_result_says_so_and_markup_stays_text(page):
     first = page.locator(".findings li").last.inner_text()
     assert first.startswith(MARKUP)
-    assert "No voxel is marked" in first
+    assert "No voxel is significant" in first
     assert page.evaluate("window.hacked") is None
 
 

@@ -157,7 +157,12 @@ def _add_shared(parser: Parser) -> _Group:
         metavar="NAME",
     )
     rules = ["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
-    add.text("--decision", "how voxels are marked (default: the model's own)", "decision.rule", choices=rules)
+    add.text(
+        "--decision",
+        "how significant voxels are chosen (default: the model's own)",
+        "decision.rule",
+        choices=rules,
+    )
     add.file("--mask", "the voxels or vertices to analyse")
     add.file("--mesh", "for data on a surface, each hemisphere's midthickness", nargs="+", action="extend")
     add.file("--lesion-mask", "outlined in the figures; each cluster gets its distance from it")

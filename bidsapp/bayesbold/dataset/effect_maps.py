@@ -265,7 +265,7 @@ def contrast_sessions(
     if lacking := [f"sub-{label}" for label in subjects if label not in whole]:
         warn(
             "missing_session",
-            f"{listed(lacking)} lack(s) one of the sessions {listed(weights)}; the group goes without.",
+            f"One of the sessions {listed(weights)} is missing for {listed(lacking)}; the group goes without.",
         )
     return {
         label: [

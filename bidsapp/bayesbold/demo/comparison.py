@@ -52,7 +52,7 @@ def compare(raw: Path, out_dir: Path, config: Config) -> None:
         for method, (effect, marked) in maps.items():
             error = np.sqrt(np.mean((effect - truth)[output.mask] ** 2))
             print(
-                f"{name}: {method} marks {(marked & (truth > 0)).sum()} of the {(truth > 0).sum()} truly active "
+                f"{name}: {method} finds {(marked & (truth > 0)).sum()} of the {(truth > 0).sum()} truly active "
                 f"voxels, and {(marked & (truth == 0)).sum()} others. Its RMS error is {error:.2f}."
             )
         path = out_dir / "figures" / f"{name}.png"

@@ -46,6 +46,7 @@ class CohortInput:
     subjects: Sequence[SubjectMaps]
     space: str
     notices: Sequence[Notice]
+    compares_sessions: bool = False
 
     @property
     def name(self) -> str:
@@ -55,7 +56,8 @@ class CohortInput:
         """Named for a contrast of sessions."""
         words = name.replace("ses-", "").replace("-", " minus ").replace("+", " plus ")
         contrast = self.contrast.model_copy(update={"name": f"{self.contrast.name}, {name}"})
-        return replace(self, label=self.label + capitalised_labels([words])[words], contrast=contrast)
+        label = self.label + capitalised_labels([words])[words]
+        return replace(self, label=label, contrast=contrast, compares_sessions=True)
 
 
 def capitalised_labels(names: Sequence[str]) -> dict[str, str]:

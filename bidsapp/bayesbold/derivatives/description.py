@@ -27,6 +27,11 @@ class Output:
     sources: Mapping[str, Path]
     """Each source dataset, under its name in BIDS URIs."""
 
+    @property
+    def is_started(self) -> bool:
+        """Whether anything has been written there. A command that is refused leaves no folder behind."""
+        return (self.root / "dataset_description.json").exists()
+
     def folder(self, entities: Entities) -> Path:
         session = f"ses-{entities['ses']}" if "ses" in entities else ""
         return self.root / f"sub-{entities['sub']}" / session / "func"

@@ -23,6 +23,7 @@ from bayesbold.derivatives.sidecars import (
     NoticeEntry,
     StatmapSidecar,
 )
+from bayesbold.design.signs import AGAINST_BASELINE, UNKNOWN, SignNames, sign_names
 from bayesbold.notices import Notice
 from bayesbold.space.surface_output import Cortex
 from bayesbold.text import read_text
@@ -138,6 +139,22 @@ class Result:
     def leading_stat(self) -> str:
         return "F" if self.sidecar.contrast.rows else "effect"
 
+    @property
+    def sign_names(self) -> SignNames:
+        """Where none are stored, a subject's follow from the contrast's weights."""
+        decision, contrast = self.sidecar.decision, self.sidecar.contrast
+        if decision and decision.sign_names:
+            return SignNames(*decision.sign_names)
+        if contrast.rows:
+            return AGAINST_BASELINE
+        return sign_names(contrast.weights) if self.sidecar.runs else UNKNOWN
+
+    @property
+    def selected_as(self) -> str:
+        """The word for the voxels of its decision. Without an error rate, none is called significant."""
+        decision = self.sidecar.decision
+        return "significant" if decision and decision.error_rate is not None else "selected"
+
     def has(self, stat: str) -> bool:
         """Whether there is a map with this `stat-` label."""
         return any(each.stat == stat for each in self.sidecar.maps)
@@ -168,6 +185,15 @@ class Section:
     @property
     def contrast(self) -> ContrastEntry:
         return self.results[0].sidecar.contrast
+
+    @property
+    def notices(self) -> list[NoticeEntry]:
+        """Those of all its results. What a further model leaves out concerns that model's own part of the page."""
+        first, *others = self.results
+        further = [
+            notice for result in others for notice in result.notices if notice.code != "areas_left_out"
+        ]
+        return [*first.notices, *further]
 
     @property
     def where(self) -> str:

@@ -210,6 +210,7 @@ def _decision(result: DecidedResult) -> sidecars.DecisionEntry:
         "active": np.sum(labels > 0),
         "deactivated": np.sum(labels < 0),
         "voxels": voxels,
+        "sign_names": tuple(result.contrast.sign_names),
     }
     if decision.ruled_out is not None:
         counts["ruled_out"] = np.sum(result.output.volume(decision.ruled_out))

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from bayesbold import __version__
 from bayesbold.derivatives.compatibility import upgraded_sidecar
 from bayesbold.derivatives.files import json_bytes, plain
+from bayesbold.design.signs import UNKNOWN, SignNames
 from bayesbold.errors import DataError
 from bayesbold.notices import Notice, Place, Severity, warning_texts
 from bayesbold.text import read_json
@@ -148,7 +149,10 @@ class DecisionEntry(Entries):
     description: str
     active: int
     deactivated: int
+    """The counts of the positive sign and of the negative one."""
     voxels: int
+    sign_names: tuple[str, str] | None = None
+    """What the two signs mean, such as `left > right` and `right > left`."""
     error_rate: Figure = None
     """Family-wise. Absent or null where the rule, or the run, supports none."""
     z_threshold: Figure = None
@@ -195,8 +199,9 @@ class FitSummary(NoticeEntries):
         """A model's result in one line."""
         assert self.decision is not None
         decision = self.decision
-        remark = f"; noise alone would mark about {decision.noise_voxels}" if decision.noise_voxels else ""
-        counts = f"{decision.active} active and {decision.deactivated} deactivated {elements}"
+        remark = f"; noise alone would give about {decision.noise_voxels}" if decision.noise_voxels else ""
+        names = SignNames(*decision.sign_names or UNKNOWN)
+        counts = names.counted(str(decision.active), str(decision.deactivated), elements)
         return f"{name}, {self.model.name}: {counts} ({decision.rule}{remark})"
 
 

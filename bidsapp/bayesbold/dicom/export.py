@@ -147,7 +147,8 @@ def _write(
     if not marks.any():
         warn(
             "not_exported",
-            f"{folder.name} marks nothing, and is not exported: a blank series would pass for no activation.",
+            f"{folder.name} has no significant voxel, and is not exported: a blank series would pass for "
+            "no activation.",
         )
         return
     if not (marks > 0).any():
@@ -160,7 +161,7 @@ def _write(
     comments = " ".join(
         [f"{folder.name.partition('_')[2]}.", *result.warnings, result.sidecar.decision.description]
     )
-    export = Export(marks, title, comments, number)
+    export = Export(marks, title, result.sign_names, comments, number)
     try:
         segments = segmentation(reference, export)
         burned = {

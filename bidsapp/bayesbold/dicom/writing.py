@@ -14,14 +14,16 @@ from pydicom.valuerep import format_number_as_ds
 
 from bayesbold import __version__
 from bayesbold.arrays import Array
+from bayesbold.design.signs import SignNames
 from bayesbold.dicom.reference import ReferenceSeries
 
 NOTICE = "RESEARCH ONLY"
 DISCLAIMER = (
     "Made by BayesBOLD, which is research software and not a medical device. Not for clinical decisions."
 )
-_SEGMENTS = {1: ("active", (255, 90, 0)), -1: ("deactivated", (40, 120, 255))}
+_COLOURS = {1: (255, 170, 0), -1: (40, 120, 255)}
 _BURN_FACTOR = 1.25
+_LONGEST_DESCRIPTION = 1024
 _NEGATIVE_SERIES = 1000
 """Added to the number of the positive series."""
 _MAY_BE_EMPTY = (
@@ -50,6 +52,7 @@ class Export:
 
     labels: Array
     title: str
+    sign_names: SignNames
     comments: str
     series_number: int
     """The Segmentation's; the burned-in series takes the next."""
@@ -57,17 +60,17 @@ class Export:
 
 def segmentation(reference: ReferenceSeries, export: Export) -> bytes:
     """A segment for each sign that occurs."""
-    signs = [sign for sign in _SEGMENTS if (export.labels == sign).any()]
+    signs = [sign for sign in _COLOURS if (export.labels == sign).any()]
     algorithm = hd.AlgorithmIdentificationSequence("BayesBOLD", codes.cid7162.ClusterAnalysis, __version__)
     segments = [
         hd.seg.SegmentDescription(
             number,
-            _short(f"{NOTICE} {_SEGMENTS[sign][0]} {export.title}"),
+            _short(f"{NOTICE} {export.sign_names.of(sign)} {export.title}"),
             codes.cid7150.Function,
             codes.SCT.BrainStructure,
             hd.seg.SegmentAlgorithmTypeValues.AUTOMATIC,
             algorithm,
-            display_color=hd.color.CIELabColor.from_rgb(*_SEGMENTS[sign][1]),
+            display_color=hd.color.CIELabColor.from_rgb(*_COLOURS[sign]),
         )
         for number, sign in enumerate(signs, 1)
     ]
@@ -119,9 +122,9 @@ def burned_in(reference: ReferenceSeries, export: Export, sign: int) -> Iterator
         dataset.FrameOfReferenceUID = source.FrameOfReferenceUID
         dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
         dataset.DerivationDescription = (
-            f"{_SEGMENTS[sign][0].capitalize()} voxels are set to {mark:g}; {_SEGMENTS[-sign][0]} ones are not shown. "
-            f"{DISCLAIMER}"
-        )
+            f"{DISCLAIMER} Significant voxels ({export.sign_names.of(sign)}) are set to {mark:g}. Those of the other "
+            f"sign ({export.sign_names.of(-sign)}) are not shown."
+        )[:_LONGEST_DESCRIPTION]
         dataset.ImagePositionPatient = _decimals(geometry.affine[:3] @ (number, 0, 0, 1))
         dataset.ImageOrientationPatient = _decimals(geometry.direction_cosines)
         dataset.PixelSpacing = _decimals(geometry.pixel_spacing)

@@ -1,12 +1,13 @@
 """One contrast's classical estimate with its null maps. Runs, a Z map and a cohort all come to this."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bayesbold.arrays import Bools, Float32s, Floats, Ints
+from bayesbold.design.signs import AGAINST_BASELINE, SignNames, sign_names
 from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.notices import Notice
@@ -74,6 +75,8 @@ class ContrastData:
     fwhm_voxels: float = 0.0
     """The smoothness of the noise."""
     contrast: str = ""
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """Of a t contrast's conditions. Empty where they are unknown, or where the effect is not that contrast's own."""
     runs: Sequence[FittedRun] = ()
     """With the contrast's name in them, where there are time series."""
     fits: Sequence[RunContrast] = ()
@@ -92,6 +95,10 @@ class ContrastData:
     """For a cohort: a table of each subject's mean effect in each of these sets of voxels."""
     notices: Sequence[Notice] = ()
     """About the data. Every result that is made from them carries these, and obeys them."""
+
+    @property
+    def sign_names(self) -> SignNames:
+        return AGAINST_BASELINE if self.rows else sign_names(self.weights)
 
     @property
     def tested_estimate(self) -> Estimate:

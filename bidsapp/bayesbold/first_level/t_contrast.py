@@ -40,6 +40,7 @@ def t_contrast_data(
         anatomy=anatomy,
         fwhm_voxels=max(run.fwhm_voxels for run in runs),
         contrast=contrast.name,
+        weights=contrast.weights,
         runs=runs,
         fits=fits,
         classical_maps=_pilot_maps(runs),

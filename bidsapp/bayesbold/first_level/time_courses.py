@@ -1,15 +1,19 @@
 """A run's signal, condensed for the eye: clusters beside their fitted response, and a carpet plot."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesbold.arrays import Array, Floats, Ints
+from bayesbold.dataset.events import Stimulus
+from bayesbold.design.signs import sides_of
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.robust import robust_sd
 
+SECONDS_BEFORE_ONSET, SECONDS_AFTER_END = 4.0, 16.0
+LONGEST_GAP_IN_BLOCK = 2.0
 CARPET_ROWS = 160
 CARPET_SDS = 3.0
 _VOXELS_PER_ROW = 20
@@ -22,11 +26,75 @@ def cluster_courses(runs: Sequence[FittedRun], clusters: Sequence[Ints]) -> dict
         table["run"] += [run.plan.run.name] * len(run.design.frame_times)
         table["seconds"] += run.design.frame_times.tolist()
         for number, voxels in enumerate(clusters, 1):
-            response, nuisance = _fitted_parts(run, voxels)
-            signal = run.fit.model.signal[:, voxels].mean(axis=1) - nuisance
-            table[f"signal_{number}"] += np.where(run.design.is_censored, np.nan, signal).round(4).tolist()
-            table[f"fitted_{number}"] += response.round(4).tolist()
+            signal, fitted = _mean_course(run, voxels)
+            table[f"signal_{number}"] += signal.round(4).tolist()
+            table[f"fitted_{number}"] += fitted.round(4).tolist()
     return dict(table)
+
+
+def evoked_responses(
+    runs: Sequence[FittedRun], clusters: Sequence[Ints], weights: Mapping[str, float]
+) -> dict[str, list[Any]]:
+    """The clusters' courses, averaged around the onsets of each side of a contrast.
+
+    The signal and the fit are averaged alike, so that the responses to neighbouring trials lie in both.
+    """
+    courses = [np.array([_mean_course(run, voxels) for voxels in clusters]) for run in runs]
+    table: dict[str, list[Any]] = defaultdict(list)
+    for conditions in sides_of(weights):
+        trials = [
+            (run.design.frame_times, own_courses, _as_blocks(stimulus))
+            for run, own_courses in zip(runs, courses, strict=True)
+            for name, stimulus in run.design.stimuli.items()
+            if name in conditions and isinstance(stimulus, Stimulus) and len(stimulus.onsets)
+        ]
+        if not trials:
+            continue
+        duration = np.median(np.concatenate([stimulus.durations for *_, stimulus in trials]))
+        step = np.median(np.diff(runs[0].design.frame_times))
+        seconds = np.arange(-SECONDS_BEFORE_ONSET, duration + SECONDS_AFTER_END + step / 2, step)
+        table["conditions"] += [" & ".join(conditions)] * len(seconds)
+        table["seconds"] += seconds.round(3).tolist()
+        for number, (signal, fitted) in enumerate(_average_trials(trials, seconds).round(4), 1):
+            table[f"signal_{number}"] += signal.tolist()
+            table[f"fitted_{number}"] += fitted.tolist()
+    return dict(table)
+
+
+def _as_blocks(stimulus: Stimulus) -> Stimulus:
+    """Many events files list each picture of a block. A modulator's trials differ in size, and stay apart."""
+    if np.ptp(stimulus.amplitudes) > 0:
+        return stimulus
+    order = np.argsort(stimulus.onsets)
+    onsets = stimulus.onsets[order]
+    ends = np.maximum.accumulate(onsets + stimulus.durations[order])
+    is_first = np.append(True, onsets[1:] - ends[:-1] > LONGEST_GAP_IN_BLOCK)
+    is_last = np.append(is_first[1:], True)
+    return Stimulus(onsets[is_first], ends[is_last] - onsets[is_first], stimulus.amplitudes[is_first])
+
+
+def _average_trials(trials: Sequence[tuple[Floats, Floats, Stimulus]], seconds: Floats) -> Floats:
+    """(clusters, 2, seconds), per unit of the trials' amplitude. Each item has a run's times and courses."""
+    sums = np.zeros((*trials[0][1].shape[:2], len(seconds)))
+    squared_amplitudes = np.zeros(len(seconds))
+    for frame_times, courses, stimulus in trials:
+        times = stimulus.onsets[:, None] + seconds
+        samples = np.array(
+            [[np.interp(times, frame_times, course, np.nan, np.nan) for course in pair] for pair in courses]
+        )
+        # A time counts unless it lies outside the run, or beside a censored volume.
+        amplitudes = stimulus.amplitudes[:, None] * np.isfinite(samples[0, 0])
+        sums += np.sum(np.nan_to_num(samples) * amplitudes, axis=2)
+        squared_amplitudes += np.sum(amplitudes**2, axis=0)
+    averages: Floats = sums / np.where(squared_amplitudes > 0, squared_amplitudes, np.nan)
+    return averages
+
+
+def _mean_course(run: FittedRun, voxels: Ints) -> tuple[Floats, Floats]:
+    """These voxels' mean signal less drift and confounds, with NaN where it is censored; and its fit."""
+    response, nuisance = _fitted_parts(run, voxels)
+    signal = run.fit.model.signal[:, voxels].mean(axis=1) - nuisance
+    return np.where(run.design.is_censored, np.nan, signal), response
 
 
 def _fitted_parts(run: FittedRun, voxels: Ints) -> tuple[Floats, Floats]:

@@ -14,10 +14,13 @@ from bayesbold.inference.decision import Case, Decision
 from bayesbold.inference.inputs import Target
 from bayesbold.inference.p_active import real_areas
 from bayesbold.inference.rules.cluster import decide_f
+from bayesbold.inference.summaries.missed import omitted_areas
 from bayesbold.inference.summaries.tables import region_tables, trace_tables, with_world_columns
 from bayesbold.notices import Notice, against_error_rate, collect_notices, issue
 from bayesbold.plugin import Map, Table
 from bayesbold.space.surface_output import AnyOutput
+
+_NEWER_NAMES = {"peaks", "evoked", "omitted"}
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ def _f_result(contrast: ContrastData, settings: InferenceSettings) -> DecidedRes
         Map("decision", decision.labels, f"1 where some row differs from 0. {decision.description}"),
     ]
     with collect_notices() as notices:
-        tables = region_tables(maps, decision, Target(contrast, output, slice(None)))
+        tables = region_tables(maps, decision, Target(contrast, output, slice(None)), settings)
         issue(*contrast.notices)
     return DecidedResult(contrast, output, contrast.units, maps, tables, notices, decision)
 
@@ -113,7 +116,12 @@ def model_result(case: Case, decision: Decision) -> ModelResult:
     maps = [*standard_maps, *decision.maps, *_own_maps(case), *target.contrast.model_maps]
     tables = [with_world_columns(table, target.output) for table in case.fit.tables]
     tables += trace_tables(case.fit.posterior)
-    tables += region_tables(standard_maps, decision, target)
+    omitted_maps, omitted_tables = omitted_areas(case, decision)
+    summaries = region_tables(standard_maps, decision, target, case.settings) + omitted_tables
+    # A plugin may have used one of the newer names first, and keeps it.
+    taken = ({own.stat for own in maps} | {table.name for table in tables}) & _NEWER_NAMES
+    maps += [own for own in omitted_maps if own.stat not in taken]
+    tables += [table for table in summaries if table.name not in taken]
     return ModelResult(
         target.contrast, target.output, case.given.units, maps, tables, case.notices, decision, case
     )
@@ -125,6 +133,7 @@ def _standard_maps(case: Case, decision: Decision) -> list[Map]:
     threshold = case.settings.decision.threshold
     rhat = np.atleast_2d(case.fit.posterior.rhat)[case.index]
     ess = np.atleast_2d(case.fit.posterior.ess)[case.index]
+    positive, negative = case.target.contrast.sign_names
     has_events = any(moments.ess is not None for moments in case.fit.posterior.maps.values())
     of_activation = " That of the voxel's being active is given where it is worse." * has_events
     return [
@@ -132,7 +141,11 @@ def _standard_maps(case: Case, decision: Decision) -> list[Map]:
         Map("variance", posterior.variance, f"Posterior variance of the effect, in squared {units}."),
         Map("z", posterior.z, "Posterior mean over posterior standard deviation."),
         Map("ppm", posterior.above, f"Posterior probability that the effect exceeds {threshold:g}."),
-        Map("decision", decision.labels, f"+1 active, 0 null, -1 deactivated. {decision.description}"),
+        Map(
+            "decision",
+            decision.labels,
+            f"+1 {positive}, -1 {negative}, 0 not significant. {decision.description}",
+        ),
         Map("rhat", rhat, f"Split R-hat.{of_activation}"),
         Map(
             "ess",

@@ -18,7 +18,6 @@ from bayesbold.inference.p_active import with_p_active
 from bayesbold.inference.results import ModelResult, in_own_words, model_result
 from bayesbold.inference.ruled_out import with_ruled_out
 from bayesbold.inference.rules import RULES, rule_of
-from bayesbold.inference.summaries.missed import check_missed_areas
 from bayesbold.inference.transient import maps_over_time
 from bayesbold.notices import Notice, collect_notices, issue, warn
 from bayesbold.plugin import Fit
@@ -119,7 +118,6 @@ def _threshold(case: Case, decision: Decision, rule_notices: Sequence[Notice]) -
             test = cluster_test(case.target.contrast, case.settings)
             decision = replace(decision, signal_p=test.p_value, smallest_p=test.smallest_p)
         _warn_of_no_signal(case, decision)
-        issue(*check_missed_areas(case, decision))
         series = maps_over_time(case, decision)
         decision = with_p_active(decision, case)
         decision = with_ruled_out(decision, case)
@@ -145,5 +143,5 @@ def _warn_of_no_signal(case: Case, decision: Decision) -> None:
         warn(
             "no_evidence_of_signal",
             f"The map shows no evidence of any signal (family-wise p = {decision.signal_p:.2g}). The "
-            f"{np.count_nonzero(decision.labels):,} voxels that {case.chosen.name} marks may all be noise.",
+            f"{np.count_nonzero(decision.labels):,} voxels that {case.chosen.name} calls significant may all be noise.",
         )

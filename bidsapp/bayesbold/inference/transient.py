@@ -42,16 +42,19 @@ def maps_over_time(case: Case, decision: Decision) -> list[Map]:
     ever = np.sign(labels.sum(axis=0, dtype=int)).astype(np.int8)
     _warn_of_passing_responses(case, decision, ever)
     error_rate = case.settings.decision.error_rate
-    promise = f"With no signal, the chance of any mark, in any voxel at any time, is {error_rate:.1%}."
+    promise = f"With no signal, the chance of a significant voxel at any time is {error_rate:.1%}."
     if objection := against_error_rate(case.notices):
         promise = objection.text
     times = curves["effectseries"].frame_times
     return [
         Map("zseries", z, "The curve's posterior mean over its sd.", frame_times=times),
         Map(
-            "decisionseries", labels, f"+1 active, -1 deactivated at that time. {promise}", frame_times=times
+            "decisionseries",
+            labels,
+            f"+1 or -1 where the effect has that sign at that time. {promise}",
+            frame_times=times,
         ),
-        Map("everactive", ever, "The commoner sign of the voxels that are marked at some time."),
+        Map("everactive", ever, "The commoner sign of the voxels that are significant at some time."),
     ]
 
 
@@ -79,6 +82,6 @@ def _warn_of_passing_responses(case: Case, decision: Decision, ever: Array) -> N
     place = case.target.output.place_of(case.target.contrast.estimate.lattice.to_volume(is_passing))
     text = (
         f"{is_passing.sum():,} voxels respond during part of the run, most of all {at_place(place)}, and are not "
-        "marked on average. stat-everactive shows where, and stat-decisionseries when."
+        "significant on average. stat-everactive shows where, and stat-decisionseries when."
     )
     issue(Notice("passing_response", text, place=place))

@@ -48,6 +48,8 @@ class Chart:
     marks: list[tuple[str, str, str]] = field(default_factory=list)
     picture: str = ""
     """It fills the frame, in place of a vertical axis."""
+    legend: list[tuple[str, str]] = field(default_factory=list)
+    """The class of a line, with its name."""
 
     def line(self, kind: str, x: Floats, y: Floats, title: str = "") -> "Chart":
         """NaN breaks it, and a lone point becomes a dot."""
@@ -101,6 +103,22 @@ def course_chart(title: str, runs: Sequence[str], seconds: Floats, signal: Float
         .line("signal", times, signal)
         .line("fitted", times, fitted)
     )
+
+
+def evoked_chart(
+    title: str, conditions: Sequence[str], seconds: Floats, signal: Floats, fitted: Floats
+) -> Chart:
+    """For each side of a contrast, a solid line for the signal and a dashed one for its fit."""
+    chart = Chart(
+        title, "seconds from the onset", Axis.over(seconds, margin=0), Axis.over(signal, fitted, [0])
+    )
+    chart.level(0).columns("rule", np.zeros(1))
+    for number, name in enumerate(dict.fromkeys(conditions)):
+        rows = np.array(conditions) == name
+        chart.line(f"side{number} expected", seconds[rows], fitted[rows], f"{name}: the design's response")
+        chart.line(f"side{number}", seconds[rows], signal[rows], f"{name}: measured")
+        chart.legend.append((f"side{number}", name))
+    return chart
 
 
 def subjects_chart(title: str, names: Sequence[str], regressor: Floats, effects: Floats) -> Chart:

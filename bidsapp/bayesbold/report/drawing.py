@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -12,21 +13,16 @@ from scipy import ndimage
 from bayesbold.arrays import Array
 
 Stops = Sequence[tuple[float, str]]
-SIGNED: Stops = (
-    (0, "#9ff5ff"),
-    (0.25, "#2f8cff"),
-    (0.499, "#2438b8"),
-    (0.501, "#b81d1d"),
-    (0.75, "#ff7a1a"),
-    (1, "#fff27a"),
-)
+SIGNED: Stops = ((0, "#0a1478"), (0.499, "#3c82ff"), (0.501, "#f07d00"), (0.75, "#ffc52e"), (1, "#ffffb0"))
+"""Blue against orange stays apart under colour blindness. Lightness rises throughout, so it survives grey print."""
 RISING: Stops = ((0, "#440154"), (0.25, "#3b528b"), (0.5, "#21918c"), (0.75, "#5ec962"), (1, "#fde725"))
 ON_WHITE: Stops = ((0, "#2166ac"), (0.5, "#f7f7f7"), (1, "#b2182b"))
-LESION = (255, 60, 255)
-_NO_DATA = (110, 75, 150)
-_SIGNIFICANT = (0, 0, 0)
-_RULED_OUT_GAIN = np.array([0.48, 0.68, 0.52])
-_RULED_OUT_TINT = np.array([0, 20, 8])
+_LESION = (255, 60, 255)
+_OUTLINES = {1: (0, 0, 0), -1: (255, 255, 255)}
+"""Around the significant voxels of each sign: dark around the light colours, and light around the dark ones."""
+_CHEQUER_GREYS = (30, 175)
+_HATCH_SPACING = 6
+_HATCH_OPACITY = 100
 
 
 @dataclass(frozen=True)
@@ -59,20 +55,36 @@ class Layer:
     """NaN where nothing is shown."""
     scale: Scale
     ruled_out: Array | None = None
-    outlined: Array | None = None
+    significant: Array | None = None
+    """+1 or −1 where an outline is wanted."""
+
+    def mapped(self, convert: Callable[[Array], Array]) -> "Layer":
+        """The same layer, with each of its images converted."""
+        ruled_out, significant = (
+            None if image is None else convert(image) for image in (self.ruled_out, self.significant)
+        )
+        return Layer(convert(self.values), self.scale, ruled_out, significant)
 
     def drawn_on(self, backdrop: Array, sample: Callable[[Array], Array], has_data: Array) -> Array:
         """A picture of (height, width, 3). `sample` gives an image's value at each pixel."""
         picture = backdrop.copy()
-        if self.ruled_out is not None:
-            is_quiet = sample(self.ruled_out) > 0
-            picture[is_quiet] = picture[is_quiet] * _RULED_OUT_GAIN + _RULED_OUT_TINT
         sampled = sample(self.values)
         is_shown = ~np.isnan(sampled) & (sample(has_data) > 0)
         picture[is_shown] = self.scale.colours(sampled[is_shown])
-        if self.outlined is not None:
-            picture[outline(sample(self.outlined) > 0, 1)] = _SIGNIFICANT
+        if self.significant is not None:
+            signs = sample(self.significant)
+            for sign, colour in _OUTLINES.items():
+                picture[outline(signs == sign, 1) & (signs == 0)] = colour
         return picture
+
+    def hatch(self, sample: Callable[[Array], Array]) -> str:
+        """A transparent picture with thin lines where an effect is ruled out. Empty if there is no such pixel."""
+        if self.ruled_out is None or not (is_ruled_out := sample(self.ruled_out) > 0).any():
+            return ""
+        # A light line beside a dark one shows on any grey.
+        phase = _diagonals(is_ruled_out) % _HATCH_SPACING
+        is_drawn = is_ruled_out & (phase < 2) & np.isnan(sample(self.values))
+        return data_uri(np.dstack([255 * (phase == 0), _HATCH_OPACITY * is_drawn]))
 
 
 @dataclass(frozen=True)
@@ -85,12 +97,20 @@ class Frame:
     """Where to draw a ring, in percent from the left and from the top."""
 
 
+class Picture(NamedTuple):
+    """One slice or view, as data URIs. The hatch lies apart, so that the reader can switch it off."""
+
+    frame: Frame
+    source: str
+    hatch: str = ""
+
+
 @dataclass(frozen=True)
 class Figure:
     """A row of slices or views, each with its picture."""
 
     caption: str
-    slices: list[tuple[Frame, str]]
+    slices: list[Picture]
     scale: Scale | None = None
     columns: int | None = None
     """Where the style sheet's own number does not fit."""
@@ -102,10 +122,22 @@ def outline(region: Array, width: int) -> Array:
     return edge
 
 
-def stripe(picture: Array, region: Array) -> None:
-    """Draw the pattern for no data, in place."""
-    stripes = np.indices(picture.shape[:2]).sum(axis=0) % 5 < 2
-    picture[region & stripes] = _NO_DATA
+def draw_no_data(picture: Array, region: Array) -> None:
+    """A chequerboard, in place. It needs no colour, and is unlike the hatch of what is ruled out."""
+    rows, columns = np.nonzero(region)
+    picture[rows, columns] = np.take(_CHEQUER_GREYS, (rows // 2 + columns // 2) % 2)[:, None]
+
+
+def draw_lesion(picture: Array, region: Array) -> None:
+    """A dashed outline, in place. The dashes tell it from a cluster's outline where colours do not."""
+    edge = outline(region, 2)
+    picture[edge] = 255
+    picture[edge & (_diagonals(region) % 8 < 5)] = _LESION
+
+
+def _diagonals(pixels: Array) -> Array:
+    numbers: Array = np.indices(pixels.shape).sum(axis=0)
+    return numbers
 
 
 def data_uri(picture: Array) -> str:

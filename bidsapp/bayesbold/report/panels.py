@@ -1,6 +1,9 @@
 """The figures and tables of one contrast."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,59 +12,77 @@ from scipy import special
 
 from bayesbold.arrays import Array, Bools
 from bayesbold.dataset.images import open_image, read_volume, stream_volumes
-from bayesbold.derivatives.reading import Columns, Result, Section, as_arrays, as_numbers
+from bayesbold.derivatives.reading import Result, Section, as_arrays
 from bayesbold.derivatives.results import REFINED
+from bayesbold.first_level.lagged_design import LAGS
 from bayesbold.report import charts
-from bayesbold.report.drawing import Figure, Layer, Scale
+from bayesbold.report.drawing import RISING, Figure, Layer, Scale
+from bayesbold.report.main_clusters import MainCluster, main_clusters, peaks_of
 from bayesbold.report.scenes import Scene, position, scene_of
+from bayesbold.report.tables import Row, rows_of
 
-MOST_ROWS, MAIN_CLUSTERS, MOST_CURVES = 20, 4, 6
+MOST_ROWS, MOST_CURVES, MOST_OMITTED = 20, 6, 2
 CLASSICAL_ERROR_RATE = 0.05
-_STANDARD_MAPS = ("effect", "variance", "z", "ppm", "decision", "ruledout", "pactive", "rhat", "ess", "F")
-_STANDARD_TABLES = ("clusters", "laterality", "traces", "timecourses", "subjects")
+_STANDARD_MAPS = (
+    "effect",
+    "variance",
+    "z",
+    "ppm",
+    "decision",
+    "ruledout",
+    "pactive",
+    "rhat",
+    "ess",
+    "F",
+    "omitted",
+)
+_STANDARD_TABLES = (
+    "clusters",
+    "peaks",
+    "omitted",
+    "laterality",
+    "traces",
+    "timecourses",
+    "evoked",
+    "subjects",
+)
 LEAST_SHOWN_PROBABILITY = 0.3
 _PROBABILITY_CAPTION = (
-    f"The calibrated probability of a response, where it reaches {LEAST_SHOWN_PROBABILITY:g}. It is drawn as "
-    "negative for a negative effect. A black line surrounds what is significant."
+    f"The probability that there is a response, where it reaches {LEAST_SHOWN_PROBABILITY:g}. It is calibrated on this "
+    "scan's own noise, and is drawn as negative for a negative effect. What is significant has an outline."
 )
-Row = dict[str, str]
 
 
 @dataclass(frozen=True)
-class MainCluster:
-    """With its time course, or with its subjects."""
+class Highlights:
+    """The further figures of a section's first result."""
 
-    row: Row
-    figure: Figure
-    chart: charts.Chart | None
+    lead: Figure
+    glass_brain: Figure | None
+    main_clusters: list[MainCluster]
+    omitted: list[tuple[Row, Figure]]
+    """The largest areas that are significant without smoothing, and that the map leaves out."""
+    latency: Figure | None
 
 
 @dataclass(frozen=True)
 class Panel:
-    """What the page shows of one result. Only a section's first has the leading figure and the main clusters."""
+    """What the page shows of one result."""
 
     result: Result
     scene: Scene
     overview: Figure
-    lead: Figure | None
-    main_clusters: list[MainCluster]
+    highlights: Highlights | None
     limit: float
     """The Bonferroni threshold on |z|, which the classical map is shown at."""
     clusters: list[Row]
+    peaks: list[Row]
+    omitted: list[Row]
     laterality: list[Row]
     own_figures: dict[str, Figure]
     own_tables: list[tuple[str, list[Row]]]
     curves: list[charts.Chart]
     traces: list[charts.Chart]
-
-
-def rows_of(columns: Columns | None) -> list[Row]:
-    """Empty for a table that does not exist."""
-    return (
-        [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        if columns
-        else []
-    )
 
 
 def panels_of(section: Section, threads: int = 1) -> list[Panel]:
@@ -70,8 +91,12 @@ def panels_of(section: Section, threads: int = 1) -> list[Panel]:
     shown_clusters = [row for result in section.models for row in rows_of(result.table("clusters"))[:5]]
     scene = scene_of(first, shown_clusters, threads)
     scales: dict[str, Scale] = {}
-    panels = [_panel(first, scene, scales, is_first=True)]
-    return panels + [_panel(result, scene.of_result(result), scales, is_first=False) for result in others]
+    latency = next(
+        (result.path("latency") for result in others if result.model == REFINED and result.has("latency")),
+        None,
+    )
+    panels = [_panel(first, scene, scales, partial(_highlights, latency=latency))]
+    return panels + [_panel(result, scene.of_result(result), scales) for result in others]
 
 
 def _read(result: Result, stat: str, scene: Scene) -> Array:
@@ -80,93 +105,113 @@ def _read(result: Result, stat: str, scene: Scene) -> Array:
     return values
 
 
-def _panel(result: Result, scene: Scene, scales: dict[str, Scale], is_first: bool) -> Panel:
+def _panel(
+    result: Result,
+    scene: Scene,
+    scales: dict[str, Scale],
+    highlight: Callable[[Panel, Layer], Highlights] | None = None,
+) -> Panel:
     effect = _read(result, result.leading_stat, scene)
     limit = float(-special.ndtri(CLASSICAL_ERROR_RATE / 2 / result.preparation.sidecar.fitted_voxels))
     if result.has("decision"):
-        is_significant = _read(result, "decision", scene) != 0
+        signs = _read(result, "decision", scene)
     else:
-        is_significant = np.abs(_read(result, "z", scene)) > limit
+        z = _read(result, "z", scene)
+        signs = np.sign(z) * (np.abs(z) > limit)
+    is_significant = signs != 0
     units = result.sidecar.effect_units
-    caption = _caption(result, int(is_significant.sum()), limit)
     if is_significant.any():
         top = float(f"{np.quantile(np.abs(effect[is_significant]), 0.98):.2g}")
         scales.setdefault(units, Scale.spanning(-top, top))
     ruled_out = _read(result, "ruledout", scene) if result.has("ruledout") else None
     layer = Layer(
-        np.where(is_significant, effect, np.nan), scales.get(units, Scale.spanning(-1, 1)), ruled_out
+        np.where(is_significant, effect, np.nan), scales.get(units, Scale.spanning(-1, 1)), ruled_out, signs
     )
     clusters = rows_of(result.table("clusters"))
     traces = result.table("traces")
-
-    lead = None
-    main_clusters = []
-    if is_first:
-        largest = clusters[0] if clusters else None
-        if result.has("pactive"):
-            probability = _signed_probability(_read(result, "pactive", scene), effect, is_significant)
-            lead_layer = Layer(probability, Scale.spanning(-1, 1), ruled_out, is_significant)
-            lead = scene.lead(_PROBABILITY_CAPTION, lead_layer, largest)
-        else:
-            lead = scene.lead(caption, layer, largest)
-        for row, chart in zip(clusters[:MAIN_CLUSTERS], _cluster_charts(result), strict=False):
-            main_clusters.append(
-                MainCluster(row, scene.close_up(f"Cluster {row['cluster']}", layer, row), chart)
-            )
     own_tables = [table for table in result.sidecar.tables if table.name not in _STANDARD_TABLES]
-    return Panel(
+    panel = Panel(
         result=result,
         scene=scene,
-        overview=scene.overview(caption, layer),
-        lead=lead,
-        main_clusters=main_clusters,
+        overview=scene.overview(_caption(result, int(is_significant.sum()), limit), layer),
+        highlights=None,
         limit=limit,
         clusters=clusters,
+        peaks=peaks_of(result),
+        omitted=[row for row in rows_of(result.table("omitted")) if "direction" in row],
         laterality=rows_of(result.table("laterality")),
         own_figures=_own_maps(result, scene),
         own_tables=[(table.description, rows_of(result.table(table.name))) for table in own_tables],
         curves=_curves(result, clusters),
         traces=charts.trace_charts(as_arrays(traces)) if traces else [],
     )
+    return replace(panel, highlights=highlight(panel, layer)) if highlight else panel
 
 
-def _signed_probability(probability: Array, effect: Array, is_significant: Bools) -> Array:
-    is_shown = is_significant | (probability >= LEAST_SHOWN_PROBABILITY)
-    return np.where(is_shown, probability * np.sign(effect), np.nan)
-
-
-def _caption(result: Result, marked: int, limit: float) -> str:
-    units = result.sidecar.effect_units
-    elements = result.preparation.element_names[1]
-    if result.leading_stat == "F":
-        return f"The F statistic, unsmoothed, in the {marked:,} significant {elements}."
-    if result.has("decision"):
-        return f"Model {result.model}: posterior mean in {units}, in the {marked:,} marked {elements}."
-    fit = "GLM with the learned latency and shared noise" if result.model == REFINED else "Classical GLM"
-    return (
-        f"{fit}, unsmoothed: the estimate in {units}, in the {marked:,} {elements} with |z| above "
-        f"{limit:.2f} (Bonferroni, 5%)."
+def _highlights(panel: Panel, layer: Layer, latency: Path | None) -> Highlights:
+    result, scene = panel.result, panel.scene
+    caption = panel.overview.caption
+    is_significant = ~np.isnan(layer.values)
+    largest = panel.clusters[0] if panel.clusters else None
+    if result.has("pactive"):
+        probability = _read(result, "pactive", scene)
+        is_shown = is_significant | (probability >= LEAST_SHOWN_PROBABILITY)
+        signed = np.where(is_shown, probability * np.sign(_read(result, "effect", scene)), np.nan)
+        lead = scene.lead(
+            _PROBABILITY_CAPTION, replace(layer, values=signed, scale=Scale.spanning(-1, 1)), largest
+        )
+    else:
+        lead = scene.lead(caption, layer, largest)
+    glass_caption = (
+        f"{caption} Each point of this glass brain shows the largest effect along the line of sight."
+    )
+    return Highlights(
+        lead=lead,
+        glass_brain=scene.glass_brain(glass_caption, layer) if is_significant.any() else None,
+        main_clusters=main_clusters(result, scene, layer, panel.clusters, panel.peaks),
+        omitted=_omitted_figures(panel, layer),
+        latency=_latency_figure(scene, latency, is_significant) if latency and is_significant.any() else None,
     )
 
 
-def _cluster_charts(result: Result) -> list[charts.Chart | None]:
-    courses, subjects, found = result.table("timecourses") or {}, result.table("subjects") or {}, []
-    for number in range(1, MAIN_CLUSTERS + 1):
-        chart = None
-        if f"signal_{number}" in courses:
-            arrays = (
-                as_numbers(courses[name]) for name in ("seconds", f"signal_{number}", f"fitted_{number}")
-            )
-            chart = charts.course_chart(
-                "Mean signal (grey) and plain fit (orange), in percent", courses["run"], *arrays
-            )
-        elif f"cluster_{number}" in subjects:
-            arrays = (as_numbers(subjects[name]) for name in ("regressor", f"cluster_{number}"))
-            chart = charts.subjects_chart(
-                "Each subject's effect in the cluster", subjects["subject"], *arrays
-            )
-        found.append(chart)
-    return found
+def _omitted_figures(panel: Panel, layer: Layer) -> list[tuple[Row, Figure]]:
+    if not panel.omitted:
+        return []
+    effects = _read(panel.result, "omitted", panel.scene)
+    layer = replace(layer, values=np.where(effects != 0, effects, layer.values))
+    return [
+        (row, panel.scene.close_up(f"Area {row['cluster']} that the map leaves out", layer, row))
+        for row in panel.omitted[:MOST_OMITTED]
+    ]
+
+
+def _latency_figure(scene: Scene, path: Path, is_significant: Bools) -> Figure | None:
+    seconds = scene.read(path)
+    if seconds is None or seconds.shape != is_significant.shape:
+        return None
+    caption = (
+        "The latency at which each significant area was fitted: how many seconds later it responds than the design "
+        "expects. Veins respond late, and so can cortex beside a lesion."
+    )
+    return scene.overview(
+        caption, Layer(np.where(is_significant, seconds, np.nan), Scale(LAGS[0], LAGS[-1], RISING))
+    )
+
+
+def _caption(result: Result, count: int, limit: float) -> str:
+    units = result.sidecar.effect_units
+    elements = result.preparation.element_names[1]
+    if result.leading_stat == "F":
+        return f"The F statistic, unsmoothed, in the {count:,} significant {elements}."
+    if result.has("decision"):
+        return (
+            f"Model {result.model}: the effect in {units}, in the {count:,} {result.selected_as} {elements}."
+        )
+    fit = "GLM with the learned latency and shared noise" if result.model == REFINED else "Classical GLM"
+    return (
+        f"{fit}, unsmoothed: the estimate in {units}, in the {count:,} {elements} with |z| above "
+        f"{limit:.2f} (Bonferroni, 5%)."
+    )
 
 
 def _own_maps(result: Result, scene: Scene) -> dict[str, Figure]:
@@ -192,7 +237,9 @@ def _curves(result: Result, clusters: list[Row]) -> list[charts.Chart]:
         f"cluster {row['cluster']}": np.rint(apply_affine(to_voxels, position(row))).astype(int)
         for row in clusters[:MOST_CURVES]
     }
-    places = places or {"largest |z| (not marked)": np.unravel_index(np.abs(z.values).argmax(), z.grid.shape)}
+    places = places or {
+        "largest |z| (not significant)": np.unravel_index(np.abs(z.values).argmax(), z.grid.shape)
+    }
     at = tuple(np.transpose(list(places.values())))
     mean, sd = (np.array([volume[at] for volume in stream_volumes(path)]).T for path in (means, sds))
     header = open_image(means).header

@@ -39,7 +39,9 @@ def registration_figures(preparation: Preparation) -> list[Figure]:
     figures = []
     for each in preparation.sidecar.registrations:
         moved, fixed = preparation.volume(each.moved), preparation.volume(each.fixed)
-        caption = f"{each.description}. The red contours of one image should follow the anatomy of the other."
+        caption = (
+            f"{each.description}. The orange contours of one image should follow the anatomy of the other."
+        )
         figures += [
             contour_figure(caption, moved, fixed, cutter_for(fixed).row(normal=normal)) for normal in (2, 0)
         ]
@@ -49,9 +51,7 @@ def registration_figures(preparation: Preparation) -> list[Figure]:
 def run_figures(preparation: Preparation, path: Path, sidecar: DesignSidecar) -> RunFigures:
     """`path` is the run's design matrix."""
     design = as_arrays(read_columns(path))
-    table = read_columns(path.with_name(path.name.replace("_design.", "_desc-confounds_timeseries.")))
-    wanted = (*MOTION, "framewise_displacement")
-    motion = {name: as_numbers(table[name]) for name in wanted} if set(wanted) <= set(table) else {}
+    motion = _motion(path)
     steps = motion.get("framewise_displacement")
     censored = censored_volumes(np.column_stack([*design.values()]))
     charts = []
@@ -60,13 +60,9 @@ def run_figures(preparation: Preparation, path: Path, sidecar: DesignSidecar) ->
             lines_chart("translation, mm", "volume", [motion[f"trans_{axis}"] for axis in "xyz"]),
             lines_chart("rotation, degrees", "volume", [np.degrees(motion[f"rot_{axis}"]) for axis in "xyz"]),
         ]
-    if sidecar.quality:
-        quality = Quality(sidecar.quality.verdict, sidecar.quality.reasons)
-    else:
-        quality = former_quality(censored, steps, sidecar.median_temporal_snr, sidecar.degrees_of_freedom)
     return RunFigures(
         sidecar=sidecar,
-        quality=quality,
+        quality=run_quality(path, sidecar),
         displacement=None if steps is None else float(np.nanmean(steps)),
         censored=int(censored.sum()),
         timeline=_timeline(preparation, sidecar, steps, censored),
@@ -80,6 +76,24 @@ def run_figures(preparation: Preparation, path: Path, sidecar: DesignSidecar) ->
     )
 
 
+def run_quality(path: Path, sidecar: DesignSidecar) -> Quality:
+    """The stored verdict, or else one from the run's tables. `path` is its design matrix."""
+    if sidecar.quality:
+        return Quality(sidecar.quality.verdict, sidecar.quality.reasons)
+    censored = censored_volumes(np.column_stack([*as_arrays(read_columns(path)).values()]))
+    steps = _motion(path).get("framewise_displacement")
+    return former_quality(censored, steps, sidecar.median_temporal_snr, sidecar.degrees_of_freedom)
+
+
+def _motion(design_path: Path) -> dict[str, Floats]:
+    """Empty unless the run's confounds hold all of it."""
+    table = read_columns(
+        design_path.with_name(design_path.name.replace("_design.", "_desc-confounds_timeseries."))
+    )
+    wanted = (*MOTION, "framewise_displacement")
+    return {name: as_numbers(table[name]) for name in wanted} if set(wanted) <= set(table) else {}
+
+
 def _timeline(
     preparation: Preparation, sidecar: DesignSidecar, steps: Floats | None, censored: Bools
 ) -> list[Chart]:
@@ -89,7 +103,7 @@ def _timeline(
         np.nan * volumes if steps is None else steps[sidecar.dummy_scans :],
     )
     top = Chart(
-        "Framewise displacement, mm; censored volumes in red", "", x, Axis.over(steady, [0, limit or 0])
+        "Framewise displacement, mm; censored volumes are shaded", "", x, Axis.over(steady, [0, limit or 0])
     )
     top.columns("censored", volumes[censored]).level(limit or np.nan, "limit").line("signal", volumes, steady)
     if sidecar.carpet is None:

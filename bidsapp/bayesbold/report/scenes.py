@@ -13,7 +13,8 @@ from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.dataset.images import Volume, open_image, read_volume
 from bayesbold.dataset.surfaces.grayordinates import Subcortex
 from bayesbold.derivatives.reading import Result, as_numbers
-from bayesbold.report.drawing import LESION, Figure, Frame, Layer, data_uri, outline, stripe
+from bayesbold.report.drawing import Figure, Layer, Picture, data_uri, draw_lesion, draw_no_data
+from bayesbold.report.glass import glass_brain
 from bayesbold.report.slices import LARGE_PIXELS, SMALL_PIXELS, Cutter, Ground
 from bayesbold.report.views import Inflated, View, facing_views, inflate, side_view
 from bayesbold.space.surface_output import Cortex
@@ -56,6 +57,10 @@ class Scene(ABC):
     def close_up(self, caption: str, layer: Layer, cluster: Row) -> Figure:
         """At a cluster's peak."""
 
+    def glass_brain(self, caption: str, layer: Layer) -> Figure | None:
+        """None where the other figures hide nothing."""
+        return None
+
 
 def scene_of(result: Result, clusters: Sequence[Row], threads: int) -> Scene:
     """`clusters` are those that the overview should show."""
@@ -81,6 +86,7 @@ class SliceScene(Scene):
         self._stand_on(read_volume(_data_path(result)))
         self._cutter = Cutter(self.ground.has_data, facts.sides_known)
         self._cuts = self._cutter.row([position(row) for row in clusters])
+        self._midline = facts.midline if facts.sides_known else None
 
     def read(self, path: Path) -> Array | None:
         return read_volume(path).values if len(open_image(path).shape) <= 3 else None
@@ -105,6 +111,9 @@ class SliceScene(Scene):
 
     def close_up(self, caption: str, layer: Layer, cluster: Row) -> Figure:
         return self.ground.figure(caption, self._cutter.three_planes(position(cluster), SMALL_PIXELS), layer)
+
+    def glass_brain(self, caption: str, layer: Layer) -> Figure | None:
+        return glass_brain(caption, layer, self.ground, self._cutter, self._midline)
 
     def _stand_on(self, volume: Volume) -> None:
         self.has_data = volume.values != 0
@@ -167,33 +176,29 @@ class SurfaceScene(Scene):
         views = facing_views(self.inflated[hemisphere], hemisphere, int(cluster["vertex"]), _CLOSE_UP_PIXELS)
         return Figure(caption, self._drawn(views, layer), layer.scale, columns=2)
 
-    def _pictures(self, layer: Layer) -> list[tuple[Frame, str]]:
+    def _pictures(self, layer: Layer) -> list[Picture]:
         pictures = self._drawn(self._views, layer)
         if self._ground:
             pictures += self._ground.figure("", self._cuts, self._subcortical_layer(layer)).slices
         return pictures
 
-    def _drawn(self, views: Sequence[View], layer: Layer) -> list[tuple[Frame, str]]:
+    def _drawn(self, views: Sequence[View], layer: Layer) -> list[Picture]:
         with ThreadPoolExecutor(self._threads) as pool:
-            return list(pool.map(lambda view: (view, self._picture(view, layer)), views))
+            return list(pool.map(lambda view: self._picture(view, layer), views))
 
     def _subcortical_layer(self, layer: Layer) -> Layer:
-        ruled_out, outlined = (
-            None if image is None else self.subcortical(image).values
-            for image in (layer.ruled_out, layer.outlined)
-        )
-        return Layer(self.subcortical(layer.values).values, layer.scale, ruled_out, outlined)
+        return layer.mapped(lambda image: self.subcortical(image).values)
 
-    def _picture(self, view: View, layer: Layer) -> str:
+    def _picture(self, view: View, layer: Layer) -> Picture:
         def sample(image: Array) -> Array:
             return view.sample(image[self.cortex.layout.vertices_of(view.hemisphere)])
 
         backdrop = np.repeat(view.sample(self.inflated[view.hemisphere].greys)[..., None], 3, axis=2)
-        stripe(backdrop, sample(~self.has_data) > 0)
+        draw_no_data(backdrop, sample(~self.has_data) > 0)
         picture = layer.drawn_on(backdrop, sample, self.has_data) * view.light
         if self.lesion is not None:
-            picture[outline(sample(self.lesion) > 0, 2)] = LESION
-        return data_uri(picture)
+            draw_lesion(picture, sample(self.lesion) > 0)
+        return Picture(view, data_uri(picture), layer.hatch(sample))
 
 
 @functools.lru_cache(maxsize=1)

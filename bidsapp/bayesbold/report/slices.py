@@ -10,15 +10,24 @@ from scipy import ndimage
 
 from bayesbold.arrays import Array, Floats
 from bayesbold.dataset.images import Volume
-from bayesbold.report.drawing import LESION, Figure, Frame, Layer, data_uri, outline, stripe
+from bayesbold.report.drawing import (
+    Figure,
+    Frame,
+    Layer,
+    Picture,
+    data_uri,
+    draw_lesion,
+    draw_no_data,
+    outline,
+)
 from bayesbold.resources import in_order
 from bayesbold.space.hull import Hull
 from bayesbold.space.warp import values_at
 
 SLICES = 7
 LARGE_PIXELS, SMALL_PIXELS = 340, 170
-_EDGE = (255, 64, 50)
-_BRAIN_GREY = 160
+_EDGE = (255, 176, 0)
+_BRAIN_GREY, _AIR_GREY = 160, 20
 _MARGIN_MM, _INSIDE_HULL_MM = 16, -3.0
 
 
@@ -117,7 +126,7 @@ def _spread(wanted: list[int], low: int, high: int, count: int) -> list[int]:
 
 
 class Ground:
-    """What maps are drawn on: the underlay, striped where there is brain but no data, and a lesion's outline."""
+    """What maps are drawn on: the underlay, chequered where there is brain but no data, and a lesion's outline."""
 
     def __init__(
         self,
@@ -132,38 +141,49 @@ class Ground:
         brain_values = values_at(underlay.values, underlay.grid, _some_points(has_data), order=0)
         self._underlay = _brightened(underlay, brain_values)
         self.has_data = has_data
-        self._lesion = lesion
+        self.lesion = lesion
         brain = has_data.values > 0
         if shows_gaps:
             brain = Hull.around(brain, has_data.grid, _INSIDE_HULL_MM).mask(has_data.grid)
         self._gaps = Volume((brain & (has_data.values == 0)).astype(np.float32), has_data.grid)
 
+    def tissue(self) -> Volume:
+        """The voxels with data, less those in the air. Maps of other software often fill their whole box."""
+        grid = self.has_data.grid
+        is_tissue = self.has_data.values > 0
+        points = apply_affine(grid.affine, np.argwhere(is_tissue))
+        is_bright = values_at(self._underlay.values, self._underlay.grid, points, order=0) > _AIR_GREY
+        if is_bright.any():
+            is_tissue[is_tissue] = is_bright
+        return Volume(is_tissue.astype(np.float32), grid)
+
     def figure(self, caption: str, cuts: Sequence[Cut], layer: Layer) -> Figure:
         """The layer's images are on the grid of `has_data`."""
         pictures = in_order(lambda cut: self._picture(cut, layer), cuts, self._threads)
-        return Figure(caption, list(zip(cuts, pictures, strict=True)), layer.scale)
+        return Figure(caption, list(pictures), layer.scale)
 
     def _backdrop(self, cut: Cut) -> Floats:
         """Most figures share their cuts, so each is drawn once. Keeping the cut keeps its id from being reused."""
         if id(cut) not in self._backdrops:
             picture = _grey(cut, self._underlay)
-            stripe(picture, cut.sample(self._gaps) > 0)
+            draw_no_data(picture, cut.sample(self._gaps) > 0)
             self._backdrops[id(cut)] = (cut, picture)
         return self._backdrops[id(cut)][1]
 
-    def _picture(self, cut: Cut, layer: Layer) -> str:
+    def _picture(self, cut: Cut, layer: Layer) -> Picture:
         def sample(values: Array) -> Array:
             return cut.sample(Volume(values, self.has_data.grid))
 
         picture = layer.drawn_on(self._backdrop(cut), sample, self.has_data.values)
-        if self._lesion is not None:
-            picture[outline(cut.sample(self._lesion) > 0, 2)] = LESION
-        return data_uri(picture)
+        if self.lesion is not None:
+            draw_lesion(picture, cut.sample(self.lesion) > 0)
+        return Picture(cut, data_uri(picture), layer.hatch(sample))
 
 
 def _brightened(picture: Volume, brain_values: Array) -> Volume:
     """The scalp's fat is far brighter than the brain. A mask may also reach into the air."""
-    brain_level = np.median(brain_values[brain_values > 20]) if (brain_values > 20).any() else _BRAIN_GREY
+    tissue_values = brain_values[brain_values > _AIR_GREY]
+    brain_level = np.median(tissue_values) if tissue_values.size else _BRAIN_GREY
     return Volume(np.minimum(picture.values * np.float32(_BRAIN_GREY / brain_level), 310), picture.grid)
 
 
@@ -178,13 +198,13 @@ def _grey(cut: Cut, underlay: Volume) -> Floats:
 
 def contour_figure(caption: str, shown: Volume, outlined: Volume, cuts: Sequence[Cut]) -> Figure:
     """One image under the contours of another."""
-    slices: list[tuple[Frame, str]] = []
+    slices = []
     shown = _brightened(shown, shown.values[outlined.values > 50])
     for cut in cuts:
         picture, smooth = _grey(cut, shown), ndimage.gaussian_filter(cut.interpolate(outlined), 1.5)
         for level in (50, 170):
             picture[outline(smooth > level, 1)] = _EDGE
-        slices.append((cut, data_uri(picture)))
+        slices.append(Picture(cut, data_uri(picture)))
     return Figure(caption, slices)
 
 

@@ -13,6 +13,7 @@ from bayesbold.arrays import Array
 from bayesbold.dataset.surfaces.names import HEMISPHERES
 from bayesbold.derivatives.files import nifti_bytes, picture_bytes
 from bayesbold.derivatives.surface_images import mesh_bytes
+from bayesbold.report.drawing import SIGNED, Scale
 from bayesbold.report.panels import Panel
 from bayesbold.report.scenes import SliceScene, SurfaceScene
 
@@ -24,7 +25,11 @@ def viewer_data(sections: Sequence[Sequence[Panel]]) -> dict[str, Any]:
     """For each section, an entry for each of its results; and the files that those name."""
     embedder = _Embedder()
     entries = [[embedder.entry(panel) for panel in panels] for panels in sections]
-    return {"sections": entries, "files": embedder.files}
+    # Each sign's colours, from the faintest value to the strongest.
+    colours = [
+        Scale(-1, 1, SIGNED).colours(sign * np.linspace(0.005, 1, 5)).round().tolist() for sign in (1, -1)
+    ]
+    return {"sections": entries, "files": embedder.files, "colours": colours}
 
 
 class _Embedder:
@@ -40,6 +45,8 @@ class _Embedder:
         return {
             "model": panel.result.model,
             "limit": panel.limit,
+            "signNames": panel.result.sign_names,
+            "selectedAs": panel.result.selected_as,
             "start": [float(panel.clusters[0][axis]) for axis in "xyz"] if panel.clusters else None,
             "parts": self._surface(panel, scene)
             if isinstance(scene, SurfaceScene)

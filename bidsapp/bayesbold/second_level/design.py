@@ -236,7 +236,7 @@ def _groups(indicators: Sequence[Floats], config: GroupConfig) -> Ints | None:
     if (smallest := np.bincount(groups).min()) < SMALLEST_GROUP:
         warn(
             "small_group",
-            f"A group of {smallest} subject(s) cannot show its own variance, so the groups are taken to share one.",
+            f"A group of only {smallest} cannot show its own variance, so the groups are taken to share one.",
         )
         return None
     return groups

@@ -189,7 +189,10 @@ def _analyse(
 
         def contrast_data(key: tuple[str, Term]) -> ContrastData:
             name, term = key
-            return group_contrast_data(name, level, term, config.null_maps).with_notices(*notices)
+            data = group_contrast_data(name, level, term, config.null_maps).with_notices(*notices)
+            # Only the sign of the plain mean says which condition is larger.
+            is_plain_mean = not (term.name or cohort.compares_sessions)
+            return replace(data, weights=cohort.contrast.weights) if is_plain_mean else data
 
         return Loaded(level.anatomy, contrast_data, lambda: files.contents(level))
 

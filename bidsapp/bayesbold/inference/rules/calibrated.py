@@ -37,7 +37,7 @@ def decide(case: Case) -> Decision:
         rule="calibrated",
         labels=signed_labels((np.abs(z) > limit) & is_large, z),
         description=(
-            f"A voxel is marked when its |z| exceeds {limit:.2f}. "
+            f"A voxel is significant when its |z| exceeds {limit:.2f}. "
             f"{objection.text if objection else promise}{about_size}"
         ),
         details={"z_threshold": limit, "error_rate": None if objection else settings.error_rate},

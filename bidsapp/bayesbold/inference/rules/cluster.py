@@ -102,11 +102,11 @@ def by_touching(
     """Keep each connected piece of the candidates that touches a significant cluster of its sign."""
     piece_p = piece_p_values(candidates.labels, candidates.p_values, domain)
     promise = (
-        f"With no signal, the chance of any mark is {settings.error_rate:.1%} or less, by {settings.surrogates} null "
-        f"maps from {null_source}."
+        f"With no signal, the chance of any significant voxel is {settings.error_rate:.1%} or less, by "
+        f"{settings.surrogates} null maps from {null_source}."
     )
     description = (
-        f"{candidates.standard} Connected candidates are marked if they touch a cluster of the classical map, at a "
+        f"{candidates.standard} Connected candidates are kept if they touch a cluster of the classical map, at a "
         f"FWHM of up to {FWHMS_MM[-1]:g} mm, whose mass is significant. {objection.text if objection else promise}"
     )
     return Decision(

@@ -19,7 +19,7 @@ def decide(case: Case) -> Decision:
     strength = np.divide(margin, sd, out=np.full_like(margin, -np.inf), where=sd > 0)
     chosen = excursion_set(joint, positions, strength, posterior.mean > 0, settings.probability)
     description = (
-        f"The marked voxels are the largest set whose effects all lie beyond {settings.threshold:g}, each on its "
+        f"The selected voxels are the largest set whose effects all lie beyond {settings.threshold:g}, each on its "
         f"own side, with a joint posterior probability of {settings.probability:g}. {NO_ERROR_RATE}"
     )
     return Decision(

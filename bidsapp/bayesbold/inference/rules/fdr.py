@@ -11,7 +11,7 @@ def decide(case: Case) -> Decision:
     settings = case.settings.decision
     chosen = fdr_set(case.posterior.probability, settings.error_rate, settings.fdr_floor)
     description = (
-        "The marked voxels are the largest set whose posterior expected share of errors is at most "
+        "The selected voxels are the largest set whose posterior expected share of errors is at most "
         f"{settings.error_rate:g}, among those with a probability over {settings.fdr_floor:g}. {NO_ERROR_RATE}"
     )
     return Decision("fdr", signed_labels(chosen, case.posterior.side), description)

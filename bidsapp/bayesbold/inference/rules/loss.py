@@ -31,9 +31,9 @@ def by_loss(posterior: Marginals, settings: DecisionConfig) -> Decision:
     cutoff = loss_cutoff(settings.false_negative_loss, settings.false_positive_loss, settings.discovery_loss)
     scale = loss_scale(posterior.z, settings.loss_quantile)
     description = (
-        f"A voxel is marked when its |z| reaches {cutoff:.3f} of the map's peak (Liu's loss rule, with weights "
+        f"A voxel is selected when its |z| reaches {cutoff:.3f} of the map's peak (Liu's loss rule, with weights "
         f"{settings.false_negative_loss:g} for a miss, {settings.false_positive_loss:g} for a false alarm and "
-        f"{settings.discovery_loss:g} for each mark). The rule is relative to the peak, so it marks voxels "
+        f"{settings.discovery_loss:g} for each selected voxel). The rule is relative to the peak, so it selects voxels "
         "even in pure noise."
     )
     return Decision(

@@ -19,6 +19,6 @@ def by_ppm(posterior: Marginals, settings: DecisionConfig) -> Decision:
         claim = "its effect is of one sign"
     labels = signed_labels(posterior.probability > settings.probability, posterior.side)
     description = (
-        f"A voxel is marked when the posterior probability that {claim} exceeds {settings.probability:g}."
+        f"A voxel is selected when the posterior probability that {claim} exceeds {settings.probability:g}."
     )
     return Decision("ppm", labels, f"{description} {NO_ERROR_RATE}")

@@ -35,7 +35,7 @@ def numbered_clusters(maps: Mapping[str, Array], output: AnyOutput) -> list[Clus
             pieces = [output.mesh.vertices[piece, None] for piece in pieces]
         else:
             pieces = volume_pieces(region)
-        clusters += [Cluster(sign, voxels, _peak(maps["z"], voxels)) for voxels in pieces]
+        clusters += [Cluster(sign, voxels, highest_voxel(maps["z"], voxels)) for voxels in pieces]
 
     def size(cluster: Cluster) -> float:
         if isinstance(output, SurfaceOutput) and output.mesh.extents is not None:
@@ -67,12 +67,6 @@ def cluster_table(clusters: Sequence[Cluster], maps: Mapping[str, Array], output
         "effect_high": list(effects + margins),
         **surroundings,
     }
-    if "p_fwe" in maps:
-        table["p_fwe"] = [round(float(p_value), 6) for p_value in at_peaks("p_fwe")]
-    if "p_active" in maps:
-        highest = [maps["p_active"][tuple(cluster.voxels.T)].max() for cluster in clusters]
-        # No area is certain, so rounding never gives 1.
-        table["p_active"] = [min(round(float(probability), 4), 0.9999) for probability in highest]
     return table
 
 
@@ -125,7 +119,7 @@ def _on_surface(clusters: Sequence[Cluster], output: SurfaceOutput) -> tuple[Col
     return size_and_place, surroundings
 
 
-def _peak(z: Array, voxels: Ints) -> tuple[int, ...]:
+def highest_voxel(z: Array, voxels: Ints) -> tuple[int, ...]:
     """Resampling repeats a value, so the middle of its copies is taken."""
     heights = np.abs(z[tuple(voxels.T)])
     tied = voxels[heights == heights.max()]

@@ -5,37 +5,40 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bayesbold.arrays import Array
-from bayesbold.first_level.time_courses import cluster_courses
+from bayesbold.arrays import Array, Ints
+from bayesbold.config.steps import InferenceSettings
+from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.first_level.time_courses import cluster_courses, evoked_responses
+from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.decision import Decision
 from bayesbold.inference.inputs import Target
 from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
+from bayesbold.inference.summaries.evidence import evidence_columns
 from bayesbold.inference.summaries.latency import check_signs, latency_columns
 from bayesbold.inference.summaries.laterality import MIDLINE_GAP_MM, laterality_table
+from bayesbold.inference.summaries.peaks import RADIUS_MM, peak_table, vein_column
 from bayesbold.notices import issue
 from bayesbold.plugin import Map, Table
 from bayesbold.sampler import Posterior
 from bayesbold.space.surface_output import AnyOutput, SurfaceOutput
-from bayesbold.text import p_text
 
 MOST_SUBJECT_COLUMNS = 20
 MOST_COURSES = 6
 _TABLED_MAPS = ("decision", "z", "effect", "variance")
 
 
-def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> list[Table]:
-    """The clusters, their time courses or their subjects, and the laterality."""
+def region_tables(
+    maps: Sequence[Map], decision: Decision, target: Target, settings: InferenceSettings
+) -> list[Table]:
+    """The clusters, their peaks, their time courses or their subjects, and the laterality."""
     contrast = target.contrast
     output = target.output
     volumes = {own.stat: output.volume(own.values) for own in maps if own.stat in _TABLED_MAPS}
-    if decision.p_values is not None:
-        volumes["p_fwe"] = output.volume(decision.p_values)
-    if decision.area_probabilities is not None:
-        volumes["p_active"] = output.volume(decision.area_probabilities)
     clusters = numbered_clusters(volumes, output)
     columns = cluster_table(clusters, volumes, output)
-    if "p_fwe" in columns:
-        columns["p_fwe_text"] = [p_text(p, decision.smallest_p) for p in columns["p_fwe"]]
+    if decision.p_values is not None or decision.area_probabilities is not None:
+        test = cluster_test(contrast, settings)
+        columns |= evidence_columns(clusters, decision, target, test, settings.decision.error_rate)
 
     # From the output grid to the fit's voxels, and from those to the contrast's own.
     contrast_voxels = np.arange(contrast.estimate.lattice.size)[target.voxels]
@@ -48,16 +51,22 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> li
         ]
         issue(*check_signs(contrast.contrast, members, peaks, latencies))
         volumes["latency"] = output.volume(contrast.timing.of_voxels[target.voxels])
+    columns["direction"] = [contrast.sign_names.of(cluster.sign) for cluster in clusters]
+    columns |= vein_column(clusters, volumes, target)
     tables = [
-        Table("clusters", "Clusters of marked voxels, with the effect's 95% interval at each peak.", columns)
+        Table(
+            "clusters",
+            "Clusters of significant voxels, with the effect's 95% interval at each peak.",
+            columns,
+        ),
+        Table(
+            "peaks",
+            f"Each voxel whose |z| is the highest of its cluster within {RADIUS_MM:g} mm.",
+            peak_table(clusters, volumes, target),
+        ),
     ]
     if contrast.runs and members:
-        description = (
-            "Each main cluster's mean signal less drift and confounds, and its fitted response, in percent."
-        )
-        tables.append(
-            Table("timecourses", description, cluster_courses(contrast.runs, members[:MOST_COURSES]))
-        )
+        tables += _course_tables(contrast, members[:MOST_COURSES])
     if contrast.subject_effects:
         description = (
             "Each subject's mean effect in each cluster. Choosing clusters by their effect inflates it."
@@ -66,6 +75,17 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target) -> li
             Table("subjects", description, contrast.subject_effects(members[:MOST_SUBJECT_COLUMNS]))
         )
     return tables + _laterality(volumes, target)
+
+
+def _course_tables(contrast: ContrastData, members: Sequence[Ints]) -> list[Table]:
+    description = (
+        "Each main cluster's mean signal less drift and confounds, and its fitted response, in percent."
+    )
+    tables = [Table("timecourses", description, cluster_courses(contrast.runs, members))]
+    if evoked := evoked_responses(contrast.runs, members, contrast.weights):
+        description = "The same signal and fit, averaged around the onsets of the contrast's conditions."
+        tables.append(Table("evoked", description, evoked))
+    return tables
 
 
 def _laterality(volumes: Mapping[str, Array], target: Target) -> list[Table]:
@@ -82,10 +102,12 @@ def _laterality(volumes: Mapping[str, Array], target: Target) -> list[Table]:
         points = apply_affine(output.grid.affine, np.argwhere(counted))
         rightwards_mm = points @ output.midline[:3] + output.midline[3]
     latency = volumes["latency"][counted] if "latency" in volumes else None
-    columns, notices = laterality_table(
-        volumes["z"][counted], volumes["decision"][counted], rightwards_mm, latency
-    )
+    z, labels = volumes["z"][counted], volumes["decision"][counted]
+    columns, notices = laterality_table(z, labels, rightwards_mm, latency)
     issue(*notices)
+    if not target.contrast.rows:
+        negative, _ = laterality_table(-z, -labels, rightwards_mm, latency)
+        columns |= {f"{name}_negative": cells for name, cells in negative.items() if name != "selection"}
     where = ", ".join(target.contrast.anatomy.images.laterality_regions) or "the whole brain"
     return [Table("laterality", f"(left − right) / (left + right), of voxel counts in {where}.", columns)]
 

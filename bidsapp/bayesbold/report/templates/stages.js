@@ -28,13 +28,25 @@ function clear(viewer) {
   while (viewer.meshes.length) viewer.removeMesh(viewer.meshes[0]);
 }
 
+// The figures' own colours, under the names "positive" and "negative".
+function addColours(viewer, colours) {
+  ["positive", "negative"].forEach((name, sign) => {
+    // NiiVue draws what lies under the scale in its first colour, so that one is transparent.
+    const stops = [colours[sign][0], ...colours[sign]];
+    const channel = (number) => stops.map((stop) => stop[number]);
+    const places = stops.map((_, index) => (index < 2 ? index : Math.round((255 * (index - 1)) / (stops.length - 2))));
+    const opacities = stops.map((_, index) => (index ? 255 : 0));
+    viewer.addColormap(name, { R: channel(0), G: channel(1), B: channel(2), A: opacities, I: places });
+  });
+}
+
 // Without the last argument NiiVue ignores an oblique image's rotation.
 const worldOf = (viewer, fraction) => [...viewer.frac2mm(fraction, 0, true)].slice(0, 3);
 
 async function volumeStage(viewer, files, part) {
   const load = (key, options = {}) =>
     niivue.NVImage.loadFromBase64({ base64: files[key], name: `${key}.nii.gz`, ...options });
-  const signed = { colormap: "warm", colormapNegative: "winter" };
+  const signed = { colormap: "positive", colormapNegative: "negative" };
   const underlay = await load(part.underlay, { colormap: "gray", cal_min: 0, cal_max: 300 });
   const overlay = await load(part.z, signed);
   const images = await loadMaps(part, load);
@@ -74,7 +86,7 @@ async function surfaceStage(viewer, files, part) {
   const [maps, points, greys] = await Promise.all([loadMaps(part, load), load(part.points), load(part.greys)]);
   const mesh = await niivue.NVMesh.readMesh(bytesOf(files[part.mesh]).buffer, "cortex.gii", viewer.gl);
   const overlay = new Float32Array(greys.length);
-  const [warm, winter] = ["warm", "winter"].map((name) => niivue.cmapper.colormap(name));
+  const [positive, negative] = ["positive", "negative"].map((name) => niivue.cmapper.colormap(name));
   return {
     maps,
     overlay,
@@ -92,7 +104,7 @@ async function surfaceStage(viewer, files, part) {
         const step = 4 * Math.round(255 * Math.min(Math.max((Math.abs(value) - lowest) / (highest - lowest), 0), 1));
         let colour = Array(3).fill(greys[vertex] * (maps.mask[vertex] ? 0.7 : 0.3));
         if (maps.lesion?.[vertex]) colour = [200, 90, 220];
-        if (value) colour = (value > 0 ? warm : winter).slice(step, step + 3);
+        if (value) colour = (value > 0 ? positive : negative).slice(step, step + 3);
         mesh.rgba255.set([...colour, 255], 4 * vertex);
       });
       mesh.updateMesh(viewer.gl);

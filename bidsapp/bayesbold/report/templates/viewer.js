@@ -26,6 +26,7 @@
     fontColor: [1, 1, 1, 1],
     loadingText: "",
   });
+  addColours(viewer, data.colours);
   viewer.onLocationChange = describeCursor;
   await viewer.attachToCanvas(document.getElementById("canvas"));
 
@@ -41,8 +42,8 @@
     const probability = hasData && pActive ? `probability of a response ${inWords(value("pActive"))}, ` : "";
     cursor.textContent = `${place}: ${hasData ? `${probability}z = ${value("z").toFixed(2)}` : "no data"}`;
     const sign = hasData && decision ? value("decision") : 0;
-    const unmarked = hasData && ruledOut ? (value("ruledOut") ? "(ruled out)" : "(undecided)") : "";
-    state.textContent = sign > 0 ? "(active)" : sign < 0 ? "(deactivated)" : unmarked;
+    const otherwise = hasData && ruledOut ? (value("ruledOut") ? "(ruled out)" : "(undecided)") : "";
+    state.textContent = sign ? `(${shown.entry.signNames[sign > 0 ? 0 : 1]})` : otherwise;
   }
 
   function paint(threshold) {
@@ -62,7 +63,7 @@
     if (threshold === null) slider.value = count ? lowest : slider.max;
     const rule = threshold !== null
       ? `have |z| above ${limit.toFixed(1)}. This threshold is yours, and has no error rate.`
-      : decision ? "are marked by the decision." : `pass Bonferroni's |z| of ${limit.toFixed(2)}.`;
+      : decision ? `are ${entry.selectedAs}.` : `pass Bonferroni's |z| of ${limit.toFixed(2)}.`;
     status.textContent = `${count.toLocaleString("en")} ${part.elements} ${rule}`;
   }
 

@@ -2,7 +2,7 @@
 
 import gc
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from bayesbold.derivatives.description import Output
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, combined, left_out, plan_run, plan_tasks
 from bayesbold.errors import BayesBoldError, DispensableRunError, Failures, NothingSelectedError, keep_going
 from bayesbold.inference.precompile import compile_in_background
+from bayesbold.report.index import record_failures
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.workflow.loop import report_on
 from bayesbold.workflow.participant.fits import grouped
@@ -50,9 +51,11 @@ def run_participants(
         compile_in_background(models)
     failures: Failures = []
     tasks: list[TaskPlan] = []
-    for subject in subjects:
-        with keep_going(failures):
-            tasks += plan_subject(bids_dir, subject, config, stats_model, failures)
+    by_subject: dict[str, Failures] = {subject: [] for subject in subjects}
+    for subject, own_failures in by_subject.items():
+        with keep_going(own_failures):
+            tasks += plan_subject(bids_dir, subject, config, stats_model, own_failures)
+        failures += own_failures
     if tasks:
         found = [run.run.entities for task in tasks for run in task.runs]
         failures += check_contrasts(tasks, config.contrasts)
@@ -71,15 +74,32 @@ def run_participants(
         for task in (task for item in items for task in item.tasks):
             with keep_going(failures):
                 print(preview(task, models, config))
-    elif config.execution.scheduler:
-        failures += run_on_scheduler(items, config)
-    else:
-        for number, own in enumerate(grouped(items, lambda item: item.subject)):
-            if number:  # the last subject's arrays may hang in cycles, and collections are rare
-                gc.collect()
-            failures += [failure for item in own for failure in run_work_item(item, on_progress)]
-            failures += report_on(out_dir / f"sub-{own[0].subject}", config.execution)
+        return failures
+    outcomes = (
+        run_on_scheduler(items, config)
+        if config.execution.scheduler
+        else _run_here(items, config, on_progress)
+    )
+    for subject, own_failures in outcomes:
+        by_subject[subject] += own_failures
+        failures += own_failures
+    if output.is_started and not config.execution.no_report:
+        for subject, own_failures in by_subject.items():
+            with keep_going(failures):
+                record_failures(out_dir, f"sub-{subject}", [str(failure) for failure in own_failures])
     return failures
+
+
+def _run_here(
+    items: Sequence[WorkItem], config: Config, on_progress: OnProgress
+) -> Iterator[tuple[str, Failures]]:
+    """Each subject in turn, with its failures."""
+    for number, own in enumerate(grouped(items, lambda item: item.subject)):
+        if number:  # the last subject's arrays may hang in cycles, and collections are rare
+            gc.collect()
+        subject = own[0].subject
+        failures = [failure for item in own for failure in run_work_item(item, on_progress)]
+        yield subject, failures + report_on(own[0].output.root / f"sub-{subject}", config.execution)
 
 
 def plan_subject(

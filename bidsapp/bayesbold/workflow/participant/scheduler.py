@@ -19,8 +19,11 @@ from bayesbold.workflow.participant.work_item import WorkItem, run_work_item
 log = logging.getLogger("bayesbold")
 
 
-def run_on_scheduler(items: Sequence[WorkItem], config: Config) -> Failures:
-    """The scheduler gives a lost worker's task to another, which goes on from the finished results."""
+def run_on_scheduler(items: Sequence[WorkItem], config: Config) -> list[tuple[str, Failures]]:
+    """Returns subjects with their failures.
+
+    The scheduler gives a lost worker's task to another, which goes on from the finished results.
+    """
     try:
         from distributed import as_completed
     except ImportError:
@@ -29,22 +32,26 @@ def run_on_scheduler(items: Sequence[WorkItem], config: Config) -> Failures:
     config = config.model_copy(
         update={"execution": config.execution.model_copy(update={"nprocs": config.execution.nprocs or 1})}
     )
-    failures: Failures = []
+    outcomes = []
     unfinished = Counter(item.subject for item in items)
     with _client(items, config) as client:
         owners = {
             client.submit(_logged, run_work_item, replace(item, config=config), pure=False): item
             for item in items
         }
+        reports: dict[Any, str] = {}
         futures = as_completed(owners, loop=client.loop)
         for future in futures:
             item = owners.pop(future, None)
-            failures += _collect(future, item.tasks[0].name if item else "a report")
+            subject = item.subject if item else reports.pop(future)
+            outcomes.append((subject, _collect(future, item.tasks[0].name if item else "a report")))
             unfinished.subtract([item.subject] if item else [])
             if item and not unfinished[item.subject]:
                 folder = item.output.root / f"sub-{item.subject}"
-                futures.add(client.submit(_logged, report_on, folder, config.execution, pure=False))
-    return failures
+                report = client.submit(_logged, report_on, folder, config.execution, pure=False)
+                reports[report] = subject
+                futures.add(report)
+    return outcomes
 
 
 def _collect(future: Any, name: str) -> Failures:

@@ -15,6 +15,7 @@ from bayesbold.errors import BayesBoldError, DataError, DispensableRunError, Fai
 from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.first_level.task import fit_task
 from bayesbold.sampler.runner import OnProgress
+from bayesbold.text import counted
 from bayesbold.workflow.loop import Loaded, ModelFit, PlannedContrast, Source, resume_fit_write
 from bayesbold.workflow.participant.fits import TaskContrast, model_fits, whole
 from bayesbold.workflow.participant.memory import check_memory
@@ -58,7 +59,7 @@ def _without(task: TaskPlan, error: BayesBoldError, planning: Planning) -> TaskP
 
 def load_task(plan: TaskPlan, files: TaskFiles, config: Config) -> Loaded:
     """Preprocess the task's runs, and fit the general linear model to each."""
-    log.info("%s: preparing %d run(s)", plan.name, len(plan.runs))
+    log.info("%s: preparing %s", plan.name, counted(len(plan.runs), "run"))
     task = fit_task(plan, config.preprocessing)
 
     def contrast_data(key: TaskContrast) -> ContrastData:
