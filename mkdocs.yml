@@ -29,11 +29,13 @@ nav:
       - tutorial.md
       - why.md
       - coming-from.md
+      - upgrading.md
   - Use:
       - inputs.md
       - refined.md
       - choosing.md
       - decisions.md
+      - report.md
       - outputs.md
       - group.md
       - surfaces.md

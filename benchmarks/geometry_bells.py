@@ -44,7 +44,7 @@ def relative_error(truth, data, settings):
 def main():
     scenes = [[scene(number, *ranges) for number in range(REPEATS)] for ranges in SCENES.values()]
     rows = []
-    for name, settings in {"The defaults": {}, "The priors of 0.1.0": OF_RELEASE_0_1}.items():
+    for name, settings in {"The defaults": {}, "Few, wide bells and no misfit": OF_RELEASE_0_1}.items():
         errors = [np.mean([relative_error(*each, settings) for each in kind]) for kind in scenes]
         rows.append([name, *(f"{error:.2f}" for error in [*errors, np.mean(errors)])])
     print_table(["Squared error, over the best kernel's", *SCENES, "Mean"], rows)

@@ -110,7 +110,7 @@ def test_sessions_are_contrasted_within_subjects(tmp_path):
     post = write(tmp_path, own + subject_maps(3, 3, 10), "sub-{:02}_ses-02_con.nii")
     assert "group.sessions" in group_command(*pre, *post, "--out", tmp_path / "out").error
     said = analyse(tmp_path, [*pre, *post[1:]], "--set", "group.sessions=02-01", *FAST).err
-    assert "sub-01 lack(s) one of the sessions" in said
+    assert "is missing for sub-01" in said
     assert result(tmp_path, "effect", "mean02Minus01", "glm")[5, 9, 6] == pytest.approx(3, abs=0.7)
 
 

@@ -85,7 +85,7 @@ def test_the_default_command_leads_with_sparse_and_keeps_spatial(study):
     assert score(study.map("decision", "sparse"), truth())[0] > 0.95
     page = (study.out / "sub-01.html").read_text()
     assert page.index("model sparse") < page.index("model spatial")
-    assert "carry no error rate" not in page
+    assert "with no error rate" not in page
     study.analyse(
         "--contrast", "right=right", "--model", "voxelwise", "sparse", quick=["--skip-bids-validation"]
     )

@@ -125,7 +125,7 @@ def test_a_cluster_lists_its_peaks_and_flags_the_vein(study):
 def test_a_speck_does_not_show_its_parents_p(study):
     clusters = table(study, "clusters")
     (speck,) = (row for row, voxel in enumerate(voxels_of(clusters)) if voxel[0] >= SPECK[0])
-    assert (clusters["p_fwe"][speck], clusters["part_of"][speck]) == ("n/a", "1")
+    assert (clusters["p_fwe_text"][speck], clusters["part_of"][speck]) == ("part of 1", "1")
     assert clusters["part_of"][:2] == ["n/a", "n/a"]
     assert float(clusters["p_fwe"][0]) < 0.05
     assert "part of 1" in study.page

@@ -1,7 +1,6 @@
 """The real motor runs, analysed by the manual's own command."""
 
 import json
-import re
 
 import nibabel as nib
 import numpy as np
@@ -11,16 +10,14 @@ from nilearn.glm.first_level import FirstLevelModel
 from nilearn.surface import SurfaceImage
 
 from tests.support.datasets import command
-from tests.support.tools import ROOT, run
+from tests.support.manual import follow
 
 
 def test_foot_hand_and_mouth_lie_in_order_down_the_central_sulcus(real_data, tmp_path):
-    (tmp_path / "data").symlink_to(real_data)
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/surfaces.md").read_text(), re.S)[1]
-    run("sh", "-ec", script, cwd=tmp_path, env={"PYTHONPATH": str(ROOT)})
+    follow("surfaces", tmp_path, real_data)
     peaks = []
     for name in ("foot", "hand", "mouth"):
-        (path,) = tmp_path.glob(f"out/sub-01/func/*contrast-{name}_desc-sparse_clusters.tsv")
+        (path,) = tmp_path.glob(f"surface/sub-01/func/*contrast-{name}_desc-sparse_clusters.tsv")
         peaks.append(pd.read_csv(path, sep="\t").query("sign == 1").iloc[0])
         sidecar = json.loads(
             path.with_name(

@@ -4,19 +4,43 @@ import re
 
 import pytest
 
+from bayesbold.derivatives.reading import read_columns
+from tests.support.manual import follow
 from tests.support.tools import ROOT, need, run
 
 
 def test_the_tutorial_gives_what_it_describes(real_data, tmp_path):
-    """The dataset is there already, so its first command downloads nothing."""
-    (tmp_path / "data").symlink_to(real_data)
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S))
-    printed = run("sh", "-ec", script, cwd=tmp_path, env={"PYTHONPATH": str(ROOT)}).stdout
+    printed = follow("tutorial", tmp_path, real_data)
     assert "design: gaussian, living, non_living" in printed
     assert int(re.search(r"^1\t1\t(\d+)\t", printed, re.M)[1]) > 1000
     page = (tmp_path / "out/sub-01.html").read_text()
     assert page.count("<strong>good quality</strong>") == 2
     assert re.search(r"3 of \d+ volumes stand out", page)
+    assert "<h2>Warnings</h2>" not in page
+
+
+def test_the_python_example_finds_both_areas(real_data, tmp_path):
+    printed = follow("api", tmp_path, real_data)
+    for name in ("auditory", "visual"):
+        assert int(re.search(rf"^{name} \[(\d+).*\] \[\]$", printed, re.M)[1]) > 100
+    assert (tmp_path / "first_level.png").exists()
+
+
+def test_the_group_example_finds_the_dorsal_prefrontal_cortex(real_data, tmp_path):
+    follow("group", tmp_path, real_data)
+    clusters = read_columns(next(tmp_path.glob("group/*desc-group_clusters.tsv")))
+    assert float(clusters["y"][0]) > 10
+    assert float(clusters["z"][0]) > 35
+    assert "<h2>Warnings</h2>" not in (tmp_path / "group/report.html").read_text()
+
+
+def test_the_pre_surgical_example_gives_the_distance_from_the_lesion(real_data, tmp_path):
+    follow("surgery", tmp_path, real_data)
+    clusters = read_columns(next(tmp_path.glob("patient/sub-01/func/*desc-sparse_clusters.tsv")))
+    near, far = sorted(map(float, clusters["lesion_distance_mm"][:2]))
+    assert near < 15 < 50 < far
+    page = (tmp_path / "patient/sub-01.html").read_text()
+    assert 'class="hatch" src=' in page
     assert "<h2>Warnings</h2>" not in page
 
 

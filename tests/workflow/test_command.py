@@ -26,7 +26,7 @@ def test_the_demo_finds_its_truth_and_is_valid_bids(tmp_path):
     ).get_fdata()
     assert 2 * (marked[true] > 0).sum() / (true.sum() + (marked != 0).sum()) > 0.8
     assert f"of the {true.sum()} truly active voxels" in outcome.out
-    assert "left: 4 mm kernel, cluster FWE marks" in outcome.out
+    assert "left: 4 mm kernel, cluster FWE finds" in outcome.out
     assert (tmp_path / "figures/left.png").exists()
     assert (tmp_path / "sub-01.html").exists()
     validate(tmp_path)

@@ -38,7 +38,7 @@ def test_the_pilot_takes_the_error_rate_from_the_sidecar_the_table_and_the_repor
         assert "5.0%" not in sidecar["Decision"]["Description"]
     assert set(study.table("contrast-left_desc-sparse_clusters.tsv", STEM)["p_fwe"]) == {"n/a"}
     page = (study.out / "sub-01.html").read_text()
-    assert "carry no error rate" in page
+    assert "selected with no error rate" in page
     assert "family-wise p =" not in page
 
 

@@ -66,7 +66,7 @@ def test_an_empty_map_of_a_censored_run_does_not_read_as_no_activation(study):
     assert "is unusable: 80% of its volumes are censored" in said
     assert not study.map("ruledout", "sparse").any()
     page = (study.out / "sub-01.html").read_text()
-    assert page.index("An empty map from such a run says nothing") < page.index("No voxel is marked")
+    assert page.index("An empty map from such a run says nothing") < page.index("No voxel is selected")
 
 
 def test_a_clusters_time_course_follows_its_response(study):

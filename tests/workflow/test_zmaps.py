@@ -212,7 +212,7 @@ def test_a_small_area_that_is_smoothed_away_is_announced():
     values[20:22, 20:22, 15] = 6
     (smooth,), (sharp,) = (bayesbold.fit_maps(values, model) for model in ("spatial", "voxelwise"))
     assert not smooth.maps["decision"].get_fdata().any()
-    assert "spatial marks nothing in 1 area(s)" in smooth.warnings[0]
+    assert "spatial leaves out an area that is significant without smoothing" in smooth.warnings[0]
     assert (sharp.maps["decision"].get_fdata()[20:22, 20:22, 15] == 1).all()
     assert not sharp.warnings
 

@@ -147,4 +147,5 @@ class Config(Section):
             allow_smoothed=self.allow_smoothed,
             align_runs="motion" not in self.ignore,
             threads=self.execution.threads,
+            first_model=self.model[0],
         )

@@ -115,7 +115,13 @@ class DecisionConfig(Section):
         1.0, gt=0, description="The effect that stat-ruledout excludes, in percent signal change."
     )
     lesion_margin_mm: float = Field(10.0, ge=0, description="Nothing is ruled out this close to a lesion.")
-    probability: float = Field(0.95, gt=0.5, lt=1, description="The level for ppm and excursion.")
+    probability: float = Field(
+        0.95,
+        gt=0.5,
+        lt=1,
+        description="The posterior probability that ppm and excursion ask for. cluster asks it of a voxel's sign, in "
+        "models with no probability of being active. With a threshold, cluster and calibrated ask it of the size.",
+    )
     error_rate: float = Field(0.05, gt=0, lt=0.5, description="The level for cluster, calibrated and fdr.")
     fdr_floor: float = Field(
         0.5, ge=0, lt=1, description="The probability that each voxel must pass, for fdr."

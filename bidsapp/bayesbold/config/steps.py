@@ -77,6 +77,8 @@ class InferenceSettings:
     align_runs: bool
     """Whether the maps that a model joins are first aligned with each other."""
     threads: int
+    first_model: str
+    """Its map is the main one."""
 
     @property
     def null_maps(self) -> NullSettings:

@@ -13,7 +13,7 @@ from scipy import ndimage
 from bayesbold.arrays import Array
 
 Stops = Sequence[tuple[float, str]]
-SIGNED: Stops = ((0, "#0a1478"), (0.499, "#3c82ff"), (0.501, "#f07d00"), (0.75, "#ffc52e"), (1, "#ffffb0"))
+SIGNED: Stops = ((0, "#0a1478"), (0.499, "#3c82ff"), (0.501, "#f07d00"), (0.75, "#ffc52e"), (1, "#ffff8c"))
 """Blue against orange stays apart under colour blindness. Lightness rises throughout, so it survives grey print."""
 RISING: Stops = ((0, "#440154"), (0.25, "#3b528b"), (0.5, "#21918c"), (0.75, "#5ec962"), (1, "#fde725"))
 ON_WHITE: Stops = ((0, "#2166ac"), (0.5, "#f7f7f7"), (1, "#b2182b"))

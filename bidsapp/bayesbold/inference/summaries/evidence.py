@@ -31,10 +31,8 @@ def evidence_columns(
 
     columns: Columns = {}
     if decision.p_values is not None:
-        columns["p_fwe"] = [
-            np.nan if parent else round(float(decision.p_values[voxels].min()), 6)
-            for voxels, parent in zip(members, parents, strict=True)
-        ]
+        # Scripts compare this column with a level, so a part keeps the number of the area that it lies in.
+        columns["p_fwe"] = [round(float(decision.p_values[voxels].min()), 6) for voxels in members]
     if decision.area_probabilities is not None:
         of_voxels = next((own.values for own in decision.maps if own.stat == "pactive"), None)
         columns["p_active"] = []
@@ -45,7 +43,10 @@ def evidence_columns(
             # No area is certain, so rounding never gives 1.
             columns["p_active"].append(min(round(highest, 4), 0.9999))
     if "p_fwe" in columns:
-        columns["p_fwe_text"] = [p_text(p, decision.smallest_p) for p in columns["p_fwe"]]
+        columns["p_fwe_text"] = [
+            f"part of {parent}" if parent and not np.isnan(p) else p_text(p, decision.smallest_p)
+            for p, parent in zip(columns["p_fwe"], parents, strict=True)
+        ]
     return columns | {"part_of": parents}
 
 

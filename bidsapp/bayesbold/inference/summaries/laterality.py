@@ -24,7 +24,7 @@ def laterality_table(
     Where the index is no fair comparison of the sides, its column `caveat` says why, and so does a notice.
     """
     sides = {"left": rightwards_mm < -MIDLINE_GAP_MM, "right": rightwards_mm > MIDLINE_GAP_MM}
-    thresholds = np.linspace(0.1, 0.9, 9) * z.max() if z.max(initial=0) > 0 else []
+    thresholds = np.linspace(0.1, 0.9, 9) * (z.max() if z.max(initial=0) > 0 else np.nan)
     selections = [is_active > 0, *(z > threshold for threshold in thresholds)]
     left = [int((chosen & sides["left"]).sum()) for chosen in selections]
     right = [int((chosen & sides["right"]).sum()) for chosen in selections]
@@ -42,7 +42,10 @@ def laterality_table(
         is_grave = lacking_side or late_share >= _MANY_LATE
         notices.append(Notice("uneven_sides", text, "warning" if is_grave else "note"))
     columns: dict[str, list[Any]] = {
-        "selection": ["marked active", *(f"z > {threshold:.2f}" for threshold in thresholds)],
+        "selection": [
+            "marked active",
+            *("n/a" if np.isnan(limit) else f"z > {limit:.2f}" for limit in thresholds),
+        ],
         "z_threshold": [np.nan, *thresholds],
         "left_voxels": left,
         "right_voxels": right,

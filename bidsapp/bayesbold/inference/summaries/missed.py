@@ -7,6 +7,7 @@ from bayesbold.domain.clusters import connected_pieces
 from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.inference.decision import Case, Decision
 from bayesbold.inference.family_wise import peak_distribution
+from bayesbold.inference.group import GROUP
 from bayesbold.inference.summaries.clusters import cluster_table, numbered_clusters
 from bayesbold.notices import Notice, at_place, issue
 from bayesbold.plugin import Map, Table
@@ -33,7 +34,7 @@ def omitted_areas(case: Case, decision: Decision) -> tuple[list[Map], list[Table
         return [], []
     columns = cluster_table(areas, volumes, target.output)
     columns["direction"] = [target.contrast.sign_names.of(area.sign) for area in areas]
-    _note_the_largest(case, signs, len(areas))
+    _name_the_largest(case, decision, signs, len(areas))
     which = f"areas that pass a family-wise test of single unsmoothed voxels, and that {case.chosen.name} leaves out"
     effects = np.where(signs != 0, estimate.effect[target.voxels], 0)
     return (
@@ -58,7 +59,7 @@ def _omitted_signs(case: Case, decision: Decision) -> Array:
     return signs
 
 
-def _note_the_largest(case: Case, signs: Array, count: int) -> None:
+def _name_the_largest(case: Case, decision: Decision, signs: Array, count: int) -> None:
     lattice = case.given.data.lattice
     largest = connected_pieces(lattice, signs != 0)[0]
     if len(largest) < NOTED_VOXELS:
@@ -67,4 +68,6 @@ def _note_the_largest(case: Case, signs: Array, count: int) -> None:
     what = "an area that is" if count == 1 else f"{count} areas that are"
     size = f"{'It' if count == 1 else 'The largest'} has {len(largest)} voxels, {at_place(place)}"
     text = f"The map of {case.chosen.name} leaves out {what} significant without smoothing. {size}."
-    issue(Notice("areas_left_out", text, "note", place))
+    # An empty main map would be read as no activation at all.
+    misleads = case.chosen.name in (case.settings.first_model, GROUP) and not decision.labels.any()
+    issue(Notice("areas_left_out", text, "warning" if misleads else "note", place))
