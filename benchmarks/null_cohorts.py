@@ -110,4 +110,7 @@ if __name__ == "__main__":
                 pool.map(functools.partial(false_alarms, name), range(arguments.analyses), chunksize=10)
             )
             rows.append([name, *(f"{each:.1%}" for each in np.mean(alarms, axis=0))])
-    print_table([f"Of {arguments.analyses} null analyses, with any mark", "`calibrated`", "`cluster`"], rows)
+    print_table(
+        [f"Of {arguments.analyses} null analyses, with a significant voxel", "`calibrated`", "`cluster`"],
+        rows,
+    )

@@ -64,7 +64,7 @@ def replication(pool, _):
         "In standard errors",
         "Effect kept, z > 4",
         "z > 5",
-        "Marks",
+        "Significant",
         "That recur",
     ]
     print_table(["Data", "Method", *header], rows)

@@ -21,6 +21,7 @@ from bayesbold.inference.rules import RULES, rule_of
 from bayesbold.inference.transient import maps_over_time
 from bayesbold.notices import Notice, collect_notices, issue, warn
 from bayesbold.plugin import Fit
+from bayesbold.resources import release_freed_memory
 from bayesbold.sampler.posterior import judged_where_significant
 from bayesbold.sampler.runner import Continuation, OnProgress, Sampler
 
@@ -49,6 +50,11 @@ def fit_and_threshold(
     outputs = as_taken_by(chosen, outputs)
     with collect_notices() as input_notices:
         given = fit_input(chosen, inputs, outputs, settings)
+    if rule is RULES["cluster"]:
+        # The test is kept, and its large temporaries are gone before the chains need their memory.
+        for target in given.targets:
+            cluster_test(target.contrast, settings)
+        release_freed_memory()
     continuation = Continuation(keeps_chains=chosen.model.can_resume)
     sampler = replace(make_sampler(settings), on_progress=on_progress, keep_joint=rule.needs_joint_draws)
 
