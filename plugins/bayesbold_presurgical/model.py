@@ -91,7 +91,7 @@ class ZMapModel(Model[ZMaps, ModelOptions]):
         count, fewest, most = len(data.values), self.takes.fewest, self.takes.most
         if count < fewest or count > (most or count):
             wanted = f"exactly {fewest}" if most else f"at least {fewest}"
-            raise DataError(f"{self.name} was given {count} Z maps, and takes {wanted} at a time")
+            raise DataError(f"{self.name} takes {wanted} of the Z maps at a time, and was given {count}")
         for number, values in enumerate(data.values, 1):
             if data.lattice.size > 1 and np.ptp(values) == 0:
                 raise DataError(f"Z map {number} has the same value in every voxel of the mask")

@@ -103,7 +103,10 @@ def test_a_killed_workers_task_is_redone_and_a_bad_subject_stops_no_other(study,
         killer.join()
     assert (outcome.code, doomed.returncode) == (65, -9)
     assert "sub-9_task-hands_bold.nii.gz: the image is truncated" in outcome.error
-    assert results(study) == results(alone)
+    found, expected = results(study), results(alone)
+    index = found.pop("index.html")
+    assert index.index(b"the image is truncated") < index.index(b"sub-00.html")
+    assert found == {name: content for name, content in expected.items() if name != "index.html"}
 
 
 def free_port():

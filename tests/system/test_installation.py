@@ -114,7 +114,7 @@ def test_a_brainlife_job(study, tmp_path):
     run(ROOT / "main", cwd=tmp_path)
     messages = json.loads((tmp_path / "product.json").read_text())["brainlife"]
     assert [each["type"] for each in messages] == ["success", "success"]
-    assert messages[0]["msg"].startswith("&lt;b&gt;, voxelwise: 33 active")
+    assert messages[0]["msg"].startswith("&lt;b&gt;, voxelwise: 33 voxels with left &gt; right")
     assert (tmp_path / "output/sub-01.html").exists()
     assert not (tmp_path / "hacked").exists()
 
