@@ -87,6 +87,14 @@ def _compress_quickly():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _do_not_wait_for_the_disk():
+    """No test cuts the power, and the commands write tens of thousands of files."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     from benchmarks.real_data import DATA as folder

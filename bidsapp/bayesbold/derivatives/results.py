@@ -110,6 +110,8 @@ class ResultFiles(FileSet):
             **summary.given(), **self.provenance.given(), description=maps[0].description
         )
 
+        described = sidecar.encoder()
+
         def files() -> Iterator[tuple[str, bytes]]:
             for image, stem in zip(result.maps, stems, strict=True):
                 if isinstance(output, SurfaceOutput):
@@ -124,7 +126,7 @@ class ResultFiles(FileSet):
                     yield f"{stem}.nii.gz", nifti_bytes(output.volume(image.values), output.grid)
                 # The first map's sidecar is the set's own, and comes last.
                 if image is not result.maps[0]:
-                    yield f"{stem}.json", sidecar.encode(description=image.description)
+                    yield f"{stem}.json", described(image.description)
             for table, entry in zip(result.tables, tables, strict=True):
                 yield entry.file, tsv_bytes(table.columns)
 

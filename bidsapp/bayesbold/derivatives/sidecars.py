@@ -1,7 +1,9 @@
 """The JSON sidecars. A key is its field's name in CamelCase, and a field that was never set is not written."""
 
+import json
 import platform
-from collections.abc import Sequence
+import secrets
+from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -255,6 +257,17 @@ class StatmapSidecar(Sidecar, Provenance, FitSummary):
     description: str
     maps: list[MapEntry] = []
     tables: list[TableEntry] = []
+
+    def encoder(self) -> Callable[[str], bytes]:
+        """Gives the content under any description. A result has a dozen maps, and one encoding serves them all."""
+        token = secrets.token_hex(16)
+        content = self.encode(description=token)
+
+        def described(description: str) -> bytes:
+            quoted = json.dumps(description, ensure_ascii=False).encode(errors="replace")
+            return content.replace(f'"{token}"'.encode(), quoted)
+
+        return described
 
 
 class RegistrationEntry(Entries):
