@@ -87,7 +87,7 @@ def real():
         [
             "Contrast",
             "Decision",
-            "r of the classical z",
+            "r of the unsmoothed z",
             "Our voxels",
             "nilearn's",
             "Both",
