@@ -19,27 +19,30 @@ CARPET_SDS = 3.0
 _VOXELS_PER_ROW = 20
 
 
-def cluster_courses(runs: Sequence[FittedRun], clusters: Sequence[Ints]) -> dict[str, list[Any]]:
-    """A table with one row for each volume of each run. A censored volume has no signal."""
+def mean_courses(runs: Sequence[FittedRun], clusters: Sequence[Ints]) -> list[Floats]:
+    """For each run, (clusters, 2, volumes): each cluster's mean signal, and its fit."""
+    return [np.array([_mean_course(run, voxels) for voxels in clusters]) for run in runs]
+
+
+def cluster_courses(runs: Sequence[FittedRun], courses: Sequence[Floats]) -> dict[str, list[Any]]:
+    """`mean_courses` as a table, with one row for each volume of each run. A censored volume has no signal."""
     table: dict[str, list[Any]] = defaultdict(list)
-    for run in runs:
+    for run, own_courses in zip(runs, courses, strict=True):
         table["run"] += [run.plan.run.name] * len(run.design.frame_times)
         table["seconds"] += run.design.frame_times.tolist()
-        for number, voxels in enumerate(clusters, 1):
-            signal, fitted = _mean_course(run, voxels)
+        for number, (signal, fitted) in enumerate(own_courses, 1):
             table[f"signal_{number}"] += signal.round(4).tolist()
             table[f"fitted_{number}"] += fitted.round(4).tolist()
     return dict(table)
 
 
 def evoked_responses(
-    runs: Sequence[FittedRun], clusters: Sequence[Ints], weights: Mapping[str, float]
+    runs: Sequence[FittedRun], courses: Sequence[Floats], weights: Mapping[str, float]
 ) -> dict[str, list[Any]]:
-    """The clusters' courses, averaged around the onsets of each side of a contrast.
+    """`mean_courses`, averaged around the onsets of each side of a contrast.
 
     The signal and the fit are averaged alike, so that the responses to neighbouring trials lie in both.
     """
-    courses = [np.array([_mean_course(run, voxels) for voxels in clusters]) for run in runs]
     table: dict[str, list[Any]] = defaultdict(list)
     for conditions in sides_of(weights):
         trials = [

@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 from bayesbold.arrays import Array, Ints
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.first_level.contrast_data import ContrastData
-from bayesbold.first_level.time_courses import cluster_courses, evoked_responses
+from bayesbold.first_level.time_courses import cluster_courses, evoked_responses, mean_courses
 from bayesbold.inference.cluster_test import cluster_test
 from bayesbold.inference.decision import Decision
 from bayesbold.inference.inputs import Target
@@ -81,8 +81,9 @@ def _course_tables(contrast: ContrastData, members: Sequence[Ints]) -> list[Tabl
     description = (
         "Each main cluster's mean signal less drift and confounds, and its fitted response, in percent."
     )
-    tables = [Table("timecourses", description, cluster_courses(contrast.runs, members))]
-    if evoked := evoked_responses(contrast.runs, members, contrast.weights):
+    courses = mean_courses(contrast.runs, members)
+    tables = [Table("timecourses", description, cluster_courses(contrast.runs, courses))]
+    if evoked := evoked_responses(contrast.runs, courses, contrast.weights):
         description = "The same signal and fit, averaged around the onsets of the contrast's conditions."
         tables.append(Table("evoked", description, evoked))
     return tables
