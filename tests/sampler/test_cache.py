@@ -1,5 +1,6 @@
 """Kernels that an image ships, and those that another process compiles."""
 
+import re
 import sys
 
 import pytest
@@ -32,3 +33,18 @@ def test_the_helper_compiles_all_that_a_real_fit_of_its_model_needs(study, tmp_p
         "interpolation",
         "rigid",
     }
+
+
+def test_a_kernel_shares_no_copy_of_a_kernel_that_it_calls(tmp_path):
+    """A shared copy made a first run differ from a later one in the last digit, on AMD's processors with AVX-512."""
+    script = """
+import bayesbold.sampler as sampler
+import numpy as np
+
+ones = np.ones(8, np.float32)
+sampler.fill_gamma(sampler.new_stream(0), ones, ones.copy())
+print(*sampler.fill_gamma.inspect_llvm().values())
+"""
+    code = run(sys.executable, "-c", script, env={"NUMBA_CACHE_DIR": str(tmp_path)}).stdout
+    linkages = re.findall(r"^define (internal|linkonce_odr) .*@_ZN9bayesbold", code, re.M)
+    assert set(linkages) == {"internal"}

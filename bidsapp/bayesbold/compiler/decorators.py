@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 from bayesbold.compiler.cache import cache_folder, choose_cpu
+from bayesbold.compiler.linking import OwnCopiesCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,6 +19,7 @@ _SETTINGS = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
+    "pipeline_class": OwnCopiesCompiler,
 }
 
 
