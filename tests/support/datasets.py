@@ -85,6 +85,11 @@ map_command = functools.partial(command, entry=map_main)
 group_command = functools.partial(command, entry=group_main)
 
 
+def differing(files, others):
+    """The names of the files that are not the same in both. pytest would take minutes to compare their bytes."""
+    return sorted(name for name in files | others if files.get(name) != others.get(name))
+
+
 @dataclass
 class Study:
     folder: Path

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.datasets import Study, standard_bold
+from tests.support.datasets import Study, differing, standard_bold
 from tests.support.tools import PATH, ROOT, need, run
 
 pytestmark = pytest.mark.system
@@ -24,7 +24,7 @@ def alone(tmp_path_factory):
     study = Study(tmp_path_factory.mktemp("alone"))
     for number in range(3):
         study.add(f"sub-0{number}_task-hands", standard_bold(number))
-    study.analyse(*FLAGS, quick=())
+    run("bayesbold", study.raw, study.out, "participant", *FLAGS)
     return study
 
 
@@ -103,10 +103,9 @@ def test_a_killed_workers_task_is_redone_and_a_bad_subject_stops_no_other(study,
         killer.join()
     assert (outcome.code, doomed.returncode) == (65, -9)
     assert "sub-9_task-hands_bold.nii.gz: the image is truncated" in outcome.error
-    found, expected = results(study), results(alone)
-    index = found.pop("index.html")
+    assert differing(results(study), results(alone)) == ["index.html"]
+    index = (study.out / "index.html").read_bytes()
     assert index.index(b"the image is truncated") < index.index(b"sub-00.html")
-    assert found == {name: content for name, content in expected.items() if name != "index.html"}
 
 
 def free_port():
@@ -164,7 +163,7 @@ def test_a_job_array_into_one_folder(slurm, study, alone, tmp_path):
     )
     wait_for(lambda: not run("squeue", "--noheader", env=slurm).stdout)
     assert len(list(tmp_path.glob(f"slurm-{job.stdout.strip()}_*.out"))) == 3
-    assert results(study) == results(alone)
+    assert differing(results(study), results(alone)) == []
 
 
 @pytest.mark.same_seeds
@@ -187,4 +186,4 @@ def test_workers_through_dask_jobqueue(slurm, study, alone):
         env=slurm,
     )
     assert list((study.out / "logs").glob("dask-worker*"))
-    assert results(study) == results(alone)
+    assert differing(results(study), results(alone)) == []

@@ -11,7 +11,7 @@ import time
 import nibabel as nib
 import pytest
 
-from tests.support.datasets import GRID, QUICK, STEM, Study, command, save, standard_bold, truth
+from tests.support.datasets import GRID, QUICK, STEM, Study, command, differing, save, standard_bold, truth
 from tests.support.tools import PATH, run, validate
 
 LEFT = ("--contrast", "left=left")
@@ -81,7 +81,7 @@ def test_threads_change_no_byte(study):
     alone = study.files()
     study.out = study.folder / "other"
     study.analyse("--nprocs", "3")
-    assert study.files() == alone
+    assert differing(study.files(), alone) == []
 
 
 def truncate(study):
@@ -221,7 +221,8 @@ def test_a_full_disk_leaves_no_half_result(study, monkeypatch):
 
 @pytest.mark.same_seeds
 def test_a_job_killed_at_several_points_resumes_to_the_same_files(study, tmp_path):
-    study.add().add("sub-02_task-hands").analyse()
+    study.add().add("sub-02_task-hands")
+    run("bayesbold", study.raw, study.out, "participant", *QUICK)
     unbroken, killed = study.files(), Study(tmp_path)
     killed.out = tmp_path / "killed"
     for share in (0.03, 0.3, 0.7):
@@ -241,8 +242,8 @@ def test_a_job_killed_at_several_points_resumes_to_the_same_files(study, tmp_pat
             for name, content in killed.files().items()
             if not name.endswith(".part") and unbroken[name] != content
         ]
-    killed.analyse()
-    assert killed.files() == unbroken
+    run("bayesbold", killed.raw, killed.out, "participant", *QUICK)
+    assert differing(killed.files(), unbroken) == []
 
 
 def test_the_output_may_hold_the_input_but_not_lie_in_it(study):
