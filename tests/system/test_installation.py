@@ -36,7 +36,9 @@ def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(study, tm
     )
     command = tmp_path / "site/bin/bayesbold"
     assert len(run(command, "--list-models", env=env).stdout.splitlines()) == len(installed().models) == 20
-    run(command, study.add().raw, study.out, "participant", "--skip-bids-validation", env=env, cwd=tmp_path)
+    # Installed elsewhere, every kernel is compiled anew, and this model has the fewest.
+    flags = ["--model", "voxelwise", "--skip-bids-validation"]
+    run(command, study.add().raw, study.out, "participant", *flags, env=env, cwd=tmp_path)
     assert "niivue" in (study.out / "sub-01.html").read_text()
 
 
