@@ -23,6 +23,9 @@ from bayesbold.dataset.timing import Timing, read_timing, surface_timing
 from bayesbold.errors import MissingInputError
 from bayesbold.notices import issue, warn
 
+FEWEST_SLICES = 5
+"""With fewer, neither motion nor distortion can be estimated."""
+
 
 @dataclass(frozen=True)
 class Acquisition:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from bayesbold.dataset.acquisition import Acquisition
+from bayesbold.dataset.acquisition import FEWEST_SLICES, Acquisition
 from bayesbold.dataset.fieldmaps import PARALLEL, READOUT_KEYS, encoding_direction
 from bayesbold.dataset.runs import Fieldmap
 from bayesbold.notices import Notice, issue, note
 from bayesbold.text import listed
 
 AnyRun = TypeVar("AnyRun", bound=Acquisition)
-_FEWEST_SLICES = 5
 
 
 def correcting_each_other(runs: Sequence[AnyRun], may_correct: bool) -> list[AnyRun]:
@@ -53,7 +52,7 @@ def _with_partner(run: AnyRun, runs: Sequence[Acquisition]) -> AnyRun:
 
 def _can_serve(run: Acquisition) -> bool:
     has_readout = any(key in run.run.echoes[0].metadata() for key in READOUT_KEYS)
-    return has_readout and not run.run.preprocessed and min(run.grid.shape) >= _FEWEST_SLICES
+    return has_readout and not run.run.preprocessed and min(run.grid.shape) >= FEWEST_SLICES
 
 
 def _cosine(first: Acquisition, second: Acquisition) -> float:

@@ -5,12 +5,12 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bayesbold.arrays import Bools, Floats
+from bayesbold.dataset.acquisition import FEWEST_SLICES
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.preprocess.interpolation import sample_linear
 from bayesbold.preprocess.matching import blurred
 from bayesbold.sampler import kernel
 
-FEWEST_SLICES = 5
 MOST_POINTS = 12_000
 TOLERANCE_MM = 0.002
 MOST_STEPS = 60

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesbold.arrays import Floats
 from bayesbold.config.steps import Preprocessing
-from bayesbold.dataset.acquisition import Acquisition
+from bayesbold.dataset.acquisition import FEWEST_SLICES, Acquisition
 from bayesbold.dataset.runs import NATIVE, RUN_SPACES
 from bayesbold.domain import Lattice
 from bayesbold.errors import DataError, blaming
@@ -19,7 +19,7 @@ from bayesbold.preprocess.distortion_fit import measure_fit
 from bayesbold.preprocess.motion import Sampling, sample_run
 from bayesbold.preprocess.reference import Reference, make_reference
 from bayesbold.preprocess.registrations import Registrations, read_t1w
-from bayesbold.preprocess.rigid import FEWEST_SLICES, can_align
+from bayesbold.preprocess.rigid import can_align
 from bayesbold.preprocess.run_alignment import to_later_run
 from bayesbold.preprocess.scaling import PreprocessedRun, is_usable, refuse_copies, scaled_run
 from bayesbold.preprocess.side_images import of_subject
