@@ -17,7 +17,7 @@ class PointProcessOptions(Options):
     height: float | None = Field(
         None,
         gt=0,
-        description="A bell's typical height, in the effect's units; null is 2 median standard errors.",
+        description="A bell's typical height, in the effect's units; null sets it by the data.",
     )
     max_height: float | None = Field(None, gt=0, description="The greatest height; null sets it by the data.")
     width: float = Field(10.0, gt=0, description="A bell's typical full width at half height, in mm.")
