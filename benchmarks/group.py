@@ -113,7 +113,7 @@ def prediction():
         )
         ratios.append((ours / classical) ** 0.5)
     print_table(
-        ["Splits", "RMS error over the classical mean's", "The worst split"],
+        ["Splits", "RMS error over the unsmoothed mean's", "The worst split"],
         [[SPLITS, f"{np.mean(ratios):.3f}", f"{max(ratios):.3f}"]],
     )
 

@@ -12,7 +12,7 @@ from benchmarks.timing import print_table
 FIRST_SCENE = 100
 """The scenes' numbers start here, so that none is a scene on which the defaults were chosen."""
 COUNTS = {"standard": 6, "weak": 2, "two-signed": 2, "null": 10}
-BEFORE, OWN, CALIBRATED = "sparse on the plain fit", "sparse's own", "stat-pactive"
+OWN, CALIBRATED = "sparse's own", "stat-pactive"
 
 
 def calibration_case(case):
@@ -24,14 +24,8 @@ def calibration_case(case):
     else:
         task, known = patch_scene(dataset, scene, number)
         truth = known.effect
-    contrast = task.contrast()
-    result = fit(task, "sparse", contrast)
-    before = fit(task, "sparse", contrast.plain)
-    return {
-        BEFORE: tally_of(before, truth, None),
-        OWN: tally_of(result, truth, None),
-        CALIBRATED: tally_of(result, truth),
-    }
+    result = fit(task, "sparse", task.contrast())
+    return {OWN: tally_of(result, truth, None), CALIBRATED: tally_of(result, truth)}
 
 
 def calibration(pool, arguments):
@@ -42,13 +36,13 @@ def calibration(pool, arguments):
         for number in range(count)
     ]
     results = run_all(pool, calibration_case, cases)
-    draw({label: where(results[label]) for label in (BEFORE, OWN, CALIBRATED)})
+    draw({label: where(results[label]) for label in (OWN, CALIBRATED)})
     selections = {
         "all": (),
         **{name: (dataset,) for name, dataset in zip(SHORT_NAMES, DATASETS, strict=True)},
         **{kind: (None, kind) for kind in KINDS},
     }
-    rows = [[label, "all", *reliability_cells(where(results[label]))] for label in (BEFORE, OWN)]
+    rows = [[OWN, "all", *reliability_cells(where(results[OWN]))]]
     for name, selection in selections.items():
         rows.append([CALIBRATED, name, *reliability_cells(where(results[CALIBRATED], *selection))])
     print_table(["Stated: true", "Scenes", *BINS], rows)

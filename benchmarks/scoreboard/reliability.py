@@ -50,7 +50,7 @@ def draw(curves):
     figure = Figure((5.2, 4.4), dpi=100, layout="constrained")
     panel = figure.subplots()
     panel.plot([0, 1], [0, 1], color="#9aa3ad", linestyle=":", label="Perfect")
-    for (label, tallies), colour in zip(curves.items(), ("#555555", "#0072b2", "#d55e00"), strict=True):
+    for (label, tallies), colour in zip(curves.items(), ("#0072b2", "#d55e00"), strict=True):
         total = np.sum(tallies, axis=0)
         total[:, -2] += total[:, -1]
         counts, stated, true = total[:, :-1]
