@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,14 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     """Items for a message, cut short if there are many."""
     texts = [str(item) for item in items]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def listed_runs(names: Iterable[str]) -> str:
+    """Names of runs for a message. After the first, each leaves out the entities that all of them start with."""
+    entities = [name.split("_") for name in names]
+    shared = len(list(takewhile(lambda alike: len(set(alike)) == 1, zip(*entities, strict=False))))
+    later = [own[min(shared, len(own) - 1) :] for own in entities[1:]]
+    return listed(map("_".join, [*entities[:1], *later]), most=12)
 
 
 def counted(count: int, noun: str) -> str:

@@ -226,6 +226,7 @@ def test_an_empty_result_says_so_and_markup_stays_text(page):
 
 def test_the_page_tells_its_methods_and_its_standing(page):
     assert "SPM's canonical haemodynamic response and its time derivative" in page.inner_text("#methods")
+    assert page.inner_text("#methods").count("split R-hat") == 1
     assert "Gössl" in page.inner_text("#methods")
     assert "not a medical device" in page.inner_text("body")
 

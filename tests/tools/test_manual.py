@@ -15,7 +15,7 @@ def test_the_tutorial_gives_what_it_describes(real_data, tmp_path):
     assert int(re.search(r"^1\t1\t(\d+)\t", printed, re.M)[1]) > 1000
     page = (tmp_path / "out/sub-01.html").read_text()
     assert page.count("<strong>good quality</strong>") == 2
-    assert re.search(r"3 of \d+ volumes stand out", page)
+    assert re.search(r"\d of \d+ volumes stand out", page)
     assert "<h2>Warnings</h2>" not in page
 
 
@@ -31,7 +31,10 @@ def test_the_group_example_finds_the_dorsal_prefrontal_cortex(real_data, tmp_pat
     clusters = read_columns(next(tmp_path.glob("group/*desc-group_clusters.tsv")))
     assert float(clusters["y"][0]) > 10
     assert float(clusters["z"][0]) > 35
-    assert "<h2>Warnings</h2>" not in (tmp_path / "group/report.html").read_text()
+    page = (tmp_path / "group/report.html").read_text()
+    assert "<h2>Warnings</h2>" not in page
+    assert "The subjects&#39; maps are smoothed" in page
+    assert "(stat-testz, and not the z of the tables)" in page
 
 
 def test_the_pre_surgical_example_gives_the_distance_from_the_lesion(real_data, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 import bayesbold
 from bayesbold.first_level import t_contrast
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
+from bayesbold.text import listed_runs
 from tests.support.datasets import GRID, STEM, standard_bold, truth
 from tests.support.tools import ROOT
 
@@ -95,3 +96,17 @@ def test_the_manual_lists_each_code_once():
                 issued.add(node.args[0].value)
     listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/notices.md").read_text(encoding="utf-8"), re.M)
     assert sorted(listed) == sorted(issued)
+
+
+@pytest.mark.parametrize(
+    ("names", "text"),
+    [
+        ([], ""),
+        (["sub-1_run-1"], "sub-1_run-1"),
+        (["sub-1_task-a_run-1", "sub-1_task-a_run-2"], "sub-1_task-a_run-1, run-2"),
+        (["sub-1_ses-a_run-1", "sub-1_ses-b_run-1"], "sub-1_ses-a_run-1, ses-b_run-1"),
+        (["sub-1_task-a_run-2", "sub-1_task-a"], "sub-1_task-a_run-2, task-a"),
+    ],
+)
+def test_a_list_of_runs_repeats_nothing_that_all_start_with(names, text):
+    assert listed_runs(names) == text

@@ -36,7 +36,14 @@ def test_every_task_dataset_converges_to_valid_output(real_data, tmp_path, datas
         assert (nib.load(find(f"stat-decision_desc-{model}_statmap.nii.gz")).get_fdata() == 1).any()
     assert nib.load(find("stat-decision_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] == 1
     assert nib.load(find("stat-z_desc-spatial_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 4
-    assert (tmp_path / "sub-01.html").exists()
+    page = (tmp_path / "sub-01.html").read_text()
+    if dataset == "haxby_1slice":  # its onsets are late, and its motion is unknown
+        assert "12 runs of sub-01_task-objectviewing: <strong>good quality" in page
+        assert "sub-01_task-objectviewing_run-01, run-02, run-03" in page
+        assert "Framewise displacement" not in page
+    else:
+        assert "<h2>Warnings</h2>" not in page
+        assert 'class="bad"' not in page
     validate(tmp_path)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesbold.notices import Notice
-from bayesbold.text import listed
+from bayesbold.text import listed, listed_runs
 
 FAINT_SHARE = 0.25
 """A run with less than this share of the others' response has hardly any."""
@@ -36,9 +36,9 @@ def check_agreement(contrast: str, shares: Sequence[RunShare]) -> list[Notice]:
     silent = [own.run for own in shares if own.share < FAINT_SHARE and own.share + CLEAR_Z * own.error < 0.5]
     if silent:
         text = (
-            f"For the contrast '{contrast}', there is hardly any response in {listed(silent)} where the other runs "
-            "have a clear one, which weakens the average. Nothing is ruled out. The subject may have stopped, or the "
-            "events may be wrong; --per-run shows each run alone, and --bids-filter-file can leave one out."
+            f"For the contrast '{contrast}', there is hardly any response in {listed_runs(silent)} where the other "
+            "runs have a clear one, which weakens the average. Nothing is ruled out. The subject may have stopped, or "
+            "the events may be wrong; --per-run shows each run alone, and --bids-filter-file can leave one out."
         )
         return [Notice("run_without_response", text, forbids_ruling_out=True)]
     return []

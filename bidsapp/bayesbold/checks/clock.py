@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesbold.notices import Notice
-from bayesbold.text import listed
+from bayesbold.text import listed_runs
 
 FAR_BETTER = 1.4
 """Than the stated clock, as a ratio of χ²."""
@@ -99,7 +99,7 @@ def clock_notice(fit: ClockFit, subject: str, repetition_time: float, shifted_al
         )
         cure = "Check RepetitionTime in the sidecar against the scanner's protocol"
     text = (
-        f"{subject} of {listed(fit.runs)} fit the data far better {finding}. As they stand, areas may be missed or "
-        f"get the wrong sign, and nothing is ruled out. {cure}."
+        f"{subject} of {listed_runs(fit.runs)} fit the data far better {finding}. As they stand, areas may be "
+        f"missed or get the wrong sign, and nothing is ruled out. {cure}."
     )
     return Notice("wrong_clock", text, forbids_ruling_out=True)

@@ -36,7 +36,7 @@ from bayesbold.errors import (
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.space.surface_files import find_surface_files, source_of_map, source_of_run
 from bayesbold.space.templates import find_template
-from bayesbold.text import listed
+from bayesbold.text import listed, listed_runs
 
 BRIEF_REPETITION = 0.25
 
@@ -236,7 +236,8 @@ def _plan_task(
             if 0 < len(able) < len(runs):
                 warn(
                     "contrast_lacks_runs",
-                    f"The contrast '{name}' rests on {listed(able)} alone: the other runs lack one of its conditions.",
+                    f"The contrast '{name}' rests on {listed_runs(able)} alone: the other runs lack one of "
+                    "its conditions.",
                 )
         for run in runs:
             issue(*run.notices)

@@ -22,7 +22,7 @@ from bayesbold.inference.neighbour_noise import redundancy
 from bayesbold.inference.summaries.latency import check_late_areas
 from bayesbold.notices import against_error_rate, collect_notices, note
 from bayesbold.plugin import Map
-from bayesbold.text import listed
+from bayesbold.text import listed_runs
 
 FEWEST_VOXELS = 200
 """The search judges a map against its own spread, which fewer voxels do not show."""
@@ -142,7 +142,7 @@ def _removes_noise(plain: ContrastData, components: Sequence[int]) -> bool:
             if design.hrf_pilot
             else "there are too few volumes or voxels"
         )
-        note("shared_noise_not_learned", f"The shared noise stays in {listed(without)}, since {cause}.")
+        note("shared_noise_not_learned", f"The shared noise stays in {listed_runs(without)}, since {cause}.")
     return any(components)
 
 

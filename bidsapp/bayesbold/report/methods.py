@@ -1,5 +1,6 @@
-"""A methods paragraph, written from the sidecars, and so from the options that were really used."""
+"""The methods section, written from the sidecars, and so from the options that were really used."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from bayesbold.derivatives.reading import Preparation, Result
@@ -41,13 +42,25 @@ Sentences = Iterator[tuple[str, str]]
 """Each with the reference that it cites, or an empty string."""
 
 
-def methods(preparation: Preparation, results: Sequence[Result]) -> tuple[str, list[str]]:
-    """The paragraph for the results that share a preparation, and its references."""
-    sentences = dict(_sentences(preparation, results))
-    return reworded(" ".join(sentences), preparation.element_names), sorted(set(sentences.values()) - {""})
+def methods(preparation: Preparation, results: Sequence[Result]) -> tuple[list[str], list[str]]:
+    """The paragraphs for the results that share a preparation, and their references.
+
+    The first tells of the data, and each further one of a model.
+    """
+    by_model: dict[str, list[StatmapSidecar]] = defaultdict(list)
+    for result in results:
+        if result.sidecar.decision:
+            by_model[result.model].append(result.sidecar)
+    parts = [dict(_data(preparation, results))]
+    parts += [dict(_model(sidecars)) for sidecars in by_model.values()]
+    if any(result.sidecar.diagnostics for result in results):
+        parts.append(dict(_all_models(results)))
+    paragraphs = [reworded(" ".join(sentences), preparation.element_names) for sentences in parts]
+    references = {reference for sentences in parts for reference in sentences.values()}
+    return paragraphs, sorted(references - {""})
 
 
-def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences:
+def _data(preparation: Preparation, results: Sequence[Result]) -> Sentences:
     facts, version = preparation.sidecar, results[0].sidecar.versions["bayesbold"]
     yield f"The data were analysed with BayesBOLD {version}, which did not smooth them.", ""
     if runs := list(preparation.designs().values()):
@@ -76,9 +89,6 @@ def _sentences(preparation: Preparation, results: Sequence[Result]) -> Sentences
             f"Maps were fitted on the native grid, and moved to {facts.space} space by nearest neighbour.",
             "",
         )
-    fitted = [each.sidecar for each in results if each.sidecar.decision]
-    for sidecar in fitted:
-        yield from _model(sidecar, len(fitted) > 1)
 
 
 def _values(values: Iterable[int]) -> str:
@@ -120,9 +130,9 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
         f"cosines for drift slower than {options['high_pass_seconds'] or 0:g} s": "drift"
         in first.column_kinds,
         f"confounds ({', '.join(first.confounds)})": first.confounds,
-        f"a regressor for each of the {spikes} volumes whose framewise displacement "
-        f"(Power et al. 2012) exceeded {options['spike_mm'] or 0:g} mm": spikes,
-        f"a regressor for each of {censored} volumes of outlying intensity": censored,
+        "a regressor for each volume whose framewise displacement (Power et al. 2012) exceeded "
+        f"{options['spike_mm'] or 0:g} mm ({spikes} in all)": spikes,
+        f"a regressor for each volume of outlying intensity ({censored} in all)": censored,
         "a constant": True,
     }
     yield (
@@ -163,13 +173,22 @@ def _refinement(sidecar: StatmapSidecar) -> Sentences:
         )
 
 
-def _model(sidecar: StatmapSidecar, is_one_of_several: bool) -> Sentences:
-    model, chains, decision = sidecar.model, sidecar.diagnostics, sidecar.decision
-    assert decision is not None
+def _model(sidecars: Sequence[StatmapSidecar]) -> Sentences:
+    """Of one model's results. A sentence that several of them share stands once."""
+    by_rule: dict[str, list[str]] = defaultdict(list)
+    for sidecar in sidecars:
+        assert sidecar.decision is not None
+        by_rule[sidecar.decision.description].append(sidecar.contrast.name)
+        yield from _fit(sidecar)
+    for description, names in by_rule.items():
+        yield description if len(by_rule) == 1 else f"For {', '.join(names)}: {description}", ""
+
+
+def _fit(sidecar: StatmapSidecar) -> Sentences:
+    model, chains = sidecar.model, sidecar.diagnostics
     if chains is None:
-        yield f"The F contrast {sidecar.contrast.name} was tested in the GLM. {decision.description}", ""
+        yield f"The F contrast {sidecar.contrast.name} was tested in the GLM.", ""
         return
-    name = sidecar.contrast.name + (f" under {model.name}" if is_one_of_several else "")
     options = ", ".join(f"{key} = {value}" for key, value in sidecar.model_options.items()) or "no options"
     summary = model.summary[0].lower() + model.summary[1:]
     yield (
@@ -177,9 +196,13 @@ def _model(sidecar: StatmapSidecar, is_one_of_several: bool) -> Sentences:
         model.citation,
     )
     length = f"{chains.chains} chains of {chains.draws:,} draws after {chains.warmup:,} of warm-up"
-    verdict = f"converged ({STANDARD})" if sidecar.converged else "did not converge"
-    yield f"For {name}, {length} (seed {sidecar.seed}) {verdict}. {decision.description}", ""
-    if any(entry.stat == "pactive" for entry in sidecar.maps):
+    verdict = "converged" if sidecar.converged else "did not converge"
+    yield f"For {sidecar.contrast.name}, {length} (seed {sidecar.seed}) {verdict}.", ""
+
+
+def _all_models(results: Sequence[Result]) -> Sentences:
+    yield f"The standard of convergence was {STANDARD}.", ""
+    if any(result.has("pactive") for result in results):
         yield (
             "A voxel's probability of a response is the probability that its area is real, from the cluster test's "
             "p-values, times the probability that it belongs to that area under the model sparse.",

@@ -74,13 +74,13 @@ def _listed_notices(sections: list[Section], severity: Severity) -> list[ListedN
 
 def _preparation(results: list[Result]) -> dict[str, Any]:
     preparation = results[0].preparation
-    paragraph, references = methods(preparation, results)
+    paragraphs, references = methods(preparation, results)
     return {
         "name": preparation.name,
         "sidecar": preparation.sidecar,
         "elements": preparation.element_names[1],
         "runs": [run_figures(preparation, *each) for each in preparation.designs().items()],
         "registrations": registration_figures(preparation),
-        "methods": paragraph,
+        "methods": paragraphs,
         "references": references,
     }

@@ -11,6 +11,7 @@ from nibabel.affines import apply_affine
 from scipy import special
 
 from bayesbold.arrays import Array, Bools
+from bayesbold.checks.smoothness import WARN_FWHM
 from bayesbold.dataset.images import open_image, read_volume, stream_volumes
 from bayesbold.derivatives.reading import Result, Section, as_arrays
 from bayesbold.derivatives.results import REFINED
@@ -48,8 +49,12 @@ _STANDARD_TABLES = (
 )
 LEAST_SHOWN_PROBABILITY = 0.3
 _PROBABILITY_CAPTION = (
-    f"The probability that there is a response, where it reaches {LEAST_SHOWN_PROBABILITY:g}. It is calibrated on this "
-    "scan's own noise, and is drawn as negative for a negative effect. What is significant has an outline."
+    f"The probability that there is a response, where it reaches {LEAST_SHOWN_PROBABILITY:g}. It is calibrated on the "
+    "data's own noise, and is drawn as negative for a negative effect. What is significant has an outline."
+)
+_SMOOTHED_CAPTION = (
+    " The subjects' maps are smoothed, and that spreads a response. So near an area's border this probability is "
+    "too high."
 )
 
 
@@ -157,8 +162,12 @@ def _highlights(panel: Panel, layer: Layer, latency: Path | None) -> Highlights:
         probability = _read(result, "pactive", scene)
         is_shown = is_significant | (probability >= LEAST_SHOWN_PROBABILITY)
         signed = np.where(is_shown, probability * np.sign(_read(result, "effect", scene)), np.nan)
+        facts = result.preparation.sidecar
+        is_smoothed_group = bool(facts.subjects) and (facts.noise_fwhm_voxels or 0) > WARN_FWHM
         lead = scene.lead(
-            _PROBABILITY_CAPTION, replace(layer, values=signed, scale=Scale.spanning(-1, 1)), largest
+            _PROBABILITY_CAPTION + _SMOOTHED_CAPTION * is_smoothed_group,
+            replace(layer, values=signed, scale=Scale.spanning(-1, 1)),
+            largest,
         )
     else:
         lead = scene.lead(caption, layer, largest)
@@ -220,11 +229,24 @@ def _own_maps(result: Result, scene: Scene) -> dict[str, Figure]:
         values = None if entry.stat in _STANDARD_MAPS else scene.read(result.folder / entry.file)
         if values is None:
             continue
+        if entry.stat == "coverage" and result.preparation.sidecar.subjects:
+            figures["coverage"] = _coverage_figure(values, scene)
+            continue
         low, high = (float(f"{end:.3g}") for end in np.nanquantile(values[scene.has_data], [0.001, 0.999]))
         title = " ".join(filter(None, [entry.stat, entry.condition]))
         scale = Scale.spanning(0 if low == high > 0 else low, high)
         figures[title] = scene.overview(f"{title}: {entry.description}", Layer(values, scale))
     return figures
+
+
+def _coverage_figure(counts: Array, scene: Scene) -> Figure:
+    """Most voxels have every subject, and colouring those too would hide the anatomy."""
+    most = int(counts.max())
+    fewest = min(int(counts[scene.has_data].min()), most - 1)
+    caption = f"The number of subjects with data, where it is under {most}."
+    return scene.overview(
+        caption, Layer(np.where(counts < most, counts, np.nan), Scale(fewest, most, RISING))
+    )
 
 
 def _curves(result: Result, clusters: list[Row]) -> list[charts.Chart]:

@@ -97,19 +97,22 @@ def _motion(design_path: Path) -> dict[str, Floats]:
 def _timeline(
     preparation: Preparation, sidecar: DesignSidecar, steps: Floats | None, censored: Bools
 ) -> list[Chart]:
-    volumes, limit = np.arange(sidecar.dummy_scans, sidecar.volumes, dtype=float), sidecar.options["spike_mm"]
-    x, steady = (
-        Axis(volumes[0] - 0.5, volumes[-1] + 0.5),
-        np.nan * volumes if steps is None else steps[sidecar.dummy_scans :],
-    )
-    top = Chart(
-        "Framewise displacement, mm; censored volumes are shaded", "", x, Axis.over(steady, [0, limit or 0])
-    )
-    top.columns("censored", volumes[censored]).level(limit or np.nan, "limit").line("signal", volumes, steady)
-    if sidecar.carpet is None:
-        return [top]
-    picture = data_uri(preparation.volume(sidecar.carpet).values[..., 0].T[::-1])
-    return [top, Chart("Carpet plot", "volume", x, Axis(0, 1), picture=picture)]
+    volumes = np.arange(sidecar.dummy_scans, sidecar.volumes, dtype=float)
+    x = Axis(volumes[0] - 0.5, volumes[-1] + 0.5)
+    charts = []
+    if steps is not None:
+        steady = steps[sidecar.dummy_scans :]
+        limit = sidecar.options["spike_mm"]
+        title = "Framewise displacement, mm; censored volumes are shaded"
+        chart = Chart(title, "", x, Axis.over(steady, [0, limit or 0]))
+        chart.columns("censored", volumes[censored]).level(limit or np.nan, "limit")
+        charts.append(chart.line("signal", volumes, steady))
+    elif censored.any():
+        charts.append(Chart("Censored volumes", "", x, Axis(0, 1)).columns("censored", volumes[censored]))
+    if sidecar.carpet is not None:
+        picture = data_uri(preparation.volume(sidecar.carpet).values[..., 0].T[::-1])
+        charts.append(Chart("Carpet plot", "volume", x, Axis(0, 1), picture=picture))
+    return charts
 
 
 def _distortion(preparation: Preparation, sidecar: DesignSidecar) -> list[Figure]:

@@ -31,13 +31,15 @@ def decide(case: Case) -> Decision:
         "level anywhere in the brain."
     )
     maps = []
+    statistic = "its |z|"
     if contrast.nulls.unflipped:
+        statistic = "the size of its test statistic (stat-testz, and not the z of the tables)"
         maps.append(Map("testz", z, "The z that the threshold applies to, computed as for the null maps."))
     return Decision(
         rule="calibrated",
         labels=signed_labels((np.abs(z) > limit) & is_large, z),
         description=(
-            f"A voxel is significant when its |z| exceeds {limit:.2f}. "
+            f"A voxel is significant when {statistic} exceeds {limit:.2f}. "
             f"{objection.text if objection else promise}{about_size}"
         ),
         details={"z_threshold": limit, "error_rate": None if objection else settings.error_rate},
