@@ -49,7 +49,7 @@ def verdicts(out):
 def test_the_worst_come_first_with_their_notices_and_a_picture(cohort):
     assert verdicts(cohort.out) == [("sub-03", "failed"), ("sub-02", "warnings"), ("sub-01", "good")]
     _, warned, good = rows(cohort.out)
-    assert "are blank" in warned
+    assert "is blank" in warned
     assert 'href="./sub-01.html#result-0"' in good
     assert "with left > right" in html.unescape(good)
     assert "data:image/jpeg" in good

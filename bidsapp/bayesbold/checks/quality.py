@@ -85,11 +85,12 @@ def check_damage(run: str, censored: Sequence[int], volumes: int, worst_damage: 
     if not censored:
         return []
     count = f"{run}: {len(censored)} of {volumes} volumes"
-    which = f"censored: {listed(censored, 20)} (counted from 0)."
+    are, stand, have = ("is", "stands", "has") if len(censored) == 1 else ("are", "stand", "have")
+    which = f"{are} censored: {listed(censored, 20)} (counted from 0)."
     if worst_damage < GROSS_DAMAGE and len(censored) < MANY_VOLUMES * volumes:
-        return [Notice("outlying_volumes", f"{count} stand out in brightness, and are {which}", "note")]
+        return [Notice("outlying_volumes", f"{count} {stand} out in brightness, and {which}", "note")]
     text = (
-        f"{count} are blank, too dim or bright, or have damaged slices, and are {which} "
+        f"{count} {are} blank, too dim or bright, or {have} damaged slices, and {which} "
         "Check the scan and its conversion."
     )
     return [Notice("damaged_volumes", text)]
