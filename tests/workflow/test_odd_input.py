@@ -63,7 +63,7 @@ def test_a_condition_missing_from_one_run_rests_on_the_others(study):
     study.analyse("--draws", "8")
     assert (study.gain("left"), study.gain("right")) == pytest.approx((1, 1), abs=0.07)
     assert study.sidecar()["Runs"] == [f"{STEM}_run-1", f"{STEM}_run-2"]
-    assert f"rests on {STEM}_run-1, {STEM}_run-2 alone" in study.warnings()
+    assert f"rests on {STEM}_run-1, run-2 alone" in study.warnings()
 
 
 def test_per_run_and_a_filter_file(study):
