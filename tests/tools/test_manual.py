@@ -15,7 +15,7 @@ def test_the_tutorial_gives_what_it_describes(real_data, tmp_path):
     assert int(re.search(r"^1\t1\t(\d+)\t", printed, re.M)[1]) > 1000
     page = (tmp_path / "out/sub-01.html").read_text()
     assert page.count("<strong>good quality</strong>") == 2
-    assert re.search(r"\d of \d+ volumes stands? out", page)
+    assert re.search(r"\d of \d+ volumes stand out", page)
     assert "<h2>Warnings</h2>" not in page
 
 
