@@ -1,7 +1,7 @@
-"""Stores what the installed version writes and offers: python -m tests.release.freeze
+"""Stores a small study as the installed version writes it: python -m tests.release.freeze
 
-Run it once, on the commit that is released, after putting `commands.json`, `calls.py`, `configs/` and the example
-plugin into `tests/release/<version>/`. What it writes is never edited.
+Run it once, on the commit that is released, after putting `commands.json` and `configs/` into
+`tests/release/<version>/`. What it writes is never edited.
 """
 
 import json
@@ -19,7 +19,6 @@ import numpy as np
 from bayesbold import __version__
 from bayesbold.config.schema import Config
 from bayesbold.demo.simulation import alternating_blocks, centred_grid
-from tests.release.interface import interface
 from tests.support.datasets import (
     Study,
     command,
@@ -31,6 +30,7 @@ from tests.support.datasets import (
     truth,
 )
 from tests.support.fmriprep import add_preprocessed
+from tests.support.surfaces import COUNT, SurfaceStudy, patch, save_gifti
 
 GRID = centred_grid((11, 13, 8), 12.0)
 VOLUMES = 44
@@ -75,6 +75,19 @@ def write_inputs(folder):
     assert nib.load(folder / "lesion.nii.gz").get_fdata().any()
 
 
+def write_surfaces(folder):
+    made = SurfaceStudy(Study(folder / "cortex"))
+    for number in range(1, 5):
+        made.add_meshes("_space-fsLR", f"sub-0{number}").add_cifti(f"sub-0{number}_task-hands", number)
+    # Coarse values keep the archive small.
+    for path in made.root.rglob("*.dtseries.nii"):
+        image = nib.load(path, mmap=False)
+        coarse = 8 * np.rint(image.get_fdata(dtype=np.float32) / 8)
+        nib.Cifti2Image(coarse, image.header).to_filename(path)
+    z = 5 * patch("L") + np.random.default_rng(0).normal(size=COUNT)
+    save_gifti(folder / "hemi-L_zstat.func.gii", z)
+
+
 def anonymous(entry):
     entry.uid = entry.gid = entry.mtime = 0
     entry.uname = entry.gname = ""
@@ -82,12 +95,12 @@ def anonymous(entry):
 
 
 def freeze(release):
-    (release / "interface.json").write_text(json.dumps(interface(), indent=1, ensure_ascii=False) + "\n")
     every_key = Config(sampler={"draws": 16}).model_dump(mode="json")
     (release / "configs/every_key.json").write_text(json.dumps(every_key, indent=2) + "\n")
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         folder = Path(scratch).resolve()
         write_inputs(folder)
+        write_surfaces(folder)
         shutil.copytree(release / "configs", "configs")
         for line in json.loads((release / "commands.json").read_text()).values():
             outcome = run_line(line, "--no-report")
