@@ -29,7 +29,6 @@ nav:
       - tutorial.md
       - why.md
       - coming-from.md
-      - upgrading.md
   - Use:
       - inputs.md
       - refined.md

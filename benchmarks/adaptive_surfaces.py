@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.contrast.statistics import z_map
 from bayesbold.sampler import Sampler
 from benchmarks.real_data import fit_directly, visual_slice
 from benchmarks.timing import print_table

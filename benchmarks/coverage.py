@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesbold.config.models import choose_model
 from bayesbold.config.schema import Config
-from bayesbold.inference.rules.excursion import excursion_set
+from bayesbold.decisions.rules.excursion import excursion_set
 from bayesbold.sampler import Lattice, Sampler
 from benchmarks.timing import print_table
 from tests.support.fields import ellipsoid, simulate_estimate

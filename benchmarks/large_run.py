@@ -18,8 +18,8 @@ VOLUMES, REPETITION_TIME = 1200, 0.72
 def write_dataset(folder):
     """The demo's head at 1.5 mm, with AR(1) noise. It is written one volume at a time."""
     from bayesbold.demo.simulation import alternating_blocks, centred_grid, head, true_effect
-    from bayesbold.derivatives.files import nifti_image
     from bayesbold.design.hrf import Hrf
+    from bayesbold.space.volume_images import nifti_image
     from bayesbold.space.warp import world_points
     from tests.support.datasets import Study, events_text
 

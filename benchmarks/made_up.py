@@ -10,11 +10,11 @@ import numpy as np
 from scipy import ndimage
 
 from bayesbold.config.schema import Config
+from bayesbold.contrast.statistics import z_map
 from bayesbold.dataset.events import Stimulus
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.dataset.zmaps import StatisticMap
 from bayesbold.design.plan import Contrast
-from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.first_level.runs import fit_first_level
 from bayesbold.first_level.z_maps import z_map_data
 from bayesbold.sampler import Lattice

@@ -7,19 +7,18 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from bayesbold.config.models import group_fields
+from bayesbold.config.models import group_models
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.images import read_volume
-from bayesbold.domain.smoothness import null_fields
-from bayesbold.first_level.contrast_data import ContrastData
-from bayesbold.inference.cluster_test import cluster_test
-from bayesbold.inference.group import group_models
-from bayesbold.inference.rules.calibrated import tested_z
-from bayesbold.sampler import Lattice, Sampler
-from bayesbold.second_level.cohort import Cohort
-from bayesbold.second_level.contrast import sign_flip_nulls
+from bayesbold.decisions.rules.calibrated import tested_z
+from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations, null_fields
+from bayesbold.evidence.evidence import Evidence
+from bayesbold.sampler import Lattice
+from bayesbold.second_level.cohort import SpooledCohort
+from bayesbold.second_level.contrast import group_contrast_data
 from bayesbold.second_level.design import table_design
+from bayesbold.second_level.gathering import SecondLevel
 from benchmarks.real_data import DATA
 from benchmarks.timing import print_table
 from tests.support.fields import ellipsoid
@@ -76,7 +75,18 @@ DESIGNS = {
 }
 
 
-def false_alarms(name, seed, shape=(22, 26, 10)):
+def cohort_contrast(lattice, effects, variances, design, config):
+    """The design's one term, of maps that lie in no anatomy."""
+    cohort = SpooledCohort(lattice, design.matrix, io.BytesIO())
+    for number, effect in enumerate(effects):
+        cohort.add(effect, None if variances is None else variances[number])
+    fwhm = fwhm_voxels(neighbour_correlations(lattice, effects[:6]))
+    level = SecondLevel(cohort, design, None, np.full(lattice.size, len(effects)), [], "", fwhm)
+    (term,) = design.terms
+    return group_contrast_data(term.name, level, term, config.null_maps)
+
+
+def false_alarms(name, seed, shape=(22, 26, 10), null_maps=199, draws=200):
     """Under `calibrated` and under `cluster`."""
     lattice, effects, variances, regressor = DESIGNS[name](
         shape, np.random.default_rng([list(DESIGNS).index(name), seed])
@@ -85,18 +95,13 @@ def false_alarms(name, seed, shape=(22, 26, 10)):
         {} if regressor is None else {"x": regressor - regressor.mean()}
     )
     design = table_design(name, columns, {"tested": {list(columns)[-1]: 1.0}}, GroupConfig())
-    cohort, (term,) = Cohort(lattice, design.matrix, io.BytesIO()), design.terms
-    for number, effect in enumerate(effects):
-        cohort.add(effect, None if variances is None else variances[number])
-    settings = {"chains": 1, "warmup": 50, "draws": 200, "random_seed": seed}
-    config = Config(sampler=settings, execution={"nprocs": 1})
-    (chosen,) = group_models(group_fields(config), lambda: design.mean_square(term) ** 0.5)
-    estimate, _ = cohort.estimate(term)
-    fit = chosen.model.fit(estimate, chosen.options, Sampler(chains=1, warmup=0, draws=4))
-    nulls = sign_flip_nulls(cohort, term, estimate, config.null_maps)
-    contrast = ContrastData(name, estimate, "", nulls, None)
-    z, null = tested_z(chosen, fit, contrast, config.inference)
-    return null.p_values(np.abs(z)).min() <= 0.05, cluster_test(contrast, config.inference).p_value <= 0.05
+    sampler = {"chains": 1, "warmup": 50, "draws": draws, "random_seed": seed}
+    config = Config(sampler=sampler, decision={"surrogates": null_maps}, execution={"nprocs": 1})
+    evidence = Evidence(cohort_contrast(lattice, effects, variances, design, config), config.inference)
+    (chosen,) = group_models(config)
+    # A group's test fits the model again, to the statistic of its flips, so it needs no fit of the estimate.
+    z, null = tested_z(chosen, None, evidence)
+    return null.p_values(np.abs(z)).min() <= 0.05, evidence.cluster_test.p_value <= 0.05
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 import nibabel as nib
@@ -11,14 +12,15 @@ import numpy as np
 from bayesbold.config.loading import load_config
 from bayesbold.config.models import choose_model
 from bayesbold.config.schema import Config
+from bayesbold.contrast.statistics import z_map
 from bayesbold.design.plan import TaskPlan
-from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.evidence.evidence import Evidence
 from bayesbold.first_level.runs import FittedRun, fit_first_level
 from bayesbold.first_level.task import FittedTask
-from bayesbold.inference.inputs import as_taken_by, fit_input
-from bayesbold.inference.refinement import refine
+from bayesbold.fitting.inputs import fit_input
 from bayesbold.plugin import ZMaps
 from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
+from bayesbold.refinement.refine import refine, unrefined
 from bayesbold.workflow.participant.level import plan_subject
 
 DATA = Path(os.environ.get("BAYESBOLD_DATA") or Path(__file__).parents[1] / "data").resolve()
@@ -29,6 +31,10 @@ CONTRASTS = {
     "fsl_av": "visual",
     "haxby_1slice": "house-face",
 }
+
+
+def as_taken_by(chosen, contrast):
+    return unrefined(contrast) if chosen.takes_plain_fit else contrast
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,15 @@ class Task:
         """The same with the learned latency and shared noise, as our models get it."""
         return refine(self.plain_contrast(runs, index), self.config.inference)
 
+    @cached_property
+    def evidence(self):
+        """Of a contrast under this task's settings. The models of the last one share it."""
+        return lru_cache(maxsize=1)(partial(Evidence, settings=self.config.inference))
+
     def model_data(self, chosen, runs=None):
         """What the model is given, with every contrast as a target."""
         contrasts = [self.contrast(runs, index) for index in range(len(self.plan.contrasts))]
-        contrasts = as_taken_by(chosen, contrasts)
+        contrasts = [as_taken_by(chosen, contrast) for contrast in contrasts]
         return fit_input(chosen, contrasts, contrasts, self.config.inference).data
 
 

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from bayesbold.inference.rules.fdr import fdr_set
+from bayesbold.decisions.rules.fdr import fdr_set
 from benchmarks.timing import print_table
 from tests.selection.simulate import box, fit, simulate, spheres
 

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from bayesbold.inference.rules.fdr import fdr_set
+from bayesbold.decisions.rules.fdr import fdr_set
 from bayesbold.sampler import Sampler, new_stream
 from bayesbold_selection.chain import GIBBS_INTERVAL, SLOW_INTERVAL, SpikeSlabChain, build_problem
 from bayesbold_selection.options import SpikeSlabOptions

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from bayesbold.inference.rules.fdr import fdr_set
+from bayesbold.decisions.rules.fdr import fdr_set
 from bayesbold.sampler import Sampler
 from bayesbold_selection.options import PAPER_SETTINGS, SpikeSlabOptions
 from bayesbold_selection.parcels import reduced_basis

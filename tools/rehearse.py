@@ -18,7 +18,7 @@ from bayesbold.config.models import choose_model
 from bayesbold.config.schema import Config
 from bayesbold.demo.simulation import REPETITION_TIME, SimulatedRun, alternating_blocks, centred_grid
 from bayesbold.derivatives.files import json_bytes, write_atomically
-from bayesbold.inference.precompile import compile_model
+from bayesbold.fitting.precompile import compile_model
 from bayesbold.plugin import NeedsEstimate, NeedsZMaps
 from bayesbold.plugin.registry import installed
 

@@ -7,7 +7,7 @@ held_out      The tuned constants, chosen on three datasets and scored on the fo
 calibration   How often probabilities come true, in scenes with and without patches.
 group_calibration  The same at the group level.
 null          Fictitious designs: how many get any significant voxel.
-other_nulls   The same for F contrasts, and for the maps over time.
+other_nulls   The same for the plain fit, the maps over time and F contrasts.
 replication   Real activation: one run is fitted, and judged by the plain estimates of the others.
 gain          The same for the refined fit: its z and its effect, over the plain fit's.
 models        Patches and fictitious designs for every model, on slabs.
@@ -57,6 +57,7 @@ def main():
     )
     parser.add_argument("--scenes", type=int, default=6, help="standard ones, for each dataset")
     parser.add_argument("--designs", type=int, default=38, help="of each kind, for each dataset")
+    parser.add_argument("--other-designs", type=int, default=50, help="of other_nulls, for each dataset")
     parser.add_argument("--models", nargs="+", default=list(installed().models))
     parser.add_argument("--no-peers", action="store_true", help="leave the kernels out of patches and null")
     arguments = parser.parse_args()

@@ -8,9 +8,11 @@ import numpy as np
 
 from bayesbold.config.models import choose_model
 from bayesbold.demo.smoothing import FWHMS_MM, THRESHOLDS, smoothed_analysis
-from bayesbold.inference.threshold import fit_and_threshold
+from bayesbold.refinement.refine import unrefined
+from bayesbold.results.threshold import fit_and_threshold
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS
+from benchmarks.real_data import as_taken_by
 
 OURS = ("sparse", "spatial")
 SHORT_NAMES = [name.split("_")[0] for name in DATASETS]
@@ -24,9 +26,9 @@ def fit(task, name, contrast):
     if getattr(chosen.needs, "two_resolutions", False):
         inputs[1] = made_up.coarser(inputs[1])
         contrast = inputs[0]
-    return fit_and_threshold(
-        chosen, inputs, [contrast] if chosen.merges_maps else inputs, task.config.inference
-    )[0]
+    inputs = [as_taken_by(chosen, each) for each in inputs]
+    outputs = [contrast] if chosen.merges_maps else inputs
+    return fit_and_threshold(chosen, inputs, [task.evidence(each) for each in outputs])[0]
 
 
 def labels_of(task, name, contrast):
@@ -35,7 +37,7 @@ def labels_of(task, name, contrast):
 
 def peers(contrast):
     """They get the plain fit, since that is what their users have."""
-    contrast = contrast.plain or contrast
+    contrast = unrefined(contrast)
     analyses = {fwhm: smoothed_analysis(contrast, fwhm) for fwhm in FWHMS_MM}
     return {f"{fwhm} mm, {rule}": analyses[fwhm].labels[rule] for fwhm, rule in product(FWHMS_MM, THRESHOLDS)}
 
@@ -79,6 +81,6 @@ def effects_and_labels(task, contrast, fwhms_mm, kernel_name):
     results = {f"`{name}`": fit(task, name, contrast) for name in OURS}
     found = {name: (result.maps[0].values, result.decision.labels) for name, result in results.items()}
     for fwhm in fwhms_mm:
-        analysis = smoothed_analysis(contrast.plain, fwhm)
+        analysis = smoothed_analysis(unrefined(contrast), fwhm)
         found[kernel_name.format(fwhm)] = analysis.effect, analysis.labels["cluster FWE"]
     return found

@@ -1,6 +1,6 @@
 """The reliability of the group level's probabilities, in cohorts with and without patches."""
 
-import io
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,16 +8,14 @@ import numpy as np
 from bayesbold.config.models import leading_model
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
+from bayesbold.decisions.p_active import discounted_estimate
 from bayesbold.domain.diffusion import Diffusion
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
-from bayesbold.first_level.contrast_data import ContrastData
-from bayesbold.inference.fitting import fit_model, make_sampler
-from bayesbold.inference.p_active import calibrate, discounted_estimate
-from bayesbold.second_level.cohort import Cohort
-from bayesbold.second_level.contrast import sign_flip_nulls
+from bayesbold.evidence.evidence import Evidence
+from bayesbold.fitting.model import fit_model, make_sampler
 from bayesbold.second_level.design import table_design
 from benchmarks.made_up import Scene, patches
-from benchmarks.null_cohorts import random_signs, with_variances
+from benchmarks.null_cohorts import cohort_contrast, random_signs, with_variances
 from benchmarks.scoreboard.common import run_all, where
 from benchmarks.scoreboard.reliability import BINS, reliability_cells, tally
 from benchmarks.timing import print_table
@@ -41,16 +39,12 @@ def group_case(case):
         t = spread[:, 0] * np.sqrt(len(effects)) / effects.std(axis=0)
         effects = effects + spread[:, 0] * MEDIAN_T / np.median(t[truth != 0])
     design = table_design(name, {"mean": np.ones(len(effects))}, {"mean": {"mean": 1.0}}, GroupConfig())
-    cohort = Cohort(lattice, design.matrix, io.BytesIO())
-    for subject, effect in enumerate(effects):
-        cohort.add(effect, None if variances is None else variances[subject])
-    (term,) = design.terms
-    estimate, _ = cohort.estimate(term)
     config = Config(sampler={"random_seed": number}, execution={"nprocs": 1})
-    nulls = sign_flip_nulls(cohort, term, estimate, config.null_maps)
-    contrast = ContrastData(name, estimate, "", nulls, None, fwhm)
-    fit = fit_model(leading_model(), discounted_estimate(contrast), 1, make_sampler(config.inference), name)
-    positive, negative = calibrate(contrast, fit, config.inference).of_voxels
+    contrast = replace(cohort_contrast(lattice, effects, variances, design, config), fwhm_voxels=fwhm)
+    fit = fit_model(
+        leading_model(), discounted_estimate(contrast), [contrast], make_sampler(config.inference)
+    )
+    positive, negative = Evidence(contrast, config.inference).calibrate(fit.sign_probabilities).of_voxels
     p_active = np.maximum(positive, negative)
     return {"tally": tally(p_active, (truth > 0) & (positive > negative)), "sure": p_active.max() > 0.95}
 

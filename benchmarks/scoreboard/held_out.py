@@ -10,9 +10,10 @@ from unittest.mock import patch
 
 import numpy as np
 
+from bayesbold.evidence import neighbour_noise
 from bayesbold.first_level import shared_noise
-from bayesbold.inference import latency, neighbour_noise
-from bayesbold.inference.refinement import refine
+from bayesbold.refinement import latency
+from bayesbold.refinement.refine import refine
 from benchmarks.made_up import DATASETS
 from benchmarks.scoreboard.common import SHORT_NAMES, labels_of, run_all, score, where
 from benchmarks.scoreboard.patches import patch_scene

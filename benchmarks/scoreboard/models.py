@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from bayesbold.config.models import choose_model
+from bayesbold.decisions.rules import rule_of
 from bayesbold.demo.smoothing import THRESHOLDS, smoothed_analysis
-from bayesbold.inference.cluster_test import cluster_test
-from bayesbold.inference.inputs import as_taken_by
-from bayesbold.inference.rules import rule_of
+from bayesbold.evidence.evidence import Evidence
+from bayesbold.refinement.refine import unrefined
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS, SCENES
+from benchmarks.real_data import as_taken_by
 from benchmarks.scoreboard.common import dice, false_share, labels_of, run_all, score, where
 from benchmarks.timing import print_table
 
@@ -41,13 +42,13 @@ def model_case(names, case):
         # Under `cluster`, a model can mark nothing unless the test passes, so it need not be fitted.
         if rule_of(chosen, task.config.decision) != "cluster":
             labels = labels_of(replace(task, config=whole.config), chosen.name, target)
-        elif cluster_test(as_taken_by(chosen, [target])[0], task.config.inference).p_value > level:
+        elif Evidence(as_taken_by(chosen, target), task.config.inference).cluster_test.p_value > level:
             labels = np.zeros(contrast.estimate.lattice.size)
         else:
             labels = labels_of(task, chosen.name, target)
         found[f"`{chosen.name}`"] = labels.any() if truth is None else score(labels, truth)
     if truth is not None:
-        labels = smoothed_analysis(contrast.plain, 4).labels
+        labels = smoothed_analysis(unrefined(contrast), 4).labels
         found |= {f"4 mm, {rule}": score(labels[rule], truth) for rule in THRESHOLDS[1:]}
     return found
 

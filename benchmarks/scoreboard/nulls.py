@@ -6,20 +6,17 @@ from itertools import product
 
 import numpy as np
 
+from bayesbold.decisions.transient import FWHM_MM
 from bayesbold.design.plan import Contrast
-from bayesbold.first_level.f_contrast import f_contrast_data
+from bayesbold.evidence.cluster_test import cluster_tests
+from bayesbold.first_level.contrast import plain_contrast
 from bayesbold.first_level.runs import fit_first_level
 from bayesbold.first_level.windows import stimulus_windows, windowed_contrasts
-from bayesbold.inference.cluster_test import cluster_test, joint_cluster_tests
-from bayesbold.inference.refinement import refine
-from bayesbold.inference.transient import FWHM_MM
+from bayesbold.refinement.refine import refine
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS
 from benchmarks.scoreboard.common import SHORT_NAMES, fit, labels_of, peers, run_all, where
 from benchmarks.timing import print_table
-
-OTHER_DESIGNS = 50
-"""For each dataset."""
 
 
 def null_case(with_peers, case):
@@ -32,7 +29,7 @@ def null_case(with_peers, case):
     runs = ([0], [1], [0, 1])[number % 3] if dataset == "decnef_perception" else [0]
     task = made_up.with_made_up_condition(made_up.preprocessed(dataset), kind, runs, rng)
     contrast = task.contrast()
-    passes = cluster_test(contrast, task.config.inference).p_value <= task.config.decision.error_rate
+    passes = task.evidence(contrast).cluster_test.p_value <= task.config.decision.error_rate
     result = fit(task, "sparse", contrast)
     p_active = [own.values.max() for own in result.maps if own.stat == "pactive"]
     found = {
@@ -40,7 +37,7 @@ def null_case(with_peers, case):
         "`sparse`, cluster": result.decision.labels.any(),
         "`stat-pactive` over 0.95": max(p_active, default=0) > 0.95,
         "`sparse`'s own probability over 0.95": result.case.posterior.activation.max() > 0.95,
-        "a latency is learned": bool(contrast.timing and contrast.timing.of_voxels.any()),
+        "a latency is learned": bool(contrast.origin.timing and contrast.origin.timing.of_voxels.any()),
         "a warning of the clock or of the runs": any(
             notice.forbids_ruling_out for notice in contrast.notices
         ),
@@ -78,14 +75,15 @@ def null(pool, arguments):
 
 
 def other_null_case(case):
-    """An F contrast of blocks and events, and the test behind the maps over time."""
+    """The plain fit, the test behind the maps over time, and an F contrast of blocks and events."""
     dataset, number = case
     rng = np.random.default_rng([4, DATASETS.index(dataset), number])
     task = made_up.with_made_up_condition(made_up.preprocessed(dataset), KINDS[number % 2], [0], rng)
     contrast = task.plain_contrast()
     config = task.config
-    windows = joint_cluster_tests(
-        windowed_contrasts(contrast, stimulus_windows(contrast), config.null_maps),
+    (row,) = contrast.origin.rows
+    windows = cluster_tests(
+        windowed_contrasts(contrast, row, stimulus_windows(row)),
         config.inference,
         [FWHM_MM],
     )
@@ -93,17 +91,18 @@ def other_null_case(case):
     other = made_up.made_up_stimulus("events", run.timing.volumes * run.timing.repetition_time, rng)
     plan = replace(task.plan, runs=[replace(run, stimuli={**run.stimuli, "other": other})])
     either = Contrast("any", "any", {"made_up": 1, "other": 1}, [{"made_up": 1}, {"other": 1}])
-    f = f_contrast_data(
+    f = plain_contrast(
         "", either, fit_first_level(plan, task.preprocessed), task.preprocessed.anatomy, config.null_maps
     )
     return {
-        "an F contrast": cluster_test(refine(f, config.inference), config.inference).p_value,
+        "the plain fit": task.evidence(contrast).cluster_test.p_value,
         "the maps over time": min(each.p_value for each in windows),
+        "an F contrast": task.evidence(refine(f, config.inference)).cluster_test.p_value,
     }
 
 
 def other_nulls(pool, arguments):
-    results = run_all(pool, other_null_case, list(product(DATASETS, range(OTHER_DESIGNS))))
+    results = run_all(pool, other_null_case, list(product(DATASETS, range(arguments.other_designs))))
     rows = []
     for test, p_values in results.items():
         passes = {case: p_value <= 0.05 for case, p_value in p_values.items()}

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesbold.decisions.ruled_out import excludes
 from bayesbold.demo.smoothing import FWHMS_MM
 from bayesbold.domain.clusters import connected_pieces
-from bayesbold.inference.ruled_out import excludes
+from bayesbold.refinement.refine import unrefined
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS, SCENES
 from benchmarks.scoreboard.common import (
@@ -60,7 +61,7 @@ def latency_errors(contrast, labels, truth):
     for voxels in connected_pieces(contrast.estimate.lattice, labels > 0):
         true_latencies = np.unique(truth.latency[voxels])
         if len(voxels) >= 10 and np.mean(truth.effect[voxels] > 0) > 0.5 and len(true_latencies) == 1:
-            found = contrast.timing.of_area(voxels)
+            found = contrast.origin.timing.of_area(voxels)
             is_covered = found.low <= true_latencies[0].round(1) <= found.high
             errors.append((round(float(found.seconds - true_latencies[0]), 2), bool(is_covered)))
     return errors
@@ -73,7 +74,7 @@ def patch_case(with_peers, case):
     result = fit(task, "sparse", contrast)
     found = {
         "`sparse`": result.decision.labels,
-        PLAIN: labels_of(task, "sparse", contrast.plain),
+        PLAIN: labels_of(task, "sparse", unrefined(contrast)),
     }
     if with_peers and scene != "one side late":
         found |= peers(contrast)

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesbold.contrast.statistics import z_map
 from bayesbold.demo.smoothing import FWHMS_MM
-from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.first_level.runs import fit_first_level
+from bayesbold.refinement.refine import unrefined
 from benchmarks.real_data import real_task
 from benchmarks.scoreboard.common import effects_and_labels, run_all
 from benchmarks.timing import print_table
@@ -116,7 +117,7 @@ def gain_case(dataset):
             refined = task_now.contrast([run])
             sums += [
                 [strong @ z_map(fit.estimate), strong @ fit.estimate.effect]
-                for fit in (refined, refined.plain)
+                for fit in (refined, unrefined(refined))
             ]
         gains[steps] = sums[0] / sums[1]
     return gains

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from bayesbold.contrast.data import Row
 from benchmarks import made_up, resampling
 from benchmarks.made_up import DATASETS, KINDS, SCENES
 from benchmarks.resampling import KERNELS
@@ -38,7 +39,9 @@ def resampled_case(case):
     result = fit(task, "sparse", contrast)
     found = {"reliability": tally_of(result, truth)}
     if truth.any():
-        undiscounted = replace(contrast, estimate=replace(contrast.estimate, redundancy=None))
+        undiscounted = replace(
+            contrast, rows=[Row(replace(contrast.estimate, redundancy=None), contrast.nulls)]
+        )
         labels = {
             "`sparse`": result.decision.labels,
             "`sparse` without the discount": labels_of(task, "sparse", undiscounted),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesbold.demo.smoothing import smoothed_analysis
+from bayesbold.refinement.refine import unrefined
 from benchmarks import made_up
 from benchmarks.made_up import KINDS, SCENES
 from benchmarks.scoreboard.common import dice, false_share, fit, run_all, score, where
@@ -40,7 +41,7 @@ def patch_case(case):
     # On the finest mesh a kernel takes minutes, so only the best of the coarser meshes is tried.
     for fwhm in KERNELS_MM if level < 2 else (6,):
         found[f"{fwhm} mm kernel"] = score(
-            smoothed_analysis(contrast.plain, fwhm).labels["cluster FWE"], truth
+            smoothed_analysis(unrefined(contrast), fwhm).labels["cluster FWE"], truth
         )
     found["tally", ""] = tally_of(result, truth)
     found["warnings", ""] = [notice.code for notice in result.notices if notice.severity == "warning"]

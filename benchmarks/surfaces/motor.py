@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.contrast.statistics import z_map
 from benchmarks.scoreboard.common import effects_and_labels
 from benchmarks.surfaces.scenes import motor_task
 from benchmarks.timing import print_table

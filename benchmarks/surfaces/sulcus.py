@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayesbold.demo.smoothing import smoothed_analysis
+from bayesbold.refinement.refine import unrefined
 from bayesbold.report.views import inflate, side_view
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS, SCENES
@@ -49,7 +50,7 @@ def sulcus_case(case):
     size = truth.effect.max() / in_voxels.max()
     surface_task, _ = scene(on.task, size * on_surface, at_vertices, made_up.Scene(median_t=None))
     volume_contrast = volume_task.contrast()
-    kernel = smoothed_analysis(volume_contrast.plain, 6).labels["cluster FWE"]
+    kernel = smoothed_analysis(unrefined(volume_contrast), 6).labels["cluster FWE"]
     found = {
         "On the surface": labels_of(surface_task, "sparse", surface_task.contrast()) > 0,
         "In the volume": on.from_voxels @ (labels_of(volume_task, "sparse", volume_contrast) > 0) > 0.5,

@@ -7,7 +7,7 @@ from bayesbold.errors import BayesBoldError
 if TYPE_CHECKING:
     from bayesbold.api import MapResult, fit_group, fit_maps, fit_runs
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["BayesBoldError", "MapResult", "__version__", "fit_group", "fit_maps", "fit_runs"]
 
 

@@ -3,7 +3,6 @@
 import atexit
 import ctypes
 import gc
-import math
 import os
 import sys
 import tempfile
@@ -22,16 +21,10 @@ _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
 
 
 def usable_cores() -> int:
-    """By the process's affinity and its cgroups' quotas."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for folder in _cgroup_folders():
-        quota = _numbers(folder / "cpu.max") or [
-            *_numbers(folder / "cpu.cfs_quota_us"),
-            *_numbers(folder / "cpu.cfs_period_us"),
-        ]
-        if len(quota) == 2 and quota[0] > 0:
-            cores = min(cores, math.ceil(quota[0] / quota[1]))
-    return cores
+    """By the process's affinity and its container's quota."""
+    import joblib  # it loads numpy, which must wait for `cap_library_threads`
+
+    return int(joblib.cpu_count())
 
 
 def usable_memory_mb() -> int:

@@ -1,25 +1,23 @@
 """The one place where text files are decoded."""
 
-import codecs
 import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from bayesbold.errors import DataError, InputOutputError, MissingInputError
+import charset_normalizer
 
-LEGACY = "a legacy code page, taken as Windows-1252"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from bayesbold.errors import DataError, InputOutputError, MissingInputError
+from bayesbold.in_memory import File, InMemory
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_32", "cp1252"]
+"""What editors and spreadsheets write. Among all that it knows, the library would take French for another language."""
+_GARBLED = "\0|Ã[¡-¿]"
+"""Signs of a binary file, and of one that mixes two encodings and so spells one condition in two ways."""
 
 
 def require_file(path: Path) -> None:
@@ -30,48 +28,33 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path}: no such file")
 
 
-def read_text(path: Path, oddities: list[str] | None = None) -> str:
-    """The file's text, with Unix line ends. `oddities` gains each way in which it was not plain UTF-8."""
+def read_bytes(path: Path) -> bytes:
+    """Every fault of the file system is named."""
     require_file(path)
-    oddities = [] if oddities is None else oddities
     try:
-        raw = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputOutputError(f"{path}: {error.strerror}") from None
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        raise DataError(f"{path}: its encoding is unknown; save it as UTF-8") from None
-    if encoding == "cp1252" and re.search(rb"[\xc2-\xc5][\x80-\xbf]", raw):
-        raise DataError(f"{path}: it mixes UTF-8 with another encoding; save it as UTF-8")
-    if "\0" in text:
-        raise DataError(f"{path}: it is not a text file; save it as UTF-8 text")
-    if encoding != "utf-8":
-        names = {"utf-8-sig": "a byte-order mark", "cp1252": LEGACY}
-        oddities.append(names.get(encoding, encoding.upper()))
-    if "\r" in text:
-        oddities.append("carriage returns")
+
+
+def read_text(path: File) -> str:
+    """The text of a file that a user has saved, with Unix line ends."""
+    if isinstance(path, InMemory):
+        return unicodedata.normalize("NFC", path.content)
+    # Judged on more than its first word, a UTF-8 table with the condition δ passes for Windows-1252.
+    decoded = charset_normalizer.from_bytes(
+        read_bytes(path), steps=1, chunk_size=12, cp_isolation=_ENCODINGS
+    ).best()
+    text = str(decoded or "")
+    if decoded is None or re.search(_GARBLED, text):
+        raise DataError(f"{path}: it is not text in one known encoding; save it as UTF-8")
     return unicodedata.normalize("NFC", re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
 
 
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    if raw.count(0) > len(raw) / 4:
-        return "utf-16-le" if raw[1::2].count(0) > raw[0::2].count(0) else "utf-16-be"
+def read_json(path: Path, read: Callable[[Path], str | bytes] = read_text) -> dict[str, Any]:
+    """A file that holds one JSON object. Our own files are UTF-8, and need only `read_bytes`."""
     try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """A file that holds one JSON object, in any encoding that `read_text` knows."""
-    try:
-        content = json.loads(read_text(path))
+        content = json.loads(read(path))
     except ValueError as error:
         raise DataError(f"{path}: it is not valid JSON ({error})") from None
     if not isinstance(content, dict):

@@ -67,7 +67,8 @@ class Sparse(Model[Estimate, SparseOptions]):
         posterior = sampler.run(
             partial(SparseChain, data.lattice, evidence, prior), warmup=100, max_draws=4096
         )
-        positive, negative = posterior.maps["signs"].mean.clip(0, 1)
+        sign_probabilities = posterior.maps["signs"].mean.clip(0, 1)
+        positive, negative = sign_probabilities
         if data.redundancy is not None:
             # The slab's few sizes pull effects together more firmly than real ones deserve. No effect is averaged
             # here, so an active voxel's is no surer than its own estimate.
@@ -81,6 +82,7 @@ class Sparse(Model[Estimate, SparseOptions]):
             ],
             tables=[_sizes(prior, evidence, posterior)],
             activation_probability=np.maximum(positive, negative),
+            sign_probabilities=sign_probabilities,
         )
 
 

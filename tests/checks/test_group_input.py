@@ -11,11 +11,11 @@ from bayesbold import fit_group, fit_maps
 from bayesbold.checks.copies import copied_maps
 from bayesbold.checks.group_input import check_covariates, check_variances
 from bayesbold.config.loading import load_config
-from bayesbold.dataset.model_nodes import read_later_nodes
 from bayesbold.dataset.participants import read_covariates
 from bayesbold.dataset.zmaps import declared_kind, read_statistic_map
 from bayesbold.errors import DataError
 from bayesbold.notices import collect_notices
+from bayesbold.stats_models.nodes import read_later_nodes
 from tests.group.test_effect_maps import AFFINE, FAST, SHAPE, analyse, result, subject_maps, write
 from tests.support.datasets import group_command, save
 

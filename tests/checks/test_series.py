@@ -152,12 +152,11 @@ def test_damage_is_judged_beyond_a_small_mask(study):
     assert not [name for name in study.design() if name.startswith("censored")]
 
 
-@pytest.mark.parametrize("column", ["modulation", "Amplitude"])
-def test_a_column_of_sizes_that_is_not_used_is_named(study, column):
+def test_a_column_of_sizes_that_is_not_used_is_named(study):
     rows = "".join(f"{onset}\t18\tleft\t{number % 3}\n" for number, onset in enumerate(scenes.BLOCKS.onsets))
-    study.add(bold=active(), events=f"onset\tduration\ttrial_type\t{column}\n{rows}", affine=GRID.affine)
-    assert f"--set design.modulators={column.lower()}" in study.analyse(*FAST).err
-    assert "warning" not in study.analyse(*FAST, f"design.modulators={column.lower()}", "--overwrite").err
+    study.add(bold=active(), events=f"onset\tduration\ttrial_type\tAmplitude\n{rows}", affine=GRID.affine)
+    assert "--set design.modulators=amplitude" in study.analyse(*FAST).err
+    assert "warning" not in study.analyse(*FAST, "design.modulators=amplitude", "--overwrite").err
 
 
 def test_fmripreps_output_needs_no_raw_image(study):

@@ -14,13 +14,15 @@ from bayesbold.errors import BayesBoldError, DataError
 from bayesbold.notices import collect_notices
 
 CLEAN = "onset\tduration\ttrial_type\n1.5\t2\tgröße\n12.25\t0.5\tleft hand\n30\t2\tNA\n"
-ODD = {
+ENCODED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "CRLF": CLEAN.replace("\n", "\r\n").encode(),
     "CR": CLEAN.replace("\n", "\r").encode(),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
     "code page": CLEAN.encode("cp1252"),
+}
+ODD = {
     "commas": CLEAN.replace("\t", ",").encode(),
     "semicolons and decimal commas": CLEAN.replace("\t", ";").replace(".", ",").encode(),
     "decimal commas": CLEAN.replace(".", ",").encode(),
@@ -47,6 +49,53 @@ def test_a_clean_file_is_read_without_a_warning(tmp_path):
         {"NA": [[30, 2, 1]], "größe": [[1.5, 2, 1]], "left hand": [[12.25, 0.5, 1]]},
         "",
     )
+
+
+@pytest.mark.parametrize("kind", ENCODED)
+def test_another_encoding_gives_the_same_events_and_no_warning(tmp_path, kind):
+    assert read(tmp_path, ENCODED[kind]) == read(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize("name", ["δ", "père", "ÄÖÜ", "£5", "左手", "правая", "x²"])
+@pytest.mark.parametrize("rows", [1, 2, 12])
+def test_a_name_in_utf_8_is_never_taken_for_another_encoding(tmp_path, name, rows):
+    text = "onset\tduration\ttrial_type\n" + "".join(f"{7.5 * row}\t2\t{name}\n" for row in range(rows))
+    assert list(read(tmp_path, text)[0]) == [name]
+
+
+@pytest.mark.parametrize(
+    ("cells", "sizes", "said"),
+    [
+        ("2 -1 0.5 3", {"a": [2, -1, 0.5], "b": [3]}, "scales each event's response"),
+        ("1 1 1 1", {"a": [1, 1, 1], "b": [1]}, None),
+        ("2 4 3 n/a", {"a": [2, 4, 3], "b": [1]}, "scales each event's response"),
+        (
+            "2 n/a 4 1",
+            {"a": [2, 3, 4], "b": [1]},
+            "line 3 has no modulation; it is taken as its condition's mean, 3",
+        ),
+        ("2 1 1 0", {"a": [2, 1, 1]}, "every event of 'b' has a modulation of 0"),
+        ("AM FM AM FM", {"a": [1, 1, 1], "b": [1]}, None),
+    ],
+)
+def test_a_column_modulation_scales_each_event(tmp_path, cells, sizes, said):
+    rows = (
+        f"{10 * row}\t2\t{name}\t{cell}\n"
+        for row, (name, cell) in enumerate(zip("aaab", cells.split(), strict=True))
+    )
+    events, notices = read(tmp_path, "onset\tduration\ttrial_type\tmodulation\n" + "".join(rows))
+    assert {name: [size for *_, size in own] for name, own in events.items()} == sizes
+    assert said in notices if said else not notices
+
+
+def test_a_modulation_that_is_named_as_a_modulator_is_not_applied_twice(tmp_path):
+    text = "onset\tduration\ttrial_type\tmodulation\n1\t2\ta\t3\n9\t2\ta\t7\n"
+    assert read(tmp_path, text, modulators=["modulation"]) == (
+        {"a": [[1, 2, 1], [9, 2, 1]], "a_x_modulation": [[1, 2, -2], [9, 2, 2]]},
+        "",
+    )
+    with pytest.raises(DataError, match="line 3: modulation '7x' is not a number"):
+        read(tmp_path, text.replace("7", "7x"))
 
 
 @pytest.mark.parametrize("kind", ODD)
@@ -183,7 +232,7 @@ def test_confounds_of_a_wrong_length_or_name_are_refused(real_data):
 
 
 def test_a_file_in_two_encodings_is_refused(tmp_path):
-    with pytest.raises(DataError, match="mixes UTF-8 with another encoding"):
+    with pytest.raises(DataError, match="not text in one known encoding"):
         read(tmp_path, CLEAN.encode() + "40\t2\tgröße\n".encode("cp1252"))
 
 

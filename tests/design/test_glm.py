@@ -5,11 +5,12 @@ from hypothesis import strategies as st
 from scipy import linalg, signal, stats
 
 from bayesbold.config.sections import DesignConfig
+from bayesbold.contrast.statistics import t_to_z, z_map
 from bayesbold.demo.simulation import alternating_blocks
 from bayesbold.design.matrix import build_design
-from bayesbold.first_level.fixed_effects import RunContrast, combine, z_map
-from bayesbold.first_level.glm import RunModel, fit_run, t_to_z
-from bayesbold.first_level.surrogates import draw_surrogates, null_estimates, overlaps
+from bayesbold.first_level.fixed_effects import RunContrast, combine
+from bayesbold.first_level.glm import RunModel, fit_run
+from bayesbold.first_level.surrogates import draw_surrogates, overlaps
 from bayesbold.plugin.prewhitening import times_precision
 from bayesbold.sampler import Lattice
 
@@ -70,18 +71,6 @@ def test_runs_are_averaged_and_a_noisy_one_counts_for_less():
     assert np.std((both.effect - 2) / np.sqrt(both.variance)) == pytest.approx(
         1, abs=4 / np.sqrt(2 * LATTICE.size)
     )
-
-
-def test_a_surrogates_map_is_the_fit_with_its_column_added():
-    run = fit_noise([0.4])
-    surrogates = draw_surrogates(run, 3, np.random.default_rng(5))
-    nulls, column = null_estimates([run], [surrogates]) / np.sqrt(run.variance)[:, None], surrogates[:, 1]
-    for voxel in (0, 77, 4001):
-        root = np.linalg.cholesky(dense_precision(run.fit.autoregression[:, voxel], 120)).T
-        design = root @ np.column_stack([column, run.fit.model.designs[voxel % 2]])
-        coefficients, squares, *_ = np.linalg.lstsq(design, root @ run.fit.model.signal[:, voxel])
-        error = np.sqrt(squares[0] / (120 - design.shape[1]) * np.linalg.inv(design.T @ design)[0, 0])
-        assert nulls[voxel, 1] == pytest.approx(coefficients[0] / error, rel=0.01)
 
 
 def test_a_surrogate_that_is_neither_stretched_nor_shifted_is_the_regressor():

@@ -7,11 +7,12 @@ import pytest
 from scipy import stats
 
 import bayesbold
-from bayesbold.first_level.fixed_effects import z_map
+from bayesbold.contrast.statistics import z_map
 from bayesbold.first_level.glm import fit_run
-from bayesbold.first_level.refined_series import refined_signal
-from bayesbold.inference.latency import SEARCH_SHARE
-from bayesbold.inference.summaries.laterality import laterality_table
+from bayesbold.fitting.series import refined_signal
+from bayesbold.refinement.latency import SEARCH_SHARE
+from bayesbold.refinement.refine import unrefined
+from bayesbold.results.laterality import laterality_table
 from benchmarks import made_up
 from benchmarks.real_data import real_task
 from tests.support import scenes
@@ -149,7 +150,7 @@ def test_a_model_of_time_series_gets_series_that_hold_the_refined_estimate(study
     z = fit.effects[0] / np.sqrt(fit.unscaled_variances[0] * fit.residual_squares / fit.degrees_of_freedom)
     np.testing.assert_allclose(fit.effects[0], contrast.estimate.effect, atol=1e-3)
     np.testing.assert_allclose(z, contrast.estimate.effect / np.sqrt(contrast.estimate.variance), atol=0.01)
-    assert not np.allclose(z_map(contrast.plain.estimate), z_map(contrast.estimate), atol=0.5)
+    assert not np.allclose(z_map(unrefined(contrast).estimate), z_map(contrast.estimate), atol=0.5)
 
 
 def test_in_noise_the_search_keeps_to_its_share_of_the_error_rate(study):
@@ -160,7 +161,7 @@ def test_in_noise_the_search_keeps_to_its_share_of_the_error_rate(study):
     moved = 0
     for number in range(designs):
         contrast = made_up.with_made_up_condition(task, made_up.KINDS[number % 2], [0], rng).contrast()
-        moved += bool(contrast.timing and contrast.timing.of_voxels.any())
+        moved += bool(contrast.origin.timing and contrast.origin.timing.of_voxels.any())
     assert stats.binomtest(moved, designs, SEARCH_SHARE * 0.05, "greater").pvalue > FALSE_ALARM
 
 

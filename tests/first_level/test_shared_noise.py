@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import linalg, ndimage, signal
 
+from bayesbold.contrast.statistics import z_map
 from bayesbold.domain import Lattice
 from bayesbold.domain.diffusion import Diffusion, dilated
 from bayesbold.first_level import shared_noise
 from bayesbold.first_level.autoregression import whitening_matrix
-from bayesbold.first_level.fixed_effects import z_map
 from bayesbold.first_level.shared_noise import SharedNoise
 from bayesbold.first_level.surrogates import draw_surrogates
-from bayesbold.inference import refinement
+from bayesbold.refinement import refine
 from bayesbold.robust import robust_sd, standardised
 from benchmarks.real_data import real_task
 from tests.support import scenes
@@ -91,7 +91,7 @@ def test_in_white_noise_the_refined_z_is_standard_and_loses_nothing(study):
     contrast = fitted(add_run(study)).contrast()
     z = z_map(contrast.estimate)
     assert z.std() == pytest.approx(1, abs=4 / np.sqrt(2 * len(z)))
-    assert np.median(contrast.estimate.variance / contrast.plain.estimate.variance) < 1.1
+    assert np.median(contrast.estimate.variance / refine.unrefined(contrast).estimate.variance) < 1.1
 
 
 def test_shared_noise_leaves_the_estimate_and_the_effect_stays(study):
@@ -101,7 +101,9 @@ def test_shared_noise_leaves_the_estimate_and_the_effect_stays(study):
     add_run(study, (2.0 * LEFT, response()), (loadings, course + 1.5 * response()), *others)
     contrast = fitted(study).contrast()
     truth = contrast.estimate.lattice.from_volume(2.0 * LEFT)
-    errors = [np.sqrt(np.mean((fit.estimate.effect - truth) ** 2)) for fit in (contrast, contrast.plain)]
+    errors = [
+        np.sqrt(np.mean((fit.estimate.effect - truth) ** 2)) for fit in (contrast, refine.unrefined(contrast))
+    ]
     assert errors[0] < 0.6 * errors[1]
     assert contrast.estimate.effect[truth > 0].mean() == pytest.approx(2, rel=0.15)
     assert np.std(z_map(contrast.estimate)[truth == 0]) < 1.3
@@ -118,10 +120,13 @@ def test_a_response_that_spills_into_the_quiet_voxels_is_kept(study, monkeypatch
 
     def kept():
         contrast = task.contrast()
-        return contrast.estimate.effect[in_area].mean() / contrast.plain.estimate.effect[in_area].mean()
+        return (
+            contrast.estimate.effect[in_area].mean()
+            / refine.unrefined(contrast).estimate.effect[in_area].mean()
+        )
 
     assert kept() > 0.95
-    monkeypatch.setattr(refinement, "_lost_areas", lambda *_: None)
+    monkeypatch.setattr(refine, "_restore_lost_areas", lambda *_: False)
     assert kept() < 0.85
 
 
@@ -135,15 +140,16 @@ def test_a_narrow_mask_falls_back_to_the_plain_fit_with_notes(study):
     np.testing.assert_array_equal(study.map(model="refined"), study.map(model="glm"))
 
 
-def test_seamless_surrogates_of_a_regular_design_are_as_regular_as_it_is(study):
+def test_surrogates_of_a_regular_design_are_as_regular_as_it_is(study, monkeypatch):
     regular = scenes.stimulus(np.arange(-74, 236, 37), 18)
     (run,) = fitted(add_run(study, stated={"left": regular})).runs
 
-    def peak_shares(is_seamless):
-        courses = draw_surrogates(run.contrasts["left"], 50, np.random.default_rng(0), is_seamless)
+    def peak_shares():
+        courses = draw_surrogates(run.contrasts["left"], 50, np.random.default_rng(0))
         power = np.abs(np.fft.rfft(courses - courses.mean(axis=0), 4096, axis=0)) ** 2
         return power.max(axis=0) / power.sum(axis=0)
 
-    seamless = peak_shares(True)
+    seamless = peak_shares()
     assert seamless.min() > 0.85 * seamless.max()
-    assert np.median(peak_shares(False)) < 0.85 * np.median(seamless)
+    monkeypatch.setattr("bayesbold.first_level.surrogates._whole_cycles", lambda stimulus, _: len(stimulus))
+    assert np.median(peak_shares()) < 0.85 * np.median(seamless)

@@ -4,27 +4,24 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesbold.config.models import group_fields
+from bayesbold.config.models import group_models
 from bayesbold.config.schema import Config
-from bayesbold.inference.group import group_models
+from bayesbold.fitting.group import fit_at_standard_scale
 from bayesbold.sampler import Lattice, Sampler
-from bayesbold.second_level.cohort import Cohort
-from bayesbold.second_level.design import Term
-from benchmarks.null_cohorts import false_alarms
+from bayesbold.second_level.cohort import SpooledCohort
+from bayesbold.second_level.design import GroupDesign, Term
+from benchmarks.null_cohorts import cohort_contrast, false_alarms
 from tests.support.fields import lattice_in_pieces
 from tests.support.proofs import FALSE_ALARM, departure, excess
 
 LATTICE = lattice_in_pieces()
 DESIGN = np.column_stack([np.ones(9), np.linspace(-1, 2, 9)])
+MEAN, SLOPE = np.eye(2)
 VARIANCES = np.random.default_rng(0).uniform(0.2, 1.5, (9, LATTICE.size))
 
 
-def term(column, groups=None):
-    return Term("", np.eye(2)[column], groups)
-
-
 def cohort_of(lattice, design, effects, variances):
-    cohort = Cohort(lattice, design, io.BytesIO())
+    cohort = SpooledCohort(lattice, design, io.BytesIO())
     for effect, variance in zip(effects, variances, strict=True):
         cohort.add(effect, variance)
     return cohort
@@ -52,7 +49,7 @@ def test_the_estimate_is_its_twins_under_partial_coverage(subjects, column):
     variances = rng.uniform(0.05, 0.5, (subjects, LATTICE.size))
     effects = 1 + rng.normal(size=variances.shape) * np.sqrt(variances + np.linspace(0, 3, LATTICE.size))
     variances[0, :5] = 0
-    estimate, between_sd = cohort_of(LATTICE, design, effects, variances).estimate(term(column))
+    estimate, between_sd = cohort_of(LATTICE, design, effects, variances).estimate(np.eye(2)[column], None)
     mean, variance, sd = np.transpose(
         [twin(*each, design, column) for each in zip(effects.T, variances.T, strict=True)]
     )
@@ -65,7 +62,7 @@ def test_the_estimate_is_calibrated_on_draws_from_the_model():
     variances, sds = rng.uniform(0.2, 1.5, (9, lattice.size)), np.abs(rng.standard_cauchy(lattice.size))
     estimate, _ = cohort_of(
         lattice, DESIGN, 3 + rng.normal(size=variances.shape) * np.sqrt(variances + sds**2), variances
-    ).estimate(term(0))
+    ).estimate(MEAN, None)
     errors = (estimate.effect - 3) / np.sqrt(estimate.variance)
     assert departure(np.column_stack([errors, errors**2]), [0, 1]) < 1
 
@@ -76,10 +73,10 @@ def test_the_field_matches_the_dense_closed_form_in_any_units():
         + np.linspace(0, 2, LATTICE.size) * DESIGN[:, 1:]
     )
     months = DESIGN * [1, 12]
-    estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(term(1))
-    (chosen,) = group_models(group_fields(Config()), lambda: 12)
-    posterior = chosen.model.fit(estimate, chosen.options, Sampler(draws=8000)).posterior
-    per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(term(1))
+    estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(SLOPE, None)
+    (chosen,) = group_models(Config())
+    posterior = fit_at_standard_scale(chosen, estimate, 12, Sampler(draws=8000)).posterior
+    per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(SLOPE, None)
     grid, weighted = np.linspace(-6, 9, 600), per_year.effect / per_year.variance
     covariances = np.linalg.inv(
         np.diag(1 / per_year.variance) + np.exp(grid)[:, None, None] * LATTICE.laplacian().toarray()
@@ -99,15 +96,33 @@ def test_with_no_variances_it_is_students_or_welchs_test(equal_variances):
     effects = rng.normal(size=(20, LATTICE.size)) * (3 - 2 * groups[:, None])
     effects[0, :4] = np.nan
     cohort = cohort_of(LATTICE, np.column_stack([np.ones(20), groups]), effects, [None] * 20)
-    estimate, _ = cohort.estimate(own := term(1, None if equal_variances else groups))
+    own = None if equal_variances else groups
+    estimate, _ = cohort.estimate(SLOPE, own)
     theirs = stats.ttest_ind(effects[6:], effects[:6], equal_var=equal_variances, nan_policy="omit")
     np.testing.assert_allclose(estimate.effect / np.sqrt(estimate.variance), theirs.statistic, rtol=0.01)
     np.testing.assert_allclose(estimate.degrees_of_freedom, theirs.df, rtol=0.02)
-    np.testing.assert_allclose(cohort.sign_flips(own, 1.0, 9, 0)[0].effect, theirs.statistic, rtol=0.01)
+    np.testing.assert_allclose(
+        cohort.sign_flips(SLOPE, own, 1.0, cohort.random_signs(9, 0))[0].effect, theirs.statistic, rtol=0.01
+    )
+
+
+def test_a_term_of_several_rows_gives_the_f_of_an_analysis_of_variance():
+    effects = np.random.default_rng(5).normal(size=(18, LATTICE.size))
+    sites = np.repeat(np.arange(3), [5, 6, 7])
+    term = Term("by site", np.array([[1.0, -1, 0], [0, 1, -1]]))
+    design = GroupDesign({str(site): 1.0 * (sites == site) for site in range(3)}, [term])
+    contrast = cohort_contrast(LATTICE, effects, None, design, Config())
+    np.testing.assert_allclose(
+        contrast.f, stats.f_oneway(*(effects[sites == site] for site in range(3)))[0], 1e-3
+    )
 
 
 @pytest.mark.parametrize("design", ["simulated, with variances", "simulated, unequal variances"])
 def test_sign_flips_hold_the_error_rate_on_null_cohorts(design):
-    """Two-sided, so that it fails at 2% as well as at 9%."""
-    alarms = np.array([false_alarms(design, seed, (9, 9, 7)) for seed in range(400)])
-    assert all(stats.binomtest(each.sum(), each.size, 0.05).pvalue > 10 * FALSE_ALARM for each in alarms.T)
+    analyses = 1000
+    fewest, most = stats.binom.interval(1 - 10 * FALSE_ALARM, analyses, 0.05)
+    # A true rate of 2%, or of 9%, would fail at least 19 times in 20.
+    assert stats.binom.cdf(fewest - 1, analyses, 0.02) > 0.95
+    assert stats.binom.sf(most, analyses, 0.09) > 0.95
+    alarms = np.sum([false_alarms(design, seed, (7, 7, 6), 99, 60) for seed in range(analyses)], axis=0)
+    assert fewest <= alarms.min() <= alarms.max() <= most

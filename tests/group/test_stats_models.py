@@ -9,9 +9,9 @@ import pytest
 
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.events import Stimulus
-from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.errors import DataError
 from bayesbold.second_level.design import node_design
+from bayesbold.stats_models.model import StatsModel
 from tests.support.datasets import BLOCKS, Study, simulate, truth
 from tests.support.fmriprep import add_preprocessed
 
@@ -156,7 +156,7 @@ def test_the_designs_of_real_dataset_nodes(real_data, tmp_path, pattern, name, e
     labels = [each[4:] for each in PEOPLE["participant_id"]]
     design = node_design("node", StatsModel.read(path).nodes.groups[-1], (path, table), labels, GroupConfig())
     (term,) = (each for each in design.terms if each.name == name)
-    np.testing.assert_allclose(design.matrix @ term.weights, expected)
+    np.testing.assert_allclose(design.matrix @ term.weights[0], expected)
 
 
 def test_a_formula_is_never_evaluated(study):

@@ -24,7 +24,7 @@ def test_a_folder_with_no_level_for_this_cpu_falls_back_to_compiling(tmp_path):
 
 def test_the_helper_compiles_all_that_a_real_fit_of_its_model_needs(study, tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    run(sys.executable, "-m", "bayesbold.inference.precompile", "sparse", env=env)
+    run(sys.executable, "-m", "bayesbold.fitting.precompile", "sparse", env=env)
     before = set(tmp_path.rglob("*.nbc"))
     flags = ("--model", "sparse", "--skip-bids-validation", "--no-report")
     run("bayesbold", study.add().raw, study.out, "participant", *flags, env=env)

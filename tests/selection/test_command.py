@@ -1,7 +1,7 @@
 import numpy as np
 
+from bayesbold.decisions.rules.fdr import fdr_set
 from bayesbold.demo.simulation import centred_grid
-from bayesbold.inference.rules.fdr import fdr_set
 from bayesbold.space.warp import world_points
 from tests.support.datasets import GRID, save, truth
 

@@ -12,7 +12,7 @@ from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import build_design
 from bayesbold.first_level.fixed_effects import RunContrast, combine
 from bayesbold.first_level.glm import RunModel, fit_run
-from bayesbold.first_level.pilot import pilot_model
+from bayesbold.first_level.voxel_designs import VoxelDesigns
 from bayesbold.plugin import DataError, RunSeries, Series
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold_spatiotemporal import Dynamic, Nonseparable, Separable, Spatial, Voxelwise
@@ -180,9 +180,10 @@ def test_the_pilot_recovers_known_delays_and_the_models_take_its_designs():
     signal = np.array([3 * each.convolve(stimulus, times) for each in responses]).T
     signal = (signal + 0.05 * rng.normal(size=signal.shape)).astype(np.float32)
 
-    found, delays = pilot_model(signal, design, np.zeros(1), np.zeros(lattice.size, int))
+    piloted = VoxelDesigns([design.hrf], np.zeros(1), np.zeros(lattice.size, int)).piloted(signal, design)
+    found = piloted.model(signal, design)
 
-    assert delays == pytest.approx([each.delay for each in responses])
+    assert piloted.delays == pytest.approx([each.delay for each in responses])
     contrasts, white = design.vector({"task": 1.0})[None], np.zeros((0, lattice.size))
     run = RunSeries(
         signal, white, found.designs, found.design_of_voxel, design.columns, design.kinds, contrasts, times

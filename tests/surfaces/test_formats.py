@@ -16,8 +16,8 @@ from bayesbold.dataset.surfaces.labels import read_surface_atlas, read_surface_m
 from bayesbold.dataset.surfaces.meshes import read_surface
 from bayesbold.dataset.surfaces.names import for_hemisphere, pair_hemispheres
 from bayesbold.dataset.surfaces.values import open_surface
-from bayesbold.derivatives.surface_images import cifti_bytes
 from bayesbold.errors import DataError
+from bayesbold.space.surface_images import cifti_bytes
 from tests.support.surfaces import COUNT, VOXELS, brain_models, hemisphere, save_cifti, save_gifti, save_mesh
 
 

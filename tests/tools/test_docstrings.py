@@ -6,8 +6,8 @@ import inspect
 import re
 
 import pytest
+from pydantic import BaseModel
 
-from tests.release.interface import python_names
 from tests.support.tools import ROOT
 
 SOURCE = ROOT / "bidsapp"
@@ -18,15 +18,28 @@ WITH_EXAMPLES = [
 ]
 
 
+def public_callables():
+    """Our functions and classes at the top of the public modules, and their methods. Each has its dotted name."""
+    for module in map(importlib.import_module, ("bayesbold", "bayesbold.plugin", "bayesbold.sampler")):
+        for name in module.__all__:
+            value = getattr(module, name)
+            is_ours = callable(value) and getattr(value, "__module__", "").startswith("bayesbold")
+            if not is_ours or (inspect.isclass(value) and issubclass(value, BaseModel | Exception)):
+                continue
+            yield name, getattr(value, "py_func", value)
+            methods = inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else []
+            yield from ((f"{name}.{key}", method) for key, method in methods if not key.startswith("_"))
+
+
 def test_every_public_argument_is_documented():
-    undocumented = []
-    for path, parameters in python_names().items():
-        value = importlib.import_module("bayesbold")
-        for name in path.split(".")[1:] if parameters else ():
-            value = getattr(value, name)
-        text = inspect.getdoc(getattr(value, "py_func", value)) or ""
-        names = {parameter["name"] for parameter in parameters or ()} - {"self"}
-        undocumented += [f"{path}({name})" for name in names if not re.search(rf"^ +\*?{name}: ", text, re.M)]
+    found = dict(public_callables())
+    assert {"fit_runs", "Cohort", "Sampler.run"} <= set(found)
+    undocumented = [
+        f"{name}({argument})"
+        for name, function in found.items()
+        for argument in inspect.signature(function).parameters
+        if argument != "self" and not re.search(rf"^ +\*?{argument}: ", inspect.getdoc(function) or "", re.M)
+    ]
     assert undocumented == []
 
 

@@ -1,10 +1,11 @@
-"""The manual's commands work, and its reader finds the field's terms."""
+"""The manual's examples work, and what it names exists."""
 
 import re
 
-import pytest
-
+from bayesbold.cli.flags import bids_parser, dicom_parser, group_parser, map_parser
+from bayesbold.config.schema import Config
 from bayesbold.derivatives.reading import read_columns
+from bayesbold.plugin.registry import installed
 from tests.support.manual import follow
 from tests.support.tools import ROOT, need, run
 
@@ -60,28 +61,26 @@ def test_the_workflow_follows_githubs_schema():
     )
 
 
-@pytest.mark.parametrize(
-    "term",
-    [
-        *(
-            "MCMC",
-            "general linear model",
-            "design matrix",
-            "first-level",
-            "second-level",
-            "FWE",
-            "ROI",
-            "HRF",
-        ),
-        *(
-            "posterior probability map",
-            "fixed effects",
-            "prewhitening",
-            "coregistration",
-            "multi-echo",
-            "reversible jump",
-        ),
-    ],
-)
-def test_a_search_for_the_fields_term_finds_a_page(term):
-    assert any(re.search(rf"\b{term}\b", path.read_text(), re.I) for path in (ROOT / "docs").rglob("*.md"))
+def test_every_flag_and_setting_that_the_manual_names_exists():
+    pages = [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md")]
+    text = "\n".join(page.read_text() for page in pages)
+    parsers = (bids_parser(), map_parser(), group_parser(), dicom_parser())
+    flags = {flag for parser in parsers for action in parser._actions for flag in action.option_strings}
+    commands = re.findall(r"\bbayesbold(?:-[a-z]+)? (?:[^`\n\\]|\\\n)*|`--[^`]*`", text)
+    named_flags = set(re.findall(r"(?<![\w-])--[a-z][\w-]*", " ".join(commands)))
+    assert len(named_flags) > 40
+    assert named_flags - flags == {"--build-arg", "--sparse", "--repeats"}  # of Docker, git and a benchmark
+
+    settings = Config().model_dump() | {
+        name: model.options().model_dump() for name, model in installed().models.items()
+    }
+    named_keys = set(
+        re.findall(r"[` ](design|sampler|decision|group|execution|models\.[a-z0-9]+)\.([a-z_]+)[`=]", text)
+    )
+    assert len(named_keys) > 40
+    unknown = {
+        f"{section}.{key}"
+        for section, key in named_keys
+        if key not in settings.get(section.removeprefix("models."), {})
+    }
+    assert unknown == set()

@@ -1,25 +1,19 @@
 """Combined runs, F contrasts, responses that come and go, and `fit_runs`."""
 
-import io
-
-import nibabel as nib
 import numpy as np
-import pandas as pd
 import pytest
 from nilearn.glm import ARModel, OLSModel
 
-import bayesbold
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.contrasts import parse_rows, parse_sessions
 from bayesbold.design.plan import Contrast
 from bayesbold.errors import UsageError
-from bayesbold.first_level.f_contrast import f_contrast_data
+from bayesbold.first_level.contrast import plain_contrast
 from benchmarks.real_data import real_task
-from tests.support.datasets import GRID, QUICK, STEM, events_text, simulate, standard_bold, truth
+from tests.support.datasets import QUICK, STEM, events_text, simulate, truth
 from tests.support.tools import validate
 
 FAST = ("--model", "voxelwise", "--draws", "8")
-EVENTS = pd.read_csv(io.StringIO(events_text()), sep="\t")
 
 
 def test_runs_of_other_directions_and_sessions_are_combined(study):
@@ -61,11 +55,7 @@ def test_the_f_of_real_data_is_nilearns(real_data, order):
     )
     rows, run = [{"living": 1, "gaussian": -1}, {"non_living": 1, "gaussian": -1}], task.runs[0]
     contrast = Contrast("any", "any", rows[0] | rows[1], rows)
-    ours = (
-        f_contrast_data("", contrast, [run], task.preprocessed.anatomy, task.config.null_maps)
-        .classical_maps[0]
-        .values
-    )
+    ours = plain_contrast("", contrast, [run], task.preprocessed.anatomy, task.config.null_maps).f
     matrix, vectors, theirs = run.design.matrix(), np.array([run.design.vector(row) for row in rows]), []
     for voxel in range(0, len(ours), 100):
         model = ARModel(matrix, run.fit.autoregression[:, voxel]) if order else OLSModel(matrix)
@@ -98,35 +88,3 @@ def test_a_response_that_reverses_is_found_at_its_times(study, model):
     assert np.mean(marks[active, 15] == 1) > 0.8
     assert np.mean(marks[active, 185] == -1) > 0.8
     assert np.mean(marks[truth() == 0].any(axis=1)) < 0.01
-
-
-def test_fit_runs_gives_the_commands_maps_and_leaves_no_file(study, tmp_path, monkeypatch):
-    study.add(f"{STEM}_run-1").add(f"{STEM}_run-2", simulate(1))
-    study.analyse("--contrast", "hands=left-right", "any=left,right", "--model", "sparse")
-    (scratch := tmp_path / "scratch").mkdir()
-    monkeypatch.setattr("tempfile.tempdir", str(scratch))
-    runs = [
-        nib.Nifti1Image(np.float32(standard_bold()), GRID.affine),
-        study.path("bold.nii.gz", f"{STEM}_run-2"),
-    ]
-    results = bayesbold.fit_runs(runs, [EVENTS] * 2, {"hands": "left-right", "any": "left,right"}, t_r=2)
-    for stat in ("effect", "decision"):
-        np.testing.assert_array_equal(
-            results["hands"].maps[stat].get_fdata(), study.map(stat, "sparse", "hands")
-        )
-    np.testing.assert_array_equal(results["any"].maps["F"].get_fdata(), study.map("F", "refined", "any"))
-    np.testing.assert_array_equal(results["any"].classical["F"].get_fdata(), study.map("F", "glm", "any"))
-    assert not list(scratch.iterdir())
-
-
-def test_fit_runs_takes_nilearns_modulation_and_confounds():
-    image, left = nib.Nifti1Image(np.float32(standard_bold()), GRID.affine), truth() > 0
-
-    def effect(events, **more):
-        result = bayesbold.fit_runs(image, events, "left", t_r=2, model="voxelwise", **more)["left"]
-        return result.classical["effect"].get_fdata()[left].mean() / truth()[left].mean()
-
-    assert effect(EVENTS.assign(modulation=2.0), high_pass=0) == pytest.approx(0.5, abs=0.03)
-    assert abs(effect(EVENTS, confounds=standard_bold()[left].mean(axis=0)[:, None])) < 0.2
-    with pytest.raises(bayesbold.BayesBoldError, match=r"^run-1_events\.tsv: the contrast 'feet'"):
-        bayesbold.fit_runs(image, EVENTS, "feet", t_r=2)

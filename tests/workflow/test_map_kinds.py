@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesbold.first_level.glm import t_to_z
+from bayesbold.contrast.statistics import t_to_z
 from tests.support.datasets import map_command
 from tests.workflow.test_zmaps import AFFINE, BLOB, BRAIN, z_values
 

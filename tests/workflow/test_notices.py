@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesbold
-from bayesbold.first_level import t_contrast
+from bayesbold.first_level import contrast as first_level
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.text import listed_runs
 from tests.support.datasets import GRID, STEM, standard_bold, truth
@@ -45,14 +45,14 @@ def test_the_pilot_takes_the_error_rate_from_the_sidecar_the_table_and_the_repor
 
 @pytest.mark.parametrize("everywhere", [True, False])
 def test_nothing_is_ruled_out_where_a_notice_forbids_it(study, monkeypatch, everywhere):
-    combine = t_contrast.combine
+    combine = first_level.combine
 
     def forbidding(lattice, fits):
         voxels = None if everywhere else lattice.coordinates[:, 0] < GRID.shape[0] / 2
         issue(Notice("made_up", "Not here.", forbids_ruling_out=True, voxels=voxels))
         return combine(lattice, fits)
 
-    monkeypatch.setattr(t_contrast, "combine", forbidding)
+    monkeypatch.setattr(first_level, "combine", forbidding)
     study.add().analyse(*LEFT, "--set", "decision.relevant_effect=3")
     left, right = np.split(study.map("ruledout", "sparse"), 2)
     assert not left.any()

@@ -305,15 +305,14 @@ def test_a_jobs_share_of_the_node_is_respected(tmp_path, monkeypatch):
     (tmp_path / "job/step").mkdir(parents=True)
     for name, text in {
         "own": "0::/job/step",
-        "job/cpu.max": "150000 100000",
-        "job/step/cpu.max": "max 100000",
+        "job/step/memory.max": "max",
         "job/memory.max": str(2**30),
     }.items():
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(128)))
-    assert (resources.usable_cores(), resources.usable_memory_mb()) == (2, 1024)
+    assert resources.usable_memory_mb() == 1024
+    monkeypatch.setattr("os.cpu_count", lambda: 128)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {5})
     assert resources.usable_cores() == 1
 

@@ -11,11 +11,11 @@ import pytest
 from bayesbold.dataset.annex import is_unfetched
 from bayesbold.dataset.fmriprep import preprocessed_run
 from bayesbold.dataset.runs import Run
-from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.demo.simulation import centred_grid, head
 from bayesbold.design.hrf import Hrf
 from bayesbold.preprocess.rigid import rigid_matrix
 from bayesbold.space.warp import world_points
+from bayesbold.stats_models.model import StatsModel
 from benchmarks.real_data import real_series
 from tests.support.datasets import BLOCKS, STEM, save, simulate, truth
 from tests.support.fmriprep import SPACE, add_preprocessed

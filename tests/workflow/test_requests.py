@@ -12,9 +12,9 @@ from bayesbold.config.models import choose_models
 from bayesbold.config.requests import unused
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import DecisionConfig, DesignConfig, SamplerConfig, Section
+from bayesbold.decisions.rules import rule_of
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
-from bayesbold.inference.rules import rule_of
 from tests.support.datasets import (
     BLOCKS,
     QUICK,
@@ -272,9 +272,11 @@ def test_slurms_arguments_get_their_types():
     }
 
 
-def test_a_config_in_a_legacy_code_page_is_announced(study):
+def test_a_config_in_a_legacy_code_page_keeps_its_names(study):
     (study.folder / "c.yaml").write_bytes("contrasts:\n  größe: left\n".encode("cp1252"))
-    assert "save it as UTF-8" in study.add().analyse("--dry-run", "--config", study.folder / "c.yaml").err
+    assert (
+        "contrast größe = left" in study.add().analyse("--dry-run", "--config", study.folder / "c.yaml").out
+    )
 
 
 def test_a_label_with_a_plus_goes_into_a_dataset_whose_version_allows_it(study):

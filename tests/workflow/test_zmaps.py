@@ -8,9 +8,9 @@ import pytest
 from scipy import ndimage
 
 import bayesbold
+from bayesbold.contrast.statistics import t_to_z
 from bayesbold.demo.simulation import centred_grid
 from bayesbold.derivatives.reading import read_columns
-from bayesbold.first_level.glm import t_to_z
 from tests.support.datasets import (
     BLOCKS,
     STEM,

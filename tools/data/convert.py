@@ -12,8 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from bayesbold.dataset.images import Grid, Volume
-from bayesbold.derivatives.files import nifti_image, tsv_bytes
+from bayesbold.derivatives.files import tsv_bytes
 from bayesbold.preprocess.mask import brain_mask
+from bayesbold.space.volume_images import nifti_image
 from bayesbold.space.warp import box_around, coarsened, corners, resample
 from tools.data.sources import run
 

@@ -1,33 +1,27 @@
 """What `bayesbold-group` does, on images and a design matrix."""
 
-import os
 from collections.abc import Mapping, Sequence
-from functools import partial
-from pathlib import Path
-from typing import Any
+from itertools import zip_longest
+from typing import Any, cast
 
 import nibabel as nib
 import numpy as np
-from nibabel.spatialimages import SpatialImage
-from threadpoolctl import threadpool_limits
 
-from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
-from bayesbold.api.surfaces import is_surface, mesh_paths, scratch_folder, surface_paths
-from bayesbold.config.models import group_fields
+from bayesbold.api.inputs import ImageLike, are_on_surface, image_files, mask_files, settings_of, side_images
+from bayesbold.api.results import MapResult, collect
+from bayesbold.config.models import group_models
 from bayesbold.config.sections import GroupConfig
-from bayesbold.dataset.effect_maps import EffectMap, SubjectMaps, entity_in_path
-from bayesbold.dataset.images import volume_of
-from bayesbold.dataset.surfaces.values import open_surface
-from bayesbold.derivatives.cohorts import space_by_header
+from bayesbold.dataset.effect_maps import EffectMap, SubjectMaps, source_of
+from bayesbold.dataset.images import open_image, stream_volumes
+from bayesbold.dataset.surfaces.names import is_surface_file
+from bayesbold.derivatives.cohorts import CohortInput, space_of
+from bayesbold.derivatives.sidecars import ContrastEntry
 from bayesbold.design.contrasts import parse_contrast
 from bayesbold.errors import UsageError
-from bayesbold.inference.group import group_models
-from bayesbold.inference.threshold import fit_and_threshold
+from bayesbold.in_memory import File
 from bayesbold.notices import collect_notices
-from bayesbold.second_level.contrast import group_contrast_data
 from bayesbold.second_level.design import GroupDesign, table_design
-from bayesbold.second_level.gathering import OWN_UNITS, gather_cohort
-from bayesbold.workflow.group import check_effect_config
+from bayesbold.workflow.group import check_effect_config, cohort_analysis
 
 
 def fit_group(
@@ -80,68 +74,45 @@ def fit_group(
         raise UsageError(
             f"there are {len(second_level_input)} effect maps and {len(variance_maps)} variances"
         )
-    first = second_level_input[0]
-    with scratch_folder() as scratch, threadpool_limits(1):
-        config = settings_of(
-            model, settings, mask=mask_file(mask_img, scratch), mesh=mesh_paths(mesh, first, scratch)
-        )
-        if config.group.covariates or config.group.sessions:
-            raise UsageError("group.covariates and group.sessions have no use here; give a design_matrix")
-        check_effect_config(config, is_surface(first))
-        subjects = _subjects(second_level_input, variance_maps, config.volume, scratch)
-        with collect_notices() as notices:
-            design = _design(design_matrix, second_level_contrast, len(subjects), config.group)
-            space = entity_in_path(Path(subjects[0].maps[0].name), "space") if is_surface(first) else None
-            space = space or space_by_header(subjects)
-            level = gather_cohort(
-                subjects, design, space, OWN_UNITS, config.group, config.side_images, config.execution
-            )
-        results = {}
-        for term in design.terms:
-            data = group_contrast_data(term.name, level, term, config.null_maps).with_notices(*notices)
-            scale = design.mean_square(term) ** 0.5 / level.cohort.unit
-            chosen = group_models(group_fields(config), partial(float, scale))[0]
-            (result,) = fit_and_threshold(chosen, [data], [data], config.inference)
-            results[term.name] = in_memory(result, config)
-        return results
+    config = settings_of(model, settings)
+    if config.group.covariates or config.group.sessions:
+        raise UsageError("group.covariates and group.sessions have no use here; give a design_matrix")
+    effects = [image_files(each, f"map {number}") for number, each in enumerate(second_level_input, 1)]
+    variances = [
+        image_files(each, f"variance {number}")
+        for number, each in enumerate(() if variance_maps is None else variance_maps, 1)
+    ]
+    check_effect_config(config, are_on_surface(effects + variances, "maps"))
+    subjects = [
+        _subject(effect, variance, config.volume) for effect, variance in zip_longest(effects, variances)
+    ]
+    with collect_notices() as notices:
+        design = _design(design_matrix, second_level_contrast, len(subjects), config.group)
+        space = space_of(subjects)
+    cohort = CohortInput("group", "mean", ContrastEntry(name=""), subjects, space, notices)
+    images = side_images(config, mask_files(mask_img), mesh, second_level_input[0])
+    analysis = cohort_analysis(cohort, design, group_models(config)[:1], config, images)
+    return {contrast.key.name: result for contrast, result in collect(analysis, config).items()}
 
 
 def _unstacked(given: Any, name: str) -> Sequence[ImageLike]:
-    """The volumes of a 4-D image. Anything else stays as it is."""
-    if is_surface(given):
-        raise UsageError(f"{name} must be a list with one map for each subject")
-    if isinstance(given, str | os.PathLike | SpatialImage):
-        image, name = as_image(given, name)
-        if image.ndim == 4:
-            volumes = (volume_of(image, name, index).values for index in range(image.shape[3]))
-            return [
-                nib.Nifti1Image(values, image.affine, image.header, dtype=np.float32) for values in volumes
-            ]
-        raise UsageError(f"{name} must be a list with one effect map for each subject, or a 4-D image")
-    listed: Sequence[ImageLike] = given
-    return listed
+    """The volumes of a 4-D image. A list stays as it is."""
+    if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
+        return cast(Sequence[ImageLike], given)
+    file = image_files(given, name)[0]
+    if is_surface_file(file) or (image := open_image(file)).ndim != 4:
+        raise UsageError(f"{name} must be a list with one map for each subject, or a 4-D image")
+    return [
+        nib.Nifti1Image(values, image.affine, image.header, dtype=np.float32)
+        for values in stream_volumes(file)
+    ]
 
 
-def _subjects(
-    effects: Sequence[ImageLike], variances: Sequence[ImageLike] | None, volume: str | None, scratch: Path
-) -> list[SubjectMaps]:
-    subjects = []
-    for index, given in enumerate(effects):
-        if is_surface(given) != is_surface(effects[0]):
-            raise UsageError("some of the maps lie on a surface and some are volumes; give one kind")
-        effect, name = _source(given, f"map {index + 1}", scratch)
-        variance = None
-        if variances is not None:
-            variance, _ = _source(variances[index], f"variance {index + 1}", scratch)
-        subjects.append(SubjectMaps(name, [EffectMap(name, effect, variance, volume=volume)]))
-    return subjects
-
-
-def _source(given: ImageLike, name: str, scratch: Path) -> tuple[Any, str]:
-    if is_surface(given):
-        opened = open_surface(surface_paths(given, scratch / name))
-        return opened, str(opened.paths[0]).removeprefix(f"{scratch}{os.sep}")
-    return (Path(given), str(given)) if isinstance(given, str | os.PathLike) else as_image(given, name)
+def _subject(effect: Sequence[File], variance: Sequence[File] | None, volume: str | None) -> SubjectMaps:
+    name = str(effect[0])
+    return SubjectMaps(
+        name, [EffectMap(name, source_of(effect), variance and source_of(variance), volume=volume)]
+    )
 
 
 def _design(

@@ -1,18 +1,19 @@
 """What `bayesbold-map` does, on images and arrays in memory."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
-from bayesbold.api.surfaces import is_surface, joined_hemispheres, mesh_paths, scratch_folder, surface_paths
+from bayesbold.api.inputs import ImageLike, are_on_surface, image_files, settings_of, side_images
+from bayesbold.api.results import MapResult, collect
 from bayesbold.config.sections import DEFAULT_MODEL
-from bayesbold.dataset.images import Volume, volume_of
+from bayesbold.dataset.images import open_image
+from bayesbold.dataset.surfaces.names import is_surface_file, pair_hemispheres
 from bayesbold.errors import DataError, UsageError
-from bayesbold.inference.threshold import fit_and_threshold
-from bayesbold.workflow.maps import load_map, load_surface_map, map_fits
+from bayesbold.in_memory import File
+from bayesbold.workflow.maps import load_map, map_analysis
 from bayesbold.workflow.settings import check_config
 
 
@@ -57,35 +58,25 @@ def fit_maps(
     given = maps if isinstance(maps, Sequence) and not isinstance(maps, str) else [maps]
     if not given:
         raise UsageError("at least one map is needed")
-    with scratch_folder() as scratch:
-        on_surface = is_surface(given[0])
-        config = settings_of(
-            model,
-            settings,
-            mesh=mesh_paths(mesh, given[0], scratch),
-            mask=mask_file(mask, scratch) if on_surface else None,
-        )
-        (chosen,) = check_config(config, "maps", on_surface=on_surface)
-        if on_surface:
-            paths = [surface_paths(one, scratch / f"map-{number}") for number, one in enumerate(given, 1)]
-            loaded = [load_surface_map(files, dof, config)[0] for files in joined_hemispheres(paths)]
-        else:
-            images = [as_image(one, f"map {number}") for number, one in enumerate(given, 1)]
-            first_image, _ = images[0]
-            region = _region(config.mask if mask is None else mask, first_image)
-            loaded = [load_map(image, name, region, dof, config) for image, name in images]
-    results = []
-    with threadpool_limits(1):
-        for inputs, outputs in map_fits(chosen, loaded):
-            results += fit_and_threshold(chosen, inputs, outputs, config.inference)
-        return [in_memory(result, config) for result in results]
+    config = settings_of(model, settings)
+    files = [image_files(one, f"map {number}") for number, one in enumerate(given, 1)]
+    if all(len(own) == 1 and isinstance(own[0], Path) for own in files):
+        # As on the command line, a plain list of paths may hold both hemispheres of a map.
+        files = list(pair_hemispheres([Path(str(path)) for (path,) in files]))
+    on_surface = are_on_surface(files, "maps")
+    models = check_config(config, "maps", on_surface=on_surface)
+    images = side_images(config, _mask(mask, files[0][0]), mesh, given[0])
+    loaded = [load_map(own, dof, config, images)[0] for own in files]
+    return list(collect(map_analysis(loaded, models, config), config).values())
 
 
-def _region(mask: ImageLike | None, first_map: Any) -> tuple[str, Volume] | None:
-    """The mask with its name. An array lies where the first map does."""
+def _mask(mask: ImageLike | None, first_map: File) -> tuple[File, ...]:
+    """An array lies where the first map does."""
     if mask is None:
-        return None
-    if isinstance(mask, np.ndarray) and mask.shape != first_map.shape[:3]:
-        raise DataError(f"the mask's shape is {mask.shape}, and the first map's is {first_map.shape}")
-    image, name = as_image(mask, "the mask", first_map.affine)
-    return name, volume_of(image, name)
+        return ()
+    if not isinstance(mask, np.ndarray) or is_surface_file(first_map):
+        return image_files(mask, "the mask")
+    image = open_image(first_map)
+    if mask.shape != image.shape[:3]:
+        raise DataError(f"the mask's shape is {mask.shape}, and the first map's is {image.shape}")
+    return image_files(mask, "the mask", image.affine)

@@ -1,31 +1,17 @@
-"""What the Python functions share: images in, and results out."""
+"""What the Python functions return, and how they collect it from the loop."""
 
-import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import nibabel as nib
-import numpy as np
-from nibabel.spatialimages import SpatialImage
-
-from bayesbold.api.surfaces import is_surface, surface_image, surface_paths
-from bayesbold.arrays import Array
-from bayesbold.config.loading import load_config
 from bayesbold.config.schema import Config
-from bayesbold.dataset.images import open_image
-from bayesbold.derivatives.compatibility import with_loss_scale
-from bayesbold.derivatives.files import nifti_image, plain
+from bayesbold.derivatives.files import plain
 from bayesbold.derivatives.results import summarise
-from bayesbold.errors import UsageError
-from bayesbold.inference.results import ContrastResult, classical_result
+from bayesbold.errors import Failures
 from bayesbold.notices import Notice
-from bayesbold.space.surface_output import SurfaceOutput
-
-ImageLike = (
-    SpatialImage | Array | str | os.PathLike[str] | nib.Cifti2Image | nib.GiftiImage | Mapping[str, Any]
-)
+from bayesbold.results.result import GLM, REFINED, ContrastResult
+from bayesbold.workflow.loop import Analysis, PlannedContrast, load, results
 
 
 @dataclass(frozen=True)
@@ -56,70 +42,49 @@ class MapResult:
     refined: Mapping[str, Any] = field(default_factory=dict)
 
 
-def as_image(given: ImageLike, name: str, affine: Array | None = None) -> tuple[Any, str]:
-    """The image, and its name for messages."""
-    if isinstance(given, str | os.PathLike):
-        return open_image(Path(given)), str(given)
-    if isinstance(given, np.ndarray):
-        return nib.Nifti1Image(given.astype(np.float32), np.eye(4) if affine is None else affine), name
-    if not isinstance(given, SpatialImage):
-        raise UsageError(f"{name} is a {type(given).__name__}, not an image, an array or a path")
-    is_ready = isinstance(given, nib.Nifti1Pair) and given.affine is not None
-    image = (
-        given
-        if is_ready
-        else nib.Nifti1Image(given.get_fdata(), np.eye(4) if given.affine is None else given.affine)
-    )
-    return image, given.get_filename() or name
-
-
-def settings_of(model: str | None, settings: Mapping[str, Any] | None, **flags: Any) -> Config:
-    """The arguments of a function win over its `settings`. None stands for one that was not given."""
-    given = {"model": model and [model], **flags}
-    return load_config(
-        flags={**(settings or {}), **{key: value for key, value in given.items() if value is not None}}
-    )
-
-
-def mask_file(mask: ImageLike | None, scratch: Path) -> Path | None:
-    """A path, where an image in memory is saved under `scratch`."""
-    if mask is None or isinstance(mask, str | os.PathLike):
-        return None if mask is None else Path(mask)
-    if is_surface(mask):
-        return surface_paths(mask, scratch / "mask_img")[0]
-    if isinstance(mask, np.ndarray):
-        raise UsageError("mask_img must be an image or a path, since an array does not say where it lies")
-    nib.save(as_image(mask, "mask_img")[0], path := scratch / "mask_img.nii")
-    return path
-
-
-def _images(result: ContrastResult) -> dict[str, Any]:
-    output = result.output
-    if isinstance(output, SurfaceOutput):
-        return {
-            image.stat: surface_image(output.volume(image.values), output.layout, image.stat)
-            for image in result.maps
-        }
-    return {
-        image.stat: nifti_image(output.volume(image.values), output.grid, image.frame_times)
-        for image in result.maps
+def collect(analysis: Analysis, config: Config) -> dict[PlannedContrast, MapResult]:
+    """The result of the analysis's one model for each of its outputs, and that of each contrast that takes no model."""
+    fitted = {contrast for fit in analysis.fits for contrast in fit.outputs}
+    steps = analysis.steps()
+    loaded = load(analysis.sources, steps)
+    failures: Failures = []
+    by_label: dict[PlannedContrast, dict[str, MapResult]] = defaultdict(dict)
+    for contrast, result in results(steps, loaded, config.inference, failures):
+        if failures:
+            break
+        if contrast in fitted or not result.contrast.is_signed:
+            by_label[contrast][result.label] = _in_memory(result, config)
+        del result  # it holds its null maps, which the next contrast needs the room of
+    if failures:
+        raise failures[0]
+    takes_plain_fit = {
+        contrast
+        for fit in analysis.fits
+        if fit.chosen and fit.chosen.takes_plain_fit
+        for contrast in fit.outputs
     }
+    return {contrast: _joined(own, contrast in takes_plain_fit) for contrast, own in by_label.items()}
 
 
-def in_memory(result: ContrastResult, config: Config) -> MapResult:
-    """Turn a result into images and plain tables, with the classical maps beside a model's."""
-    result = with_loss_scale(result)
+def _in_memory(result: ContrastResult, config: Config) -> MapResult:
     summary = summarise(result, config)
-    contrast = result.contrast
-    unsmoothed = result if contrast.rows else classical_result(contrast, config.inference)
-    classical = classical_result(contrast.plain, config.inference) if contrast.plain else unsmoothed
     return MapResult(
-        maps=_images(result),
+        maps={
+            each.stat: result.output.image(each.values, each.stat, each.frame_times) for each in result.maps
+        },
         tables={table.name: plain(table.columns) for table in result.tables},
         metadata=summary.as_json(),
         converged=summary.converged,
         warnings=summary.warnings,
-        classical=_images(classical),
         notices=tuple(result.notices),
-        refined=_images(unsmoothed) if contrast.plain else {},
+    )
+
+
+def _joined(by_label: Mapping[str, MapResult], takes_plain_fit: bool) -> MapResult:
+    """The model's result, or else the last unsmoothed one, with the unsmoothed maps beside it."""
+    refined = by_label.get(REFINED)
+    of_models = [result for label, result in by_label.items() if label not in (GLM, REFINED)]
+    main = of_models[0] if of_models else refined or by_label[GLM]
+    return replace(
+        main, classical=by_label[GLM].maps, refined=refined.maps if refined and not takes_plain_fit else {}
     )

@@ -1,32 +1,35 @@
 """What the participant level does, on BOLD images and tables of events."""
 
-import json
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from bayesbold.api.results import ImageLike, MapResult, as_image, in_memory, mask_file, settings_of
-from bayesbold.api.surfaces import is_surface, mesh_paths, scratch_folder, surface_paths
-from bayesbold.config.models import ChosenModel, with_leading_model
-from bayesbold.config.schema import Config
-from bayesbold.config.steps import Planning
+from bayesbold.api.inputs import (
+    ImageLike,
+    are_on_surface,
+    image_files,
+    mask_files,
+    settings_of,
+    side_images,
+    table_file,
+)
+from bayesbold.api.results import MapResult, collect
+from bayesbold.config.models import with_leading_model
+from bayesbold.config.steps import Preprocessing
+from bayesbold.dataset.acquisition import Acquisition, read_header
 from bayesbold.dataset.confounds import read_confounds
-from bayesbold.dataset.events import read_events
 from bayesbold.dataset.fmriprep import SPACE_KEYS
 from bayesbold.dataset.runs import ImageFile, Preprocessed, Run, parse_entities
-from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, plan_run, plan_tasks
-from bayesbold.errors import DataError, UsageError
-from bayesbold.first_level.task import fit_task
-from bayesbold.inference.refinement import refine
-from bayesbold.inference.results import ContrastResult, classical_result
-from bayesbold.inference.threshold import fit_and_threshold
-from bayesbold.workflow.participant.fits import model_fits, whole
+from bayesbold.dataset.surfaces.names import is_surface_file
+from bayesbold.design.plan import TaskContrast, check_contrasts, plan_run, plan_tasks
+from bayesbold.errors import UsageError
+from bayesbold.in_memory import File, InMemory
+from bayesbold.notices import collect_notices, issue
+from bayesbold.workflow.participant.analysis import task_analysis
 from bayesbold.workflow.settings import check_config
 
 
@@ -47,8 +50,7 @@ def fit_runs(
 ) -> dict[str, MapResult]:
     """Fit a first-level model to unsmoothed runs, as `bayesbold ... participant` does.
 
-    Head motion is corrected, unless `settings` has `{"ignore": ["motion"]}`. Images and tables in memory pass
-    through a temporary folder, which is removed.
+    Head motion is corrected, unless `settings` has `{"ignore": ["motion"]}`. Nothing is written to disk.
 
     Args:
         run_imgs: One 4-D image or path, or one for each run. A run on a surface is given as a map is for `fit_maps`,
@@ -78,6 +80,7 @@ def fit_runs(
     Examples:
         A run of 120 volumes, in which a cube rises by 2% a few seconds after each block begins:
 
+        >>> import nibabel as nib
         >>> signal = 100 + np.random.default_rng(0).standard_normal((12, 12, 12, 120))
         >>> seconds = 2.0 * np.arange(120)
         >>> signal[4:8, 4:8, 4:8] += 2 * ((seconds - 25) % 40 < 20) * (seconds > 20)
@@ -101,21 +104,28 @@ def fit_runs(
         {contrasts: contrasts} if isinstance(contrasts, str) else contrasts and dict(contrasts)
     )
     drift = {} if high_pass is None else {"design.high_pass_seconds": 1 / high_pass if high_pass else None}
-    # The readers stream from files, so that a long run need not fit into memory twice.
-    with scratch_folder() as scratch, threadpool_limits(1):
-        flags |= {"mask": mask_file(mask_img, scratch), "mesh": mesh_paths(mesh, images[0], scratch)}
-        config = with_leading_model(settings_of(model, {**(settings or {}), **drift}, **flags))
-        chosen = check_config(config, on_surface=is_surface(images[0]))[0]
-        runs = []
-        for number, (image, table, nuisance) in enumerate(zip(images, tables, nuisances, strict=True), 1):
-            if is_surface(image) != is_surface(images[0]):
-                raise UsageError("some of the runs lie on a surface and some are volumes; give one kind")
-            run = _plan(scratch, number, image, table, nuisance, {"RepetitionTime": t_r}, config.planning)
-            runs.append(_sampled_at(run, slice_time_ref))
-        tasks = plan_tasks(runs, config.planning)
-        for failure in check_contrasts(tasks, config.contrasts):
-            raise failure
-        return {name: result for task in tasks for name, result in _fit(task, chosen, config).items()}
+    config = with_leading_model(settings_of(model, {**(settings or {}), **drift}, **flags))
+    files = [image_files(image, f"run-{number}_bold") for number, image in enumerate(images, 1)]
+    on_surface = are_on_surface(files, "runs")
+    chosen = check_config(config, on_surface=on_surface)[0]
+    preprocessing = replace(
+        config.preprocessing, images=side_images(config, mask_files(mask_img), mesh, images[0])
+    )
+    planning = replace(config.planning, preprocessing=preprocessing)
+
+    runs = []
+    for number, (own, table, nuisance) in enumerate(zip(files, tables, nuisances, strict=True), 1):
+        design = config.design
+        # On a surface, only the user's confounds can stand in for the motion parameters.
+        if nuisance is not None or on_surface:
+            design = design.model_copy(update={"confounds": [] if nuisance is None else ["*"]})
+        describe = partial(_acquisition, number, own, table, nuisance, t_r, slice_time_ref, preprocessing)
+        runs.append(plan_run(describe, replace(planning, design=design), None))
+    tasks = plan_tasks(runs, planning)
+    for failure in check_contrasts(tasks, config.contrasts):
+        raise failure
+    analysis = task_analysis([task for task in tasks if task.contrasts], [chosen], config, preprocessing)
+    return {_name(contrast.key): result for contrast, result in collect(analysis, config).items()}
 
 
 def _hrf_flags(hrf_model: str | None) -> dict[str, Any]:
@@ -129,97 +139,36 @@ def _each_run(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _table_file(table: Any, path: Path) -> Path:
-    import pandas as pd
-
-    if isinstance(table, str | os.PathLike):
-        return Path(table)
-    if not isinstance(table, pd.DataFrame | np.ndarray | Mapping):
-        raise UsageError(f"{path.stem} is a {type(table).__name__}, not a table or a path")
-    pd.DataFrame(table).to_csv(path, sep="\t", index=False, na_rep="n/a")
-    return path
-
-
-def _plan(
-    scratch: Path,
+def _acquisition(
     number: int,
-    given: ImageLike,
+    files: tuple[File, ...],
     events: Any,
     confounds: Any,
-    sidecar: Mapping[str, Any],
-    planning: Planning,
-) -> RunPlan:
+    t_r: float,
+    slice_time_ref: float,
+    settings: Preprocessing,
+) -> Acquisition:
+    """What a dataset's files and sidecars would say of the run."""
     preprocessed = None
-    if is_surface(given):
-        paths = surface_paths(given, scratch / f"run-{number}_bold")
-        path = paths[0]
-        space = {key: value for key, value in parse_entities(path).items() if key in SPACE_KEYS}
-        preprocessed = Preprocessed(space, None, None, None, surface_paths=paths)
-        # Only the user's confounds can stand in for the motion parameters.
-        planning = replace(planning, design=planning.design.model_copy(update={"confounds": []}))
-    elif isinstance(given, str | os.PathLike):
-        path = Path(given)
-    else:
-        image = as_image(given, f"run {number}")[0]
-        copy = nib.Nifti1Image(np.asanyarray(image.dataobj), image.affine, image.header, dtype=np.float32)
-        copy.header["pixdim"][4] = sidecar["RepetitionTime"]
-        path = scratch / f"run-{number}_bold.nii"
-        copy.to_filename(path)
-    about = scratch / f"run-{number}_bold.json"
-    about.write_text(json.dumps(sidecar, default=float))
-    table = _table_file(events, scratch / f"run-{number}_events.tsv")
-    run = Run({"run": str(number)}, (ImageFile(path, (about,)),), table, None, preprocessed)
-    plan = _modulated(plan_run(scratch, run, planning, None))
-    if confounds is None:
-        return plan
-    own = read_confounds(_table_file(confounds, scratch / f"run-{number}_confounds.tsv"), plan.timing.volumes)
-    return replace(plan, confounds=own, design=plan.design.model_copy(update={"confounds": ["*"]}))
+    if is_surface_file(files[0]):
+        space = {key: value for key, value in parse_entities(files[0]).items() if key in SPACE_KEYS}
+        preprocessed = Preprocessed(space, None, None, None)
+    image = ImageFile(Path(str(files[0])), (), files)
+    run = Run({"run": str(number)}, (image,), None, None, preprocessed)
+    with collect_notices() as notices:
+        layout, timing = read_header(run, {"RepetitionTime": np.asarray(t_r).item()}, settings)
+    # An image that a program has made seldom states its repetition time.
+    is_made = isinstance(files[0], InMemory)
+    issue(*(each for each in notices if not (is_made and each.code == "conflicting_repetition_time")))
+    timing = replace(timing, offsets=np.array([slice_time_ref * timing.repetition_time]))
+    table = None
+    if confounds is not None:
+        table = read_confounds(table_file(confounds, f"run-{number}_confounds"), timing.volumes)
+    return Acquisition(
+        run, table_file(events, f"run-{number}_events"), layout, timing, table, settings.dummy_scans
+    )
 
 
-def _modulated(run: RunPlan) -> RunPlan:
-    seconds = run.timing.volumes * run.timing.repetition_time
-    events = read_events(run.events, run.design.condition_column, seconds, run.design.onset_shift_seconds)
-    if not events.table.find("modulation"):
-        return run
-    sizes = np.array(events.table.numbers("modulation"))
-    conditions = np.array(events.conditions)
-    if np.isnan(sizes[events.usable]).any():
-        raise DataError(f"{run.events}: an event has no modulation")
-    scaled = {
-        name: events.stimulus(events.usable & (conditions == name), sizes)
-        for name in run.stimuli
-        if name in conditions
-    }
-    notices = [notice for notice in run.notices if notice.code != "unused_modulation"]
-    return replace(run, stimuli={**run.stimuli, **scaled}, notices=notices)
-
-
-def _sampled_at(run: RunPlan, share: float) -> RunPlan:
-    return replace(run, timing=replace(run.timing, offsets=np.array([share * run.timing.repetition_time])))
-
-
-def _fit(plan: TaskPlan, chosen: ChosenModel, config: Config) -> dict[str, MapResult]:
-    task = fit_task(plan, config.preprocessing)
-    keys = [whole(plan, contrast) for contrast in plan.contrasts]
-    fits = model_fits(chosen, keys, config)
-    fits += [([key], [key]) for key in keys if key.contrast.rows]
-    results = {}
-    for inputs, outputs in fits:
-        data = {
-            id(key): refine(
-                task.contrast_data(key.name, key.contrast, key.runs, config.null_maps), config.inference
-            )
-            for key in (*inputs, *outputs)
-        }
-        given = [data[id(key)] for key in inputs]
-        wanted = [data[id(key)] for key in outputs]
-        found: Sequence[ContrastResult]
-        if given[0].rows:
-            found = [classical_result(given[0], config.inference)]
-        else:
-            found = fit_and_threshold(chosen, given, wanted, config.inference)
-        for key, result in zip(outputs, found, strict=True):
-            is_apart = key.name and (len(plan.runs) > 1 or plan.entities)
-            name = f"{key.contrast.name} {key.name}" if is_apart else key.contrast.name
-            results[name] = in_memory(result, config)
-    return results
+def _name(key: TaskContrast) -> str:
+    is_apart = key.name and (len(key.task.runs) > 1 or key.task.entities)
+    return f"{key.contrast.name} {key.name}" if is_apart else key.contrast.name

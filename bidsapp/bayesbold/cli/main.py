@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import signal
 import sys
 import threading
@@ -53,6 +54,8 @@ def guarded(command: Callable[[], Failures]) -> int:
     collect_garbage_seldom()
     reuse_freed_memory()
     ensure_home()
+    # matplotlib complains at length when it has no writable home, and then works.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():

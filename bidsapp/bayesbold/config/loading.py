@@ -13,8 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from bayesbold.config.schema import Config
 from bayesbold.errors import DataError, UsageError
-from bayesbold.notices import warn
-from bayesbold.text import LEGACY, read_text, without_duplicates
+from bayesbold.text import read_text, without_duplicates
 
 Settings = TypeVar("Settings", bound=BaseModel)
 _PATH_KEYS = ("bids_filter_file", "derivatives", "stats_model", "mask", "lesion_mask", "atlas", "prior_map")
@@ -71,17 +70,14 @@ def _keys(schema: type[BaseModel]) -> list[str]:
 
 
 def _read_file(path: Path) -> dict[str, Any]:
-    oddities: list[str] = []
     try:
-        settings = _parse(read_text(path, oddities), path.suffix.lower())
+        settings = _parse(read_text(path), path.suffix.lower())
     except DataError as error:
         raise UsageError(str(error)) from None
     except (ValueError, TypeError, yaml.YAMLError) as error:
         raise UsageError(f"{path}: {error}") from None
     if not isinstance(settings, dict):
         raise UsageError(f"{path}: a config file must hold keys and values")
-    if LEGACY in oddities:
-        warn("legacy_encoding", f"{path} is in {LEGACY}. If that garbles a name, save it as UTF-8.")
     settings.pop("$schema", None)
     for key in _PATH_KEYS:
         if isinstance(settings.get(key), str) and settings[key] != "gm":

@@ -1,16 +1,18 @@
 """Joins the configuration to the installed models."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bayesbold.config.loading import validated
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
 from bayesbold.errors import UsageError
-from bayesbold.plugin import Needs, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
+from bayesbold.plugin import Needs, NeedsCohort, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
 from bayesbold.text import listed
+
+GROUP = "group"
 
 
 @dataclass(frozen=True)
@@ -19,10 +21,23 @@ class ChosenModel:
 
     model: AnyModel
     options: Options
+    group_name: str | None = None
+    """What its results are called at the second level."""
 
     @property
     def name(self) -> str:
-        return self.model.name
+        return self.group_name or self.model.name
+
+    @property
+    def averages_subjects_first(self) -> bool:
+        """Whether it is fitted to a group's random-effects estimate, and never sees the subjects."""
+        return self.group_name is not None and not isinstance(self.needs, NeedsCohort)
+
+    @property
+    def summary(self) -> str:
+        if self.averages_subjects_first:
+            return f"Random effects across subjects, with the model {self.model.name} on the group effect"
+        return self.model.summary
 
     @property
     def needs(self) -> Needs:
@@ -30,19 +45,24 @@ class ChosenModel:
 
     @property
     def takes_prior_map(self) -> bool:
-        return not isinstance(needs := self.needs, NeedsZMaps) and needs.prior_map
+        return isinstance(needs := self.needs, NeedsEstimate | NeedsSeries) and needs.prior_map
 
     @property
     def takes_mesh(self) -> bool:
-        return "mesh" in self.model.domains and isinstance(self.needs, NeedsEstimate)
+        return "mesh" in self.model.domains and isinstance(self.needs, NeedsEstimate | NeedsCohort)
+
+    @property
+    def takes_plain_fit(self) -> bool:
+        """A model whose effect changes over time fits the series as they were measured."""
+        return isinstance(needs := self.needs, NeedsSeries) and not needs.constant_effect
 
     @property
     def joins_maps(self) -> bool:
         return isinstance(needs := self.needs, NeedsZMaps) and needs.most != 1
 
     @property
-    def fits_one_map(self) -> bool:
-        """Whether the model can take a group's coefficient, which is one map with no time series."""
+    def serves_groups(self) -> bool:
+        """Whether the model can take a cohort; or its coefficient, which is one map with no time series."""
         return not (isinstance(self.needs, NeedsSeries) or self.joins_maps)
 
     @property
@@ -66,13 +86,21 @@ def choose_models(config: Config) -> list[ChosenModel]:
 
 def group_fields(config: Config) -> list[ChosenModel]:
     """The chosen models that can serve at the second level, or else the default."""
-    usable = [chosen for chosen in choose_models(config) if chosen.fits_one_map]
+    usable = [chosen for chosen in choose_models(config) if chosen.serves_groups]
     return usable or [choose_model(DEFAULT_MODEL, config)]
+
+
+def group_models(config: Config) -> list[ChosenModel]:
+    """`group_fields` under the names of their results. The first is `group`."""
+    return [
+        replace(chosen, group_name=GROUP + chosen.name.capitalize() if number else GROUP)
+        for number, chosen in enumerate(group_fields(config))
+    ]
 
 
 def require_mesh_models(models: Iterable[ChosenModel]) -> None:
     """Refuse, by name, the models that cannot be fitted on a surface."""
-    if refused := [chosen.name for chosen in models if not chosen.takes_mesh]:
+    if refused := [chosen.model.name for chosen in models if not chosen.takes_mesh]:
         able = [name for name, model in installed().models.items() if "mesh" in model.domains]
         raise UsageError(
             f"--model {listed(refused)}: it needs a grid of voxels, and the data lie on a surface; use {listed(able)}"

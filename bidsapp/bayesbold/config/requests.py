@@ -110,7 +110,7 @@ def _idle(
             "joint": level == "participant" and not any(each.joins_maps for each in chosen),
         },
         "with this decision": {
-            "decision.*loss*": "loss" not in rules and not ("cluster" in rules and takes_maps),
+            "decision.*loss*": "loss" not in rules,
             "decision.fdr_floor": "fdr" not in rules,
             "decision.probability": rules
             <= {"fdr", "loss", *(() if config.decision.threshold else ["calibrated"])},

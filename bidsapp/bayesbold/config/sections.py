@@ -95,6 +95,11 @@ class DesignConfig(Section):
         None, ge=0, le=12, description="Order of the noise's autoregression; null spans 3 s, 0 is white."
     )
 
+    @property
+    def is_refined(self) -> bool:
+        """Whether these settings ask for more than the plain fit."""
+        return self.learn_latency or self.shared_noise
+
 
 class SamplerConfig(Section):
     """The length and the seed of the MCMC."""

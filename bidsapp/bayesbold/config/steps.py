@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from bayesbold.config.sections import DecisionConfig, DesignConfig, SamplerConfig
+from bayesbold.in_memory import File
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,14 @@ class Selection:
 class SideImages:
     """The images that the user gives beside the data."""
 
-    mask: Path | None
+    mask: File | None
     lesion_mask: Path | None
     atlas: Path | None
     laterality_regions: Sequence[str]
     prior_map: Literal["gm"] | Path | None
     template: str | None
     """The one whose grey matter stands for the prior map `gm`. None takes the bundled one."""
-    meshes: Sequence[Path] = ()
+    meshes: Sequence[File] = ()
 
 
 @dataclass(frozen=True)

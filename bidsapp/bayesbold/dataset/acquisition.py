@@ -18,9 +18,11 @@ from bayesbold.dataset.images import Grid, grid_of, open_image, volume_count
 from bayesbold.dataset.runs import Run
 from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.surfaces.meshes import SurfaceFiles
+from bayesbold.dataset.surfaces.names import is_surface_file
 from bayesbold.dataset.surfaces.values import open_surface
 from bayesbold.dataset.timing import Timing, read_timing, surface_timing
 from bayesbold.errors import MissingInputError
+from bayesbold.in_memory import File
 from bayesbold.notices import issue, warn
 
 FEWEST_SLICES = 5
@@ -32,7 +34,7 @@ class Acquisition:
     """A run to analyse: the raw one, or fMRIPrep's version of it."""
 
     run: Run
-    events: Path
+    events: File
     layout: Grid | Grayordinates
     timing: Timing
     confounds: Mapping[str, Floats] | None
@@ -67,7 +69,7 @@ def read_acquisition(bids_dir: Path, raw: Run, settings: Preprocessing) -> Acqui
             "no_start_time",
             f"{run.path.name}: its sidecar gives no StartTime, so frames are timed at the middle of the acquisition.",
         )
-    layout, timing = _read_header(run, metadata, settings)
+    layout, timing = read_header(run, metadata, settings)
     confounds, dummy_scans = None, settings.dummy_scans
     if run.preprocessed:
         path = run.preprocessed.confounds
@@ -80,14 +82,15 @@ def read_acquisition(bids_dir: Path, raw: Run, settings: Preprocessing) -> Acqui
     return Acquisition(run, run.events, layout, timing, confounds, dummy_scans)
 
 
-def _read_header(
+def read_header(
     run: Run, metadata: Mapping[str, Any], settings: Preprocessing
 ) -> tuple[Grid | Grayordinates, Timing]:
-    if run.surface_paths:
-        series = open_surface(run.surface_paths)
+    """Where and when the run's values lie. `metadata` is what its sidecars say."""
+    if is_surface_file(run.images[0]):
+        series = open_surface(run.images)
         in_header = series.cifti.repetition_time if series.cifti else None
         return series.layout, surface_timing(run.path, series.map_count, in_header, metadata)
-    image = open_image(run.path)
+    image = open_image(run.images[0])
     volume_count(image, run.path)
     # fMRIPrep's voxels are resampled, and no longer lie in the slices that were acquired.
     use_slice_times = "slicetiming" not in settings.ignore and not run.preprocessed

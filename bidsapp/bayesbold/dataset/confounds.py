@@ -12,6 +12,7 @@ from bayesbold.arrays import Floats
 from bayesbold.dataset.runs import natural_order
 from bayesbold.dataset.tables import column_key, is_missing, read_table
 from bayesbold.errors import DataError
+from bayesbold.in_memory import File
 from bayesbold.notices import warn
 from bayesbold.text import read_json
 
@@ -30,16 +31,13 @@ _MAY_BE_ABSENT = ("cosine00", "motion_outlier00", "non_steady_state_outlier00")
 COMPCOR_COMPONENTS = 6
 
 
-def read_confounds(path: Path, volumes: int) -> dict[str, Floats]:
+def read_confounds(path: File, volumes: int) -> dict[str, Floats]:
     """The numeric columns of a table that has one row for each volume."""
     table = read_table(path)
     if len(table.lines) != volumes:
         raise DataError(f"{path}: it has {len(table.lines)} rows for {volumes} volumes")
-    # A column of remarks has no digits. A column of numbers with a slip in it is an error.
     names = [
-        name
-        for name, cells in table.columns.items()
-        if any(cell[-1:].isdigit() for cell in cells) or all(map(is_missing, cells))
+        name for name, cells in table.columns.items() if table.has_digits(name) or all(map(is_missing, cells))
     ]
     return {column_key(name): np.array(table.numbers(name)) for name in names}
 

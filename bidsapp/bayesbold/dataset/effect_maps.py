@@ -20,6 +20,7 @@ from bayesbold.dataset.surfaces.values import SurfaceValues, open_surface, requi
 from bayesbold.dataset.tables import read_table
 from bayesbold.dataset.zmaps import GIFTI_KINDS, chosen_index, chosen_volume, declared_kind
 from bayesbold.errors import DataError, UsageError
+from bayesbold.in_memory import File
 from bayesbold.notices import warn
 from bayesbold.text import listed
 
@@ -29,7 +30,7 @@ _VARIANCES = r"(^|_)(varcope\d|stat-variance_|effect_variance)"
 
 @dataclass(frozen=True)
 class EffectMap:
-    """An estimate, and its variance if that is known. Each is a path, an image in memory, or `SurfaceValues`."""
+    """An estimate, and its variance if that is known. Each is a `File`, or `SurfaceValues`."""
 
     name: str
     effect: Any
@@ -46,7 +47,8 @@ class EffectMap:
     def paths(self) -> list[Path]:
         """Of every file that is read."""
         if isinstance(self.effect, SurfaceValues):
-            return [path for own in (self.effect, self.variance) if own for path in own.paths]
+            files = [path for own in (self.effect, self.variance) if own for path in own.paths]
+            return [path for path in files if isinstance(path, Path)]
         images = [_opened(each) for each in (self.effect, self.variance) if isinstance(each, Path)]
         return [
             Path(file.filename)
@@ -103,7 +105,7 @@ class EffectMap:
     def _variance_name(self) -> str:
         if isinstance(self.variance, SurfaceValues):
             return str(self.variance.paths[0])
-        return str(self.variance) if isinstance(self.variance, Path) else f"the variance of {self.name}"
+        return str(self.variance)
 
     def _opened(self, source: Any) -> Any:
         return _loaded(source, source.stat().st_mtime_ns) if self.is_stacked else _opened(source)
@@ -139,7 +141,7 @@ class SubjectMaps:
 
 
 def _opened(source: Any) -> Any:
-    return open_image(source, older_formats=True) if isinstance(source, Path) else source
+    return open_image(source, older_formats=True)
 
 
 @functools.lru_cache(maxsize=2)
@@ -149,7 +151,7 @@ def _loaded(path: Path, _modified: int) -> Any:
     return nib.Nifti1Image(np.stack(list(stream_volumes(path)), axis=-1), image.affine, image.header)
 
 
-def source_of(paths: Sequence[Path]) -> Path | SurfaceValues:
+def source_of(paths: Sequence[File]) -> File | SurfaceValues:
     """What an `EffectMap` takes for one file, or for the files of two hemispheres."""
     return open_surface(paths) if is_surface_file(paths[0]) else paths[0]
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -10,12 +9,15 @@ from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.tables import TextTable, column_key, is_missing, read_table
 from bayesbold.errors import AbortedRunError, DataError
-from bayesbold.notices import warn
+from bayesbold.in_memory import File
+from bayesbold.notices import note, warn
 from bayesbold.text import listed
 
 POOLED_CONDITION = "events"
-_SIZE_COLUMNS = ("modulation", "amplitude")
-"""nilearn and pybids use these unasked."""
+MODULATION = "modulation"
+"""As in nilearn, a column of this name scales each event's response."""
+_AMPLITUDE = "amplitude"
+"""pybids uses it unasked."""
 _LONGEST_GAP = 200.0
 _LONGEST_TRIAL = 45.0
 
@@ -55,7 +57,7 @@ class Events:
 
 
 def read_events(
-    path: Path, condition_column: str | None, run_seconds: float, shift_seconds: float = 0.0
+    path: File, condition_column: str | None, run_seconds: float, shift_seconds: float = 0.0
 ) -> Events:
     """With no `condition_column`, the caller makes its own conditions. `shift_seconds` is added to every onset."""
     table = read_table(path, required=("onset", "duration"))
@@ -96,10 +98,18 @@ def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:
             f"{events.table.path.name}: line {_lines(events.table, unnamed)} has no condition and is left out.",
         )
     modulators = {column: np.array(events.table.numbers(column)) for column in config.modulators}
+    claimed = {column_key(name) for name in (*config.modulators, config.condition_column)}
+    sizes = np.ones(len(conditions)) if MODULATION in claimed else _modulation(events)
     stimuli = {}
     for name in sorted(set(conditions[events.usable]) - {""}):
         rows = events.usable & (conditions == name)
-        stimuli[name] = events.stimulus(rows, np.ones(len(rows)))
+        if not sizes[rows].any():
+            warn(
+                "event_left_out",
+                f"{events.table.path.name}: every event of '{name}' has a modulation of 0, so it is left out.",
+            )
+            continue
+        stimuli[name] = events.stimulus(rows, sizes)
         for column, values in modulators.items():
             known = rows & ~np.isnan(values)
             if len(set(values[known])) > 1:
@@ -110,23 +120,49 @@ def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:
                 "constant_modulator",
                 f"{events.table.path.name}: the modulator '{column}' varies within no condition.",
             )
-    _warn_of_unused_sizes(events, config)
+    if _AMPLITUDE not in claimed:
+        _warn_of_unused_amplitudes(events)
     return stimuli
 
 
-def _warn_of_unused_sizes(events: Events, config: DesignConfig) -> None:
+def _modulation(events: Events) -> Floats:
+    """Each event's size. A column of words says something else, and a condition with no value is not modulated."""
     table = events.table
-    used = {column_key(name) for name in (*config.modulators, config.condition_column)}
-    for column in _SIZE_COLUMNS:
-        if column in used or not (table.find(column) and table.is_numeric(column)):
-            continue
-        sizes = np.array(table.numbers(column))[events.usable]
-        if len(set(sizes[~np.isnan(sizes)])) > 1:
+    if not (table.find(MODULATION) and table.has_digits(MODULATION)):
+        return np.ones(len(table.lines))
+    sizes = np.array(table.numbers(MODULATION))
+    names = np.array(events.conditions, dtype=object)
+    for name in sorted(set(names[events.usable]) - {""}):
+        rows = events.usable & (names == name)
+        missing = rows & np.isnan(sizes)
+        known = sizes[rows & ~missing]
+        sizes[missing] = known.mean() if known.size else 1
+        if missing.any() and known.size:
             warn(
-                "unused_modulation",
-                f"{table.path.name} has a column '{column}', by which other software scales each trial. Here every "
-                f"trial has the same size, unless you add --set design.modulators={column}.",
+                "missing_modulation",
+                f"{table.path.name}: line {_lines(table, missing)} has no modulation; it is taken as its "
+                f"condition's mean, {known.mean():g}.",
             )
+    if (sizes[events.usable & (names != "")] != 1).any():
+        note(
+            "modulated_events",
+            f"{table.path.name} has a column '{MODULATION}', which scales each event's response. Effects are those "
+            "of an event with a modulation of 1.",
+        )
+    return sizes
+
+
+def _warn_of_unused_amplitudes(events: Events) -> None:
+    table = events.table
+    if not (table.find(_AMPLITUDE) and table.is_numeric(_AMPLITUDE)):
+        return
+    sizes = np.array(table.numbers(_AMPLITUDE))[events.usable]
+    if len(set(sizes[~np.isnan(sizes)])) > 1:
+        warn(
+            "unused_modulation",
+            f"{table.path.name} has a column '{_AMPLITUDE}', by which other software scales each trial. Here it has "
+            f"no effect, unless you rename it to '{MODULATION}' or add --set design.modulators={_AMPLITUDE}.",
+        )
 
 
 def _lines(table: TextTable, rows: Bools) -> str:

@@ -17,6 +17,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from bayesbold.arrays import Array, Float32s, Floats
 from bayesbold.errors import DataError, InputOutputError
+from bayesbold.in_memory import File, InMemory
 from bayesbold.notices import note, warn
 from bayesbold.text import require_file
 
@@ -86,15 +87,15 @@ def _reading(name: object) -> Iterator[None]:
         raise DataError(f"{name}: the image is truncated or damaged ({error})") from None
 
 
-def open_image(path: Path, *, older_formats: bool = False) -> Any:
+def open_image(path: File, *, older_formats: bool = False) -> Any:
     """Read the header alone. The older formats are Analyze and AFNI's BRIK."""
-    require_file(path)
-    with _reading(path):
-        image: Any = nib.load(path)
+    image = path.content if isinstance(path, InMemory) else _load(path)
     if not isinstance(image, (nib.AnalyzeImage, AFNIImage) if older_formats else nib.Nifti1Pair):
         raise DataError(f"{path}: it is not a NIfTI image")
     if image.get_data_dtype().kind not in "iuf":
         raise DataError(f"{path}: its voxels are {image.get_data_dtype()}, not real numbers")
+    if isinstance(path, InMemory):
+        return image
     claimed = np.prod(image.shape, dtype=float) * image.get_data_dtype().itemsize
     require_file(voxels := Path(image.file_map["image"].filename or path))
     if claimed > voxels.stat().st_size * (_BEST_GZIP_RATIO if voxels.suffix == ".gz" else 1):
@@ -102,6 +103,12 @@ def open_image(path: Path, *, older_formats: bool = False) -> Any:
             f"{path}: the image is truncated or damaged (its header claims {claimed / 2**20:,.0f} MB of data)"
         )
     return image
+
+
+def _load(path: Path) -> Any:
+    require_file(path)
+    with _reading(path):
+        return nib.load(path)
 
 
 def grid_of(image: Any, name: str) -> Grid:
@@ -146,12 +153,12 @@ def volume_of(image: Any, name: str, index: int | None = None) -> Volume:
         return Volume(np.asarray(image.dataobj[chosen], np.float32).reshape(grid.shape), grid)
 
 
-def read_volume(path: Path) -> Volume:
+def read_volume(path: File) -> Volume:
     """A file that holds one volume."""
     return volume_of(open_image(path), str(path))
 
 
-def volume_count(image: Any, path: Path) -> int:
+def volume_count(image: Any, path: File) -> int:
     """Raises unless the image is 4-D."""
     if len(image.shape) < 4 or any(length != 1 for length in image.shape[4:]):
         raise DataError(f"{path}: a BOLD image must be 4-D, but its shape is {image.shape}")
@@ -174,20 +181,15 @@ def _has_overflowed(stored: Array) -> bool:
     return bool(np.sum(is_small & (stored < 0)) <= 0.05 * np.sum(is_small & (stored >= 0)))
 
 
-def stream_volumes(path: Path) -> Iterator[Float32s]:
-    """A 4-D image's volumes, scaled, with only one in memory at a time."""
+def stream_volumes(path: File) -> Iterator[Float32s]:
+    """A 4-D image's volumes, scaled. Of a file, only one is in memory at a time."""
     image = open_image(path)
-    proxy, shape = image.dataobj, image.shape[:3]
-    size = int(np.prod(shape)) * proxy.dtype.itemsize
+    slope, intercept = (image.dataobj.slope, image.dataobj.inter) if nib.is_proxy(image.dataobj) else (1, 0)
     is_mended = False
-    with _reading(path), _opened(path) as file:
-        file.seek(proxy.offset)
-        for index in range(image.shape[3]):
-            if len(raw := file.read(size)) < size:
-                raise EOFError(f"it ends in volume {index + 1} of {image.shape[3]}")
-            integers = np.frombuffer(raw, proxy.dtype).reshape(shape, order="F")
-            if proxy.inter == 0 and _has_overflowed(integers):
-                integers = integers.view(integers.dtype.str.replace("i", "u"))
+    with _reading(path):
+        for stored in _stored_volumes(image):
+            if intercept == 0 and _has_overflowed(stored):
+                stored = stored.view(stored.dtype.str.replace("i", "u"))
                 if not is_mended:
                     note(
                         "overflowed_integers",
@@ -195,7 +197,22 @@ def stream_volumes(path: Path) -> Iterator[Float32s]:
                         "negative. They are read as unsigned.",
                     )
                 is_mended = True
-            stored = integers.astype(np.float32)
-            is_scaled = (proxy.slope, proxy.inter) != (1, 0)
-            yield stored * np.float32(proxy.slope) + np.float32(proxy.inter) if is_scaled else stored
+            values = stored.astype(np.float32, order="F")
+            is_scaled = (slope, intercept) != (1, 0)
+            yield values * np.float32(slope) + np.float32(intercept) if is_scaled else values
+
+
+def _stored_volumes(image: Any) -> Iterator[Array]:
+    data, shape = image.dataobj, image.shape[:3]
+    if not (nib.is_proxy(data) and isinstance(data.file_like, str)):
+        values = data.get_unscaled() if nib.is_proxy(data) else data
+        yield from (values[:, :, :, index].reshape(shape) for index in range(image.shape[3]))
+        return
+    size = int(np.prod(shape)) * data.dtype.itemsize
+    with _opened(Path(data.file_like)) as file:
+        file.seek(data.offset)
+        for index in range(image.shape[3]):
+            if len(raw := file.read(size)) < size:
+                raise EOFError(f"it ends in volume {index + 1} of {image.shape[3]}")
+            yield np.frombuffer(raw, data.dtype).reshape(shape, order="F")
         file.read(1)  # gzip checks its checksum at the end

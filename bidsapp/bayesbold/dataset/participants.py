@@ -65,7 +65,7 @@ def read_covariates(path: Path, names: Sequence[str], subjects: Sequence[str]) -
 
 def _described_levels(table: TextTable, name: str) -> dict[str, Any]:
     """The column's `Levels` in the JSON file beside the table."""
-    path = table.path.with_suffix(".json")
+    path = Path(str(table.path)).with_suffix(".json")
     annex.fetch(path.parent, [path])
     column = read_json(path).get(table.find(name) or name) if path.is_file() else None
     levels = column.get("Levels") if isinstance(column, dict) else None
@@ -94,7 +94,7 @@ def _as_groups(table: TextTable, name: str, numbers: Floats) -> Array:
         are_distinct = len({label.casefold() for label in labels.values()}) == len(labels)
         note(
             "coded_groups",
-            f"'{name}' is taken as {len(counts)} groups, since {table.path.stem}.json gives its Levels.",
+            f"'{name}' is taken as {len(counts)} groups, since {Path(table.path.name).stem}.json gives its Levels.",
         )
         return np.array([labels[code] if are_distinct else code for code in codes])
     if len(levels) > 2 or (len(counts) <= _MOST_CODES and _GROUP_WORDS.search(name)):

@@ -8,6 +8,7 @@ from typing import Any
 
 from bayesbold.dataset.annex import is_unfetched
 from bayesbold.errors import InvalidBidsError
+from bayesbold.in_memory import File
 from bayesbold.text import listed, read_json, read_text
 
 Entities = Mapping[str, str]
@@ -25,6 +26,8 @@ class ImageFile:
     path: Path
     sidecars: tuple[Path, ...]
     """From the top of the dataset down."""
+    given: tuple[File, ...] = ()
+    """What a program has handed over, of which `path` is then only the name. GIFTI has one for each hemisphere."""
 
     def metadata(self) -> dict[str, Any]:
         return {key: value for sidecar in self.sidecars for key, value in read_json(sidecar).items()}
@@ -87,8 +90,10 @@ class Run:
         return self.echoes[0].path
 
     @property
-    def surface_paths(self) -> tuple[Path, ...]:
-        return self.preprocessed.surface_paths if self.preprocessed else ()
+    def images(self) -> tuple[File, ...]:
+        """What holds the first echo's values: one image, or a GIFTI file for each hemisphere."""
+        surface_paths = self.preprocessed.surface_paths if self.preprocessed else ()
+        return self.echoes[0].given or surface_paths or (self.path,)
 
     @property
     def is_rest(self) -> bool:
@@ -103,13 +108,13 @@ class Run:
     def files(self) -> list[Path]:
         """All that its fit reads."""
         extra = [self.preprocessed.mask, self.preprocessed.confounds] if self.preprocessed else []
-        extra += self.surface_paths
+        extra += self.preprocessed.surface_paths if self.preprocessed else ()
         own = [path for echo in self.echoes for path in (echo.path, *echo.sidecars)]
         of_field = self.fieldmap.files if self.fieldmap else []
         return list(dict.fromkeys(path for path in (*own, self.events, *extra, *of_field) if path))
 
 
-def parse_entities(path: Path) -> dict[str, str]:
+def parse_entities(path: File) -> dict[str, str]:
     """The `key-value` pairs of a file's name, in their order."""
     return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", path.name))
 

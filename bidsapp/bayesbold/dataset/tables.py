@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from bayesbold.errors import DataError
+from bayesbold.in_memory import File
 from bayesbold.notices import warn
 from bayesbold.text import listed, read_text
 
@@ -35,7 +35,7 @@ def is_missing(cell: str) -> bool:
 class TextTable:
     """Cells as text, which become numbers only where a caller asks for them."""
 
-    path: Path
+    path: File
     columns: dict[str, list[str]]
     lines: list[int]
     """Each row's line in the file."""
@@ -65,6 +65,10 @@ class TextTable:
             self.path, columns, [self.lines[index] for index in indices], self.has_decimal_commas
         )
 
+    def has_digits(self, name: str) -> bool:
+        """A column of remarks has none. A column of numbers with a slip in it does, and `numbers` names the slip."""
+        return any(cell[-1:].isdigit() for cell in self.texts(name))
+
     def is_numeric(self, name: str) -> bool:
         try:
             return not all(math.isnan(value) for value in self.numbers(name))
@@ -83,10 +87,9 @@ class TextTable:
         raise DataError(f"{self.path}, line {line}: {name} '{cell}' {cause}; write numbers like 1234.5")
 
 
-def read_table(path: Path, required: Sequence[str] = ()) -> TextTable:
+def read_table(path: File, required: Sequence[str] = ()) -> TextTable:
     """The header is the first row with the `required` columns, or with none required the first full row."""
-    oddities: list[str] = []
-    lines = read_text(path, oddities).split("\n")
+    lines = read_text(path).split("\n")
     separator, header_line = _find_header(path, lines, required)
     names = _split(lines[header_line], separator)
     rows = [(number, _split(line, separator)) for number, line in enumerate(lines, 1)][header_line + 1 :]
@@ -101,7 +104,7 @@ def read_table(path: Path, required: Sequence[str] = ()) -> TextTable:
         "column names spelt another way": any(name not in columns for name in required),
         "decimal commas": has_decimal_commas,
     }
-    if oddities := oddities + [oddity for oddity, is_there in found.items() if is_there]:
+    if oddities := [oddity for oddity, is_there in found.items() if is_there]:
         warn(
             "odd_table", f"{path.name} is not a plain BIDS table ({', '.join(oddities)}); it was read anyway."
         )
@@ -118,7 +121,7 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.replace("\N{ZERO WIDTH SPACE}", "").strip() for cell in cells]
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[str, int]:
+def _find_header(path: File, lines: list[str], required: Sequence[str]) -> tuple[str, int]:
     first_lines = lines[:_TITLE_LINES]
     for separator in _SEPARATORS:
         rows = [_split(line, separator) for line in first_lines]
@@ -134,7 +137,7 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
     return "\t", 0
 
 
-def _columns(path: Path, names: list[str], rows: list[Row]) -> dict[str, list[str]]:
+def _columns(path: File, names: list[str], rows: list[Row]) -> dict[str, list[str]]:
     named = {index: name for index, name in enumerate(names) if name}
     if len(set(named.values())) < len(named):
         twice = next(name for name in named.values() if names.count(name) > 1)

@@ -1,7 +1,6 @@
 """The demo's maps beside the truth and the usual analysis, in figures and in a picture."""
 
 import io
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from bayesbold.demo.smoothing import smoothed_analysis
 from bayesbold.derivatives.files import write_atomically
 from bayesbold.derivatives.reading import Section, read_sections
 from bayesbold.first_level.task import fit_task
-from bayesbold.space.output import OutputSpace
+from bayesbold.space.grid_output import GridOutput
 from bayesbold.space.warp import world_points
 from bayesbold.workflow.participant.level import plan_subject
 
@@ -32,7 +31,7 @@ def compare(raw: Path, out_dir: Path, config: Config) -> None:
     (plan,) = plan_subject(raw, "01", config, None, [])
     task = fit_task(plan, config.preprocessing)
     output = task.preprocessed.anatomy.output
-    assert isinstance(output, OutputSpace)
+    assert isinstance(output, GridOutput)
     planned = {contrast.name: contrast for contrast in plan.contrasts}
     for section in sections:
         name = section.contrast.name
@@ -72,8 +71,6 @@ def _stored_maps(section: Section) -> Maps:
 
 def _picture(condition: str, maps: Maps, underlay: Volume) -> bytes:
     """A row for each sphere, through its centre."""
-    # matplotlib complains at length when it has no writable home, and then works.
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     from matplotlib.figure import Figure
 
     figure, png = Figure((10, 4.6), dpi=110, facecolor="black"), io.BytesIO()

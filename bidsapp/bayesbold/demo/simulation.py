@@ -10,9 +10,10 @@ from scipy import special
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.dataset.events import Stimulus
 from bayesbold.dataset.images import Grid
-from bayesbold.derivatives.files import json_bytes, nifti_bytes, tsv_bytes, write_atomically
+from bayesbold.derivatives.files import json_bytes, tsv_bytes, write_atomically
 from bayesbold.design.hrf import Hrf
 from bayesbold.preprocess.rigid import rigid_matrix
+from bayesbold.space.volume_images import nifti_bytes
 from bayesbold.space.warp import world_points
 
 NAME = "BayesBOLD demo: simulated hand movements"

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 from bayesbold.arrays import Floats
+from bayesbold.contrast.data import ContrastData
 from bayesbold.domain import Domain, Lattice
 from bayesbold.domain.clusters import find_clusters, largest_masses
 from bayesbold.domain.diffusion import Diffusion
-from bayesbold.first_level.contrast_data import ContrastData
-from bayesbold.inference.cluster_test import FORMING_Z
-from bayesbold.inference.family_wise import NullDistribution, with_signal
+from bayesbold.evidence.cluster_test import FORMING_Z
+from bayesbold.evidence.family_wise import NullDistribution, with_signal
 
 FWHMS_MM = (0, 4, 6, 8)
 THRESHOLDS = ("voxel FWE", "cluster FWE", "FDR")
@@ -47,19 +47,18 @@ class Smoothed:
 
 def smoothed_analysis(contrast: ContrastData, fwhm_mm: float) -> Smoothed:
     """Smoothing the time series comes to smoothing the estimate and the residuals alike."""
-    estimate = contrast.estimate
     nulls = contrast.nulls
-    assert nulls.residuals and nulls.overlaps is not None, "it needs time series"  # noqa: PT018
+    estimate = nulls.observed
+    assert nulls.overlaps is not None, "it needs time series"
     lattice = estimate.lattice
     dof = float(np.median(estimate.degrees_of_freedom))
-    squares = [(blur(lattice, part, fwhm_mm) ** 2).sum(axis=1, keepdims=True) for part in nulls.residuals()]
-    error = np.sqrt(sum(squares))
+    error = np.linalg.norm(blur(lattice, nulls.noise, fwhm_mm), axis=1, keepdims=True)
     effect = blur(lattice, estimate.effect[:, None].astype(np.float32), fwhm_mm)
     t = effect / error
 
     # A surrogate's t leaves its own time course out of the residuals: undo that until it is smoothed.
-    unsmoothed_t_squared = nulls.draw() ** 2 / estimate.variance[:, None].astype(np.float32)
-    null_effects = nulls.draw() * np.sqrt(dof / (dof - 1 + unsmoothed_t_squared))
+    unsmoothed_t_squared = nulls.maps**2 / estimate.variance[:, None].astype(np.float32)
+    null_effects = nulls.maps * np.sqrt(dof / (dof - 1 + unsmoothed_t_squared))
     null_t = blur(lattice, null_effects, fwhm_mm) / error
     null_t *= np.sqrt((dof - 1) / np.maximum(dof - null_t**2, 1))
     mixed_t = with_signal(null_t, t, nulls.overlaps)

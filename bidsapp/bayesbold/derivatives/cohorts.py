@@ -16,18 +16,18 @@ from bayesbold.dataset.effect_maps import (
     stacked_files,
 )
 from bayesbold.dataset.labels import bids_labels
-from bayesbold.dataset.model_nodes import GroupNode
 from bayesbold.dataset.participants import participant_rows
 from bayesbold.dataset.runs import NATIVE, Entities, join_entities, parse_entities, without
 from bayesbold.dataset.spelling import one_spelling
 from bayesbold.dataset.surfaces.names import with_other_hemisphere
 from bayesbold.derivatives.group import Found
 from bayesbold.derivatives.reading import Result
-from bayesbold.derivatives.results import GLM, REFINED
 from bayesbold.derivatives.sidecars import ContrastEntry
 from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
+from bayesbold.results.result import GLM, REFINED
 from bayesbold.space.templates import BUNDLED, MNI_CODE
+from bayesbold.stats_models.nodes import GroupNode
 from bayesbold.text import listed
 
 _ENTITY_FILTERS = ("ses", "task", "acq", "ce", "rec", "dir", "space")
@@ -51,6 +51,10 @@ class CohortInput:
     @property
     def name(self) -> str:
         return f"{self.stem}_contrast-{self.label}"
+
+    def name_of(self, term: str) -> str:
+        """For people. The mean has no name of its own."""
+        return " ".join(filter(None, [self.contrast.name, term]))
 
     def of_sessions(self, name: str) -> "CohortInput":
         """Named for a contrast of sessions."""
@@ -290,13 +294,15 @@ def file_cohort(
                 )
     subjects = [SubjectMaps(label, subject_maps) for label, subject_maps in maps.items()]
     label = (labels.pop() if len(labels) == 1 else None) or "mean"
-    space = (spaces.pop() if len(spaces) == 1 else None) or space_by_header(subjects)
-    cohort = CohortInput("group", label, ContrastEntry(name=label), subjects, space, notices)
+    cohort = CohortInput("group", label, ContrastEntry(name=label), subjects, space_of(subjects), notices)
     return cohort.of_sessions(next(iter(sessions))) if sessions else cohort
 
 
-def space_by_header(subjects: Sequence[SubjectMaps]) -> str:
-    """MNI152, if the first map says so. CIFTI's standard space is fsLR."""
+def space_of(subjects: Sequence[SubjectMaps]) -> str:
+    """The one that all maps name; or else MNI152, if the first map's header says so. CIFTI's standard space is fsLR."""
+    named = {entity_in_path(Path(each.name), "space") for subject in subjects for each in subject.maps}
+    if len(named) == 1 and (space := named.pop()):
+        return space
     if subjects[0].is_on_surface:
         return "fsLR" if subjects[0].maps[0].effect.cifti else ""
     return BUNDLED if subjects[0].maps[0].grid().code == MNI_CODE else NATIVE

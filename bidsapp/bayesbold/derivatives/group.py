@@ -114,7 +114,7 @@ def is_any_on_surface(found: Found) -> bool:
 def check_models(found: Found, config: Config) -> None:
     """A model that cannot take one map is accepted where it is the subjects', as one script passes it."""
     folders = {result.folder for results in found.values() for result in results.values()}
-    for name in (chosen.name for chosen in choose_models(config) if not chosen.fits_one_map):
+    for name in (chosen.name for chosen in choose_models(config) if not chosen.serves_groups):
         if not any(any(folder.glob(f"*_desc-{name}_statmap.json")) for folder in folders):
             raise UsageError(
                 f"--model {name}: it needs time series or several maps, and a group has one; choose another"

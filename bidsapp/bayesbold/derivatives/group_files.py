@@ -7,7 +7,6 @@ from typing import Any
 from bayesbold.config.models import group_fields
 from bayesbold.config.schema import Config
 from bayesbold.derivatives.cohorts import CohortInput, capitalised_labels
-from bayesbold.derivatives.compatibility import former_group_mask_recipes, former_group_result_recipes
 from bayesbold.derivatives.fingerprints import Fingerprint, surface_parts
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
@@ -33,43 +32,38 @@ class GroupFiles:
         maps = [effect for subject in cohort.subjects for effect in subject.maps]
         paths = [path for effect in maps for path in effect.paths]
         self._sources = [uri(path) for path in dict.fromkeys(paths)]
-        parts = (
+        fingerprint = Fingerprint(
             paths,
             design.columns,
             config.group.min_coverage,
             config.mask,
             config.atlas,
             config.lesion_mask,
-        )
-        fingerprint = Fingerprint(
-            *parts,
             [effect.weight for effect in maps],
             config.volume,
             config.laterality_regions,
             *(surface_parts(config) if cohort.subjects[0].is_on_surface else []),
-            former=former_group_mask_recipes(parts),
         )
         self.mask = FileSet(folder / f"{cohort.name}_desc-brain_mask.json", fingerprint)
 
-    def term(self, term: Term) -> ContrastFiles:
+    @property
+    def file_sets(self) -> list[FileSet]:
+        return [self.mask]
+
+    def contrast(self, term: Term) -> ContrastFiles:
         """The mean has the contrast's own label, and every other term adds its name."""
         cohort = self._cohort
-        entry = cohort.contrast
+        entry = cohort.contrast.model_copy(update={"name": cohort.name_of(term.name)})
         labels = capitalised_labels([other.name for other in self._design.terms if other.name])
-        entry = entry.model_copy(update={"name": f"{entry.name} {term.name}"}) if term.name else entry
         provenance = provenance_of(entry, self.mask, self._config, sources=self._sources)
-        former = former_group_result_recipes(
-            self.mask.fingerprint, self._design.mean_square(term), self._config
-        )
         first_model = group_fields(self._config)[0].name
 
         def recipe(*model: object) -> Fingerprint:
             return Fingerprint(
                 self.mask.fingerprint,
-                term.weights,
+                *term.weights,
                 term.groups,
                 model and (model, first_model),
-                former=former,
             )
 
         return ContrastFiles(

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayesbold.config.schema import Config
+from bayesbold.contrast.data import ContrastData
 from bayesbold.derivatives.fingerprints import Fingerprint, surface_parts
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
 from bayesbold.derivatives.sidecars import ContrastEntry
 from bayesbold.derivatives.store import Contents, FileSet
-from bayesbold.first_level.contrast_data import ContrastData
+from bayesbold.in_memory import File
 
 
 class MapFiles:
@@ -22,7 +23,7 @@ class MapFiles:
         dof: float | None,
         out_dir: Path,
         config: Config,
-        meshes: Sequence[Path] = (),
+        meshes: Sequence[File] = (),
     ) -> None:
         """Each of `maps` is one file, or the files of two hemispheres."""
         paths = [path for own in maps for path in own]
@@ -41,10 +42,17 @@ class MapFiles:
         provenance = provenance_of(
             ContrastEntry(name=maps[index][0].name), self.mask, config, sources=sources
         )
-        self.results = ContrastFiles(
+        self._results = ContrastFiles(
             out_dir, stem, None, provenance, lambda model=None, _=(): Fingerprint(inputs, model)
         )
 
+    @property
+    def file_sets(self) -> list[FileSet]:
+        return [self.mask]
+
+    def contrast(self, _: None) -> ContrastFiles:
+        return self._results
+
     def contents(self, data: ContrastData) -> list[Contents]:
         """Of the mask's set."""
-        return [mask_contents(data.anatomy, self.results.stem, noise_fwhm_voxels=data.fwhm_voxels)]
+        return [mask_contents(data.anatomy, self._results.stem, noise_fwhm_voxels=data.fwhm_voxels)]

@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from bayesbold.dataset.surfaces.names import with_other_hemisphere
-from bayesbold.derivatives.files import nifti_bytes, picture_bytes
 from bayesbold.derivatives.sidecars import MaskSidecar, RegistrationEntry, SurfaceEntry
 from bayesbold.derivatives.store import Contents
-from bayesbold.derivatives.surface_images import mesh_bytes, surface_files, surface_names, with_hemisphere
-from bayesbold.preprocess.anatomy import AnyAnatomy
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.surface_anatomy import SurfaceAnatomy
+from bayesbold.preprocess.volume_anatomy import VolumeAnatomy
+from bayesbold.space.surface_images import mesh_image, surface_files, surface_names, with_hemisphere
+from bayesbold.space.volume_images import nifti_bytes, picture_bytes
 
 
-def mask_contents(anatomy: AnyAnatomy, stem: str, figures: str = "figures", **entries: Any) -> Contents:
+def mask_contents(anatomy: Anatomy, stem: str, figures: str = "figures", **entries: Any) -> Contents:
     """`entries` are further fields of the sidecar."""
     if isinstance(anatomy, SurfaceAnatomy):
         return _surface_contents(anatomy, stem, figures, entries)
+    assert isinstance(anatomy, VolumeAnatomy)
     output = anatomy.output
     underlay = f"{figures}/{stem}_underlay.nii.gz"
     pictures = {underlay: output.underlay}
@@ -73,7 +75,7 @@ def _surface_contents(anatomy: SurfaceAnatomy, stem: str, figures: str, entries:
         if output.lesion:
             yield from surface_files(lesion, output.lesion.mask, layout, "lesion").items()
         for hemisphere, name in meshes.items():
-            yield name, mesh_bytes(surfaces[hemisphere], hemisphere)
+            yield name, mesh_image(surfaces[hemisphere], hemisphere).to_bytes()
 
     walls = with_other_hemisphere(anatomy.images.mask) if anatomy.images.mask else anatomy.files.cortex_masks
     surface = SurfaceEntry(

@@ -8,10 +8,9 @@ import numpy as np
 from bayesbold.config.schema import Config
 from bayesbold.dataset.atlas_tables import atlas_table
 from bayesbold.dataset.images import Grid
-from bayesbold.dataset.runs import NATIVE, T1W, Entities
-from bayesbold.derivatives.compatibility import former_design_recipes
+from bayesbold.dataset.runs import NATIVE, T1W
 from bayesbold.derivatives.description import Output
-from bayesbold.derivatives.files import nifti_bytes, picture_bytes, tsv_bytes
+from bayesbold.derivatives.files import tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint, surface_parts
 from bayesbold.derivatives.masks import mask_contents
 from bayesbold.derivatives.results import ContrastFiles, provenance_of
@@ -24,15 +23,15 @@ from bayesbold.derivatives.sidecars import (
     TableSidecar,
 )
 from bayesbold.derivatives.store import Contents, FileSet
-from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
+from bayesbold.design.plan import RunPlan, TaskContrast, TaskPlan
 from bayesbold.errors import BayesBoldError
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.first_level.task import FittedTask
 from bayesbold.first_level.time_courses import carpet_plot
-from bayesbold.inference.refinement import is_refined
-from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.distortion_fit import DistortionFit
 from bayesbold.preprocess.task import PreprocessedTask
+from bayesbold.preprocess.volume_anatomy import VolumeAnatomy
+from bayesbold.space.volume_images import nifti_bytes, picture_bytes
 
 
 class TaskFiles:
@@ -55,11 +54,15 @@ class TaskFiles:
         )
         self.mask = FileSet(self._folder / f"{plan.stem()}_desc-brain_mask.json", fingerprint)
 
-    def contrast(self, contrast: Contrast, numbers: tuple[int, ...], entities: Entities) -> ContrastFiles:
-        """As estimated from the runs of these numbers, and named by `entities`."""
+    @property
+    def file_sets(self) -> list[FileSet]:
+        return [*self.designs, self.mask]
+
+    def contrast(self, key: TaskContrast) -> ContrastFiles:
         plan = self._plan
+        contrast = key.contrast
         weights = contrast.weights
-        runs = [plan.runs[number].run for number in numbers]
+        runs = [plan.runs[number].run for number in key.runs]
         terms: dict[str, Any] = {"rows": contrast.rows} if contrast.rows else {"weights": weights}
         entry = ContrastEntry(name=contrast.name, expression=contrast.expression, **terms)
         sources = [self._output.uri(path) for run in runs for path in run.files]
@@ -68,16 +71,15 @@ class TaskFiles:
         )
 
         def recipe(*model: object) -> Fingerprint:
-            return Fingerprint(self.mask.fingerprint, contrast.rows or weights, numbers, model)
+            return Fingerprint(self.mask.fingerprint, contrast.rows or weights, key.runs, model)
 
         return ContrastFiles(
             self._folder,
-            plan.stem(entities),
+            plan.stem(key.entities),
             contrast.label,
             provenance,
             recipe,
             plan.condition_labels,
-            is_refined(plan.runs[0].design),
         )
 
     def stored_runs(self) -> int | None:
@@ -115,7 +117,7 @@ class TaskFiles:
         run = self._plan.runs[0].run
         space = self._plan.space
         entries: dict[str, str] = {}
-        if not isinstance(task.anatomy, Anatomy):
+        if not isinstance(task.anatomy, VolumeAnatomy):
             return entries
         if "res" in space:
             entries["resolution"] = (
@@ -131,7 +133,7 @@ class TaskFiles:
     def _design_set(self, run: RunPlan) -> FileSet:
         skipped = sorted(set(self._config.ignore) - {"t1w", "fieldmaps"})
         parts = (run.timing.offsets, run.design, self._config.stats_model, skipped)
-        fingerprint = Fingerprint((run.run.files, *parts), former=former_design_recipes(run.run, parts))
+        fingerprint = Fingerprint((run.run.files, *parts))
         stem = self._plan.stem(run.run.entities) if run.run.preprocessed else run.run.name
         return FileSet(self._folder / f"{stem}_design.json", fingerprint)
 

@@ -15,7 +15,6 @@ from bayesbold.dataset.runs import visible
 from bayesbold.dataset.surfaces.meshes import read_surface
 from bayesbold.dataset.surfaces.names import with_other_hemisphere
 from bayesbold.dataset.surfaces.values import open_surface, require_same_mesh
-from bayesbold.derivatives.results import GLM, REFINED
 from bayesbold.derivatives.sidecars import (
     ContrastEntry,
     DesignSidecar,
@@ -25,6 +24,7 @@ from bayesbold.derivatives.sidecars import (
 )
 from bayesbold.design.signs import AGAINST_BASELINE, UNKNOWN, SignNames, sign_names
 from bayesbold.notices import Notice
+from bayesbold.results.result import GLM, REFINED
 from bayesbold.space.surface_output import Cortex
 from bayesbold.text import read_text
 

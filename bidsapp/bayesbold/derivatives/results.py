@@ -7,25 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesbold.config.models import ChosenModel
+from bayesbold.config.models import GROUP, ChosenModel
 from bayesbold.config.schema import Config
+from bayesbold.decisions.decision import Case
 from bayesbold.derivatives import sidecars
-from bayesbold.derivatives.files import nifti_bytes, series_bytes, tsv_bytes
+from bayesbold.derivatives.files import tsv_bytes
 from bayesbold.derivatives.fingerprints import Fingerprint, model_settings
 from bayesbold.derivatives.store import FileSet
-from bayesbold.derivatives.surface_images import surface_files, surface_names
-from bayesbold.errors import BayesBoldError
-from bayesbold.inference.decision import Case
-from bayesbold.inference.group import GROUP
-from bayesbold.inference.refinement import is_refined
-from bayesbold.inference.results import ContrastResult, DecidedResult, ModelResult
+from bayesbold.errors import BayesBoldError, DataError
 from bayesbold.notices import against_error_rate
 from bayesbold.plugin import NeedsZMaps
+from bayesbold.results.result import GLM, REFINED, ContrastResult, DecidedResult, ModelResult
 from bayesbold.sampler import Posterior
-from bayesbold.space.surface_output import SurfaceOutput
-
-GLM = "glm"
-REFINED = "refined"
 
 
 @dataclass(frozen=True)
@@ -40,7 +33,6 @@ class ContrastFiles:
     recipe: Callable[..., Fingerprint]
     """With no arguments for the classical result; for a model's, of its settings and of the maps that it joins."""
     condition_labels: Mapping[str, str] = field(default_factory=dict)
-    is_refined: bool = False
 
     def name(self, model: str, middle: str, ending: str, condition: str | None = None) -> str:
         """A file's name. A condition's map has that condition's label in place of the contrast's."""
@@ -49,13 +41,9 @@ class ContrastFiles:
             filter(None, [self.stem, label and f"contrast-{label}", middle, f"desc-{model}", ending])
         )
 
-    def classical(self) -> "ResultFiles":
-        """The files of the unsmoothed fit."""
-        return self._files(GLM, self.recipe(), self.provenance)
-
-    def refined(self) -> "ResultFiles | None":
-        """The files of the unsmoothed fit with the learned latency and shared noise, if there is one."""
-        return self._files(REFINED, self.recipe(), self.provenance) if self.is_refined else None
+    def unsmoothed(self, label: str) -> "ResultFiles":
+        """The files of the plain fit, or of the refined one."""
+        return self._files(label, self.recipe(), self.provenance)
 
     def of_model(
         self, chosen: ChosenModel, inputs: Sequence["ContrastFiles"], config: Config
@@ -84,6 +72,28 @@ class ResultFiles(FileSet):
     model: str
     provenance: sidecars.Provenance
 
+    @property
+    def is_dispensable(self) -> bool:
+        """A release whose models never saw a refined fit wrote none."""
+        return self.model == REFINED
+
+    def contradicts(self) -> bool:
+        try:
+            stored = sidecars.StatmapSidecar.read(self.marker)
+        except DataError:
+            return True
+        asked = self.provenance.contrast
+        if (stored.contrast.weights, stored.contrast.rows) != (asked.weights, asked.rows):
+            return True
+        # Defaults have changed between releases, so only what the user has changed is compared.
+        sections = ["design", "sampler", "decision"] if self.model not in (GLM, REFINED) else ["design"]
+        defaults = Config().model_dump(mode="json")
+        return any(
+            value not in (defaults[section][key], stored.options.get(section, {}).get(key, value))
+            for section in sections
+            for key, value in self.provenance.options[section].items()
+        )
+
     def write_result(self, result: ContrastResult, summary: sidecars.FitSummary) -> None:
         """Every map with its sidecar, and the tables."""
         output = result.output
@@ -93,9 +103,7 @@ class ResultFiles(FileSet):
                 stat=image.stat,
                 condition=image.condition,
                 description=image.description,
-                file=surface_names(stem, output.layout)[0]
-                if isinstance(output, SurfaceOutput)
-                else f"{stem}.nii.gz",
+                file=output.file_names(stem)[0],
             )
             for image, stem in zip(result.maps, stems, strict=True)
         ]
@@ -114,16 +122,7 @@ class ResultFiles(FileSet):
 
         def files() -> Iterator[tuple[str, bytes]]:
             for image, stem in zip(result.maps, stems, strict=True):
-                if isinstance(output, SurfaceOutput):
-                    yield from surface_files(stem, output.volume(image.values), output.layout, stem).items()
-                elif image.values.ndim == 2:
-                    frames = map(output.volume, image.values)
-                    yield (
-                        f"{stem}.nii.gz",
-                        series_bytes(frames, len(image.values), output.grid, image.frame_times),
-                    )
-                else:
-                    yield f"{stem}.nii.gz", nifti_bytes(output.volume(image.values), output.grid)
+                yield from output.files(stem, image.values, image.frame_times).items()
                 # The first map's sidecar is the set's own, and comes last.
                 if image is not result.maps[0]:
                     yield f"{stem}.json", described(image.description)
@@ -141,7 +140,8 @@ class ResultFiles(FileSet):
         files = [entry.file for entry in maps] + [entry.file for entry in tables]
         if not (labels.isascii() and labels.isalnum() and len(set(files)) == len(files)):
             raise BayesBoldError(
-                f"the model {self.model} must give its maps and tables distinct names of letters and digits"
+                f"the model {self.model} must give its maps and tables distinct names of letters and digits, "
+                "and none that BayesBOLD uses itself"
             )
 
 
@@ -163,29 +163,30 @@ def summarise(result: ContrastResult, config: Config) -> sidecars.FitSummary:
         "effect_units": result.units,
         "seed": config.sampler.random_seed,
     }
-    if result.contrast.timing:
-        fields["subject_latency"] = result.contrast.timing.of_subject
+    contrast = result.contrast
+    if contrast.origin.timing:
+        fields["subject_latency"] = contrast.origin.timing.of_subject
     if isinstance(result, DecidedResult):
         fields["decision"] = _decision(result)
         fields["evidence"] = _evidence(result, config.decision.error_rate)
     if isinstance(result, ModelResult):
         return sidecars.FitSummary(**fields, **_about_model(result.case, config.model[0]))
-    estimate = result.contrast.estimate
-    if not estimate.noise_is_known or result.contrast.rows:
+    estimate = contrast.rows[0].estimate
+    if not estimate.noise_is_known:
         fields["degrees_of_freedom"] = np.median(estimate.degrees_of_freedom)
-    contrast = result.contrast
-    if contrast.rows:
-        fields["primary"] = contrast.plain is not None or not is_refined(contrast.runs[0].plan.design)
-    model = sidecars.ModelEntry(name=GLM if contrast.plain is None else REFINED)
-    return sidecars.FitSummary(model=model, converged=True, **fields)
+    if not contrast.is_signed:
+        fields["primary"] = result.label == REFINED or not config.design.is_refined
+    return sidecars.FitSummary(model=sidecars.ModelEntry(name=result.label), converged=True, **fields)
 
 
 def _about_model(case: Case, first_model: str) -> dict[str, Any]:
-    model = case.chosen.model
+    chosen = case.chosen
     return {
-        "model": sidecars.ModelEntry(name=model.name, summary=model.summary, citation=model.citation),
-        "primary": model.name in (first_model, GROUP),
-        "model_options": case.chosen.options.model_dump(mode="json"),
+        "model": sidecars.ModelEntry(
+            name=chosen.name, summary=chosen.summary, citation=chosen.model.citation
+        ),
+        "primary": chosen.name in (first_model, GROUP),
+        "model_options": chosen.options.model_dump(mode="json"),
         "model_details": dict(case.fit.details),
         "converged": case.fit.posterior.converged,
         "diagnostics": _diagnostics(case.fit.posterior, case.index),

@@ -17,7 +17,7 @@ from bayesbold.derivatives.files import json_bytes, plain
 from bayesbold.design.signs import UNKNOWN, SignNames
 from bayesbold.errors import DataError
 from bayesbold.notices import Notice, Place, Severity, warning_texts
-from bayesbold.text import read_json
+from bayesbold.text import read_bytes, read_json
 
 FORMAT_VERSION = 1
 Figure = float | None
@@ -67,7 +67,7 @@ class Sidecar(Entries):
     @classmethod
     def read(cls, path: Path) -> Self:
         """Raises `DataError` for a sidecar that is damaged, or of a later format."""
-        content = read_json(path)
+        content = read_json(path, read_bytes)
         if content.get("FormatVersion", FORMAT_VERSION) != FORMAT_VERSION:
             raise DataError(
                 f"{path}: its FormatVersion is {content['FormatVersion']}; a newer BayesBOLD wrote it"

@@ -1,10 +1,12 @@
 """Files that belong together are written as a set. Its last file, a sidecar, says that the set is whole."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 from bayesbold import __version__
+from bayesbold.derivatives.compatibility import has_other_fingerprints
 from bayesbold.derivatives.files import write_atomically, writing
 from bayesbold.derivatives.fingerprints import Fingerprint
 from bayesbold.derivatives.sidecars import Sidecar
@@ -16,6 +18,15 @@ Contents = tuple[Iterable[tuple[str, bytes]], Sidecar]
 """A set's files, named relative to its sidecar's folder, and that sidecar."""
 
 
+class Stored(NamedTuple):
+    """A set that is in the output folder."""
+
+    version: str
+    is_whole: bool
+    request: Literal["same", "other", "unknown"]
+    """Whether it came from the inputs and options that are given now."""
+
+
 @dataclass(frozen=True)
 class FileSet:
     """Named by its sidecar."""
@@ -23,24 +34,26 @@ class FileSet:
     marker: Path
     fingerprint: Fingerprint
 
-    def finished_by(self, overwrite: bool) -> str | None:
-        """The version that made the whole set from the same inputs and options. Another set there is an error."""
+    @property
+    def is_dispensable(self) -> bool:
+        """Whether another version's results are whole without it."""
+        return False
+
+    def stored(self) -> Stored | None:
+        """What lies under the set's name, if anything."""
         if not self.marker.exists():
             return None
         record = self._record()
         version = record.versions.get("bayesbold", __version__)
-        if record.fingerprint == self.fingerprint.digest(version):
-            return version if all((self.marker.parent / name).exists() for name in record.files) else None
-        if not overwrite:
-            raise OutputError(
-                f"{self.marker}: this result came from other inputs or options; "
-                "use --overwrite to replace it, or choose another output folder"
-            )
-        return None
+        is_whole = all((self.marker.parent / name).exists() for name in record.files)
+        if record.fingerprint == self.fingerprint.digest():
+            return Stored(version, is_whole, "same")
+        is_unknown = has_other_fingerprints(version) and not self.contradicts()
+        return Stored(version, is_whole, "unknown" if is_unknown else "other")
 
-    def kept_version(self, missing: set[Path]) -> str | None:
-        """The version that stored the set, unless it is among those that must be made."""
-        return None if self.marker in missing else self._record().versions.get("bayesbold")
+    def contradicts(self) -> bool:
+        """Whether the stored sidecar shows, without a fingerprint, that something else was asked for."""
+        return False
 
     def write(self, files: Iterable[tuple[str, bytes]], sidecar: Sidecar) -> None:
         """Any earlier version of the set goes."""
@@ -80,16 +93,32 @@ class FileSet:
                     path.unlink(missing_ok=True)
 
 
-def unfinished(name: str, file_sets: Iterable[FileSet], overwrite: bool) -> set[Path]:
+def unfinished(name: str, file_sets: Sequence[FileSet], overwrite: bool) -> set[Path]:
     """The markers of the sets that must be made. It looks at all, so that a conflict is found before any write."""
-    versions = {files.marker: files.finished_by(overwrite) for files in file_sets}
-    others = {version for version in versions.values() if version and version != __version__}
-    if others and not overwrite:
+    stored = {files.marker: found for files in file_sets if (found := files.stored())}
+    if overwrite:
+        return {
+            files.marker for files in file_sets if stored.get(files.marker) != (__version__, True, "same")
+        }
+
+    missing = [
+        files for files in file_sets if files.marker not in stored or not stored[files.marker].is_whole
+    ]
+    other_versions = sorted({found.version for found in stored.values()} - {__version__})
+    if other_versions and all(files.is_dispensable and files.marker not in stored for files in missing):
+        missing = []
+    for marker, found in stored.items():
+        # Nothing new may rest on a mask or a design that might be of other data.
+        if found.request == "other" or (found.request == "unknown" and missing):
+            origin = "other inputs or options" if found.request == "other" else f"BayesBOLD {found.version}"
+            raise OutputError(
+                f"{marker}: this result came from {origin}; "
+                "use --overwrite to replace it, or choose another output folder"
+            )
+    if other_versions:
         warn(
             "results_of_another_version",
-            f"{name}: results of BayesBOLD {listed(sorted(others))} are kept, and may differ from what {__version__} "
+            f"{name}: results of BayesBOLD {listed(other_versions)} are kept, and may differ from what {__version__} "
             "gives. To redo them, add --overwrite or use a new output folder.",
         )
-    return {
-        marker for marker, version in versions.items() if not version or (overwrite and version in others)
-    }
+    return {files.marker for files in missing}

@@ -1,7 +1,7 @@
 """What there is to fit, from headers, sidecars and events alone. No voxel is read here."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesbold.config.sections import DesignConfig
 from bayesbold.config.steps import Planning, Preprocessing
-from bayesbold.dataset.acquisition import Acquisition, read_acquisition
+from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.confounds import MOTION
 from bayesbold.dataset.events import Course, Stimulus, read_events, stimuli_of
 from bayesbold.dataset.fmriprep import other_pipeline
@@ -19,7 +19,6 @@ from bayesbold.dataset.labels import bids_labels
 from bayesbold.dataset.opposite_runs import correcting_each_other
 from bayesbold.dataset.runs import NATIVE, T1W, Entities, Run, join_entities, without
 from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
-from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.tables import read_table
 from bayesbold.design.contrasts import Weights, format_contrast, parse_rows
@@ -36,6 +35,7 @@ from bayesbold.errors import (
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.space.surface_files import find_surface_files, source_of_map, source_of_run
 from bayesbold.space.templates import find_template
+from bayesbold.stats_models.model import StatsModel
 from bayesbold.text import listed, listed_runs
 
 BRIEF_REPETITION = 0.25
@@ -98,11 +98,26 @@ class TaskPlan:
         )
 
 
-def plan_run(bids_dir: Path, raw: Run, settings: Planning, stats_model: StatsModel | None) -> RunPlan:
-    """Read a run's description and its events."""
+@dataclass(frozen=True)
+class TaskContrast:
+    """A contrast as some of a task's runs estimate it, and the entities that name its results."""
+
+    task: TaskPlan
+    contrast: Contrast
+    runs: tuple[int, ...]
+    entities: Entities
+
+    @property
+    def name(self) -> str:
+        return join_entities(self.entities)
+
+
+def plan_run(
+    describe: Callable[[], Acquisition], settings: Planning, stats_model: StatsModel | None
+) -> RunPlan:
+    """Read a run's description and its events. What is said on the way stays with the run."""
     with collect_notices() as notices:
-        acquisition = read_acquisition(bids_dir, raw, settings.preprocessing)
-        acquisition = _with_surface_files(acquisition, settings.preprocessing)
+        acquisition = _with_surface_files(describe(), settings.preprocessing)
         run = acquisition.run
         timing = acquisition.timing
         stimuli: Mapping[str, Course]
@@ -119,7 +134,11 @@ def plan_run(bids_dir: Path, raw: Run, settings: Planning, stats_model: StatsMod
                 stimuli = stimuli_of(events, design)
                 contrasts = {}
         stimuli = with_response(stimuli, Hrf(design.hrf), timing.frame_times, run.name)
-        if run.preprocessed and run.preprocessed.confounds is None and design.confounds:
+        if (
+            run.preprocessed
+            and not (run.preprocessed.confounds or acquisition.confounds)
+            and design.confounds
+        ):
             design = _without_confounds(run, design, settings.preprocessing.derivatives)
     return RunPlan(
         **vars(acquisition), stimuli=stimuli, design=design, model_contrasts=contrasts, notices=notices

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.arrays import Floats
+from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import Design
 
 _STEP_SECONDS = 0.05
@@ -20,11 +21,11 @@ class Responses:
     """(courses, seconds)."""
 
     @classmethod
-    def of(cls, design: Design) -> "Responses":
+    def of(cls, design: Design, hrf: Hrf) -> "Responses":
         """One for each condition. They reach past the run's end, where a faster clock would read them."""
         end = 2 * design.frame_times[-1] + _MARGIN_SECONDS
         seconds = np.arange(-_MARGIN_SECONDS, end, _STEP_SECONDS)
-        values = [design.hrf.convolve(stimulus, seconds) for stimulus in design.stimuli.values()]
+        values = [hrf.convolve(stimulus, seconds) for stimulus in design.stimuli.values()]
         return cls(seconds, np.array(values))
 
     def __len__(self) -> int:

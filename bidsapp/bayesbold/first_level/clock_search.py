@@ -11,8 +11,8 @@ from bayesbold.checks.clock import Clock, ClockFit, clock_notice, is_far_better,
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.responses import Responses
 from bayesbold.first_level.coarse_series import CoarseSeries
-from bayesbold.first_level.lagged_design import split_responses
 from bayesbold.first_level.runs import FittedRun
+from bayesbold.first_level.split_design import split_weights
 from bayesbold.notices import Notice
 
 MOST_SHIFT = 30
@@ -76,7 +76,7 @@ class _Trial:
         else:
             own = run.contrasts[contrast]
             weights = own.vector[None, : len(run.responses)]
-            _, others = split_responses(own, run.responses)
+            others = run.responses.mixed(split_weights(own)[1])
             if len(others):
                 (basis,) = self.coarse.bases(others.at(times[None]))
                 self.coarse = self.coarse.without(basis)

@@ -11,6 +11,7 @@ from bayesbold.design.matrix import Design
 from bayesbold.domain import Domain
 from bayesbold.first_level.autoregression import pooled_coefficients, whitening_matrix
 from bayesbold.first_level.glm import RunFit
+from bayesbold.first_level.linear_algebra import orthogonal_to, unit_length
 
 MOST_SERIES = 5000
 _DESIGNS_PER_STEP = 32
@@ -39,7 +40,7 @@ class CoarseSeries:
 
     def orthonormalised(self, whitened: Floats) -> Float32s:
         """The same for designs that are whitened already."""
-        rest = whitened - self.nuisance @ (self.nuisance.T @ whitened)
+        rest = orthogonal_to(self.nuisance, whitened)
         bases, strengths, _ = np.linalg.svd(rest, full_matrices=False)
         # On another clock, a condition may have no response within the run.
         is_present = strengths > 1e-4 * strengths.max()
@@ -47,8 +48,7 @@ class CoarseSeries:
 
     def without(self, basis: Float32s) -> "CoarseSeries":
         """The same series with one of the `bases` as further nuisance."""
-        series = self.series - basis @ (basis.T @ self.series)
-        series /= np.maximum(np.linalg.norm(series, axis=0), 1e-30)
+        series = unit_length(orthogonal_to(basis, self.series))
         return CoarseSeries(series, self.whitening, np.hstack([self.nuisance, basis]))
 
     def chi_squares(self, bases: Float32s) -> Float32s:
@@ -71,10 +71,8 @@ def coarse_series(domain: Domain, design: Design, fit: RunFit) -> CoarseSeries:
 
     # Averages are slower than single voxels, so they need a noise model of their own.
     basis = linalg.orth(design.matrix())
-    noise = pooled_coefficients(averages - basis @ (basis.T @ averages), len(fit.autoregression))
+    noise = pooled_coefficients(orthogonal_to(basis, averages), len(fit.autoregression))
     whitening = whitening_matrix(noise, len(averages))
     nuisance = np.linalg.qr(whitening @ design.nuisance)[0]
-    series = whitening @ averages
-    series -= nuisance @ (nuisance.T @ series)
-    series /= np.maximum(np.linalg.norm(series, axis=0), 1e-30)
+    series = unit_length(orthogonal_to(nuisance, whitening @ averages))
     return CoarseSeries(series.astype(np.float32), whitening, nuisance)

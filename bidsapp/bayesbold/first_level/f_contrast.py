@@ -4,23 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from bayesbold.arrays import Floats
-from bayesbold.checks.agreement import check_agreement
-from bayesbold.config.steps import NullSettings
 from bayesbold.design.plan import Contrast
-from bayesbold.errors import DataError
-from bayesbold.first_level.contrast_data import Z_UNITS, ContrastData
-from bayesbold.first_level.fixed_effects import RunContrast, combine
+from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.glm import RunFit
-from bayesbold.first_level.run_agreement import compare_runs
 from bayesbold.first_level.runs import FittedRun
-from bayesbold.first_level.t_contrast import surrogate_courses, surrogate_nulls
-from bayesbold.notices import issue
-from bayesbold.plugin import Estimate, Map
 from bayesbold.plugin.prewhitening import normal_equations
-from bayesbold.preprocess.anatomy import AnyAnatomy
 
 
 @dataclass(frozen=True)
@@ -36,13 +26,10 @@ class _RunRows:
     """(voxels, rows, rows)."""
 
 
-def f_contrast_data(
-    name: str, contrast: Contrast, runs: Sequence[FittedRun], anatomy: AnyAnatomy, settings: NullSettings
-) -> ContrastData:
-    """Combine the runs as fixed effects, and test all rows together."""
-    runs = [run for run in runs if run.design.vector(contrast.weights) is not None]
-    if not runs:
-        raise DataError(f"{name}: a condition of '{contrast.name}' occurs only in the dummy scans")
+def f_and_rotated_rows(
+    contrast: Contrast, runs: Sequence[FittedRun]
+) -> tuple[Floats, list[list[RunContrast]]]:
+    """The F statistic of the runs' fixed effects; and uncorrelated rows, each with a fit for each run."""
     by_run = _independent_rows(contrast, runs)
     weights = np.array([1 / np.median(np.einsum("vii->v", rows.covariances)) for rows in by_run])
     weights /= weights.sum()
@@ -53,41 +40,8 @@ def f_contrast_data(
     # The cluster test sums squares, so it takes the rows rotated to be uncorrelated in the typical voxel.
     typical_covariance = np.median(covariance / covariance[:, :1, :1], axis=0)
     rotation = np.linalg.inv(np.linalg.cholesky(typical_covariance))
-    rotated_rows = []
-    for fits in zip(*(_rotated(rows, rotation) for rows in by_run), strict=True):
-        nulls = surrogate_nulls(contrast.name, fits, surrogate_courses(fits, settings))
-        estimate = combine(anatomy.lattice, fits)
-        rotated_rows.append(ContrastData(name, estimate, Z_UNITS, nulls, anatomy, runs=runs, fits=fits))
-    for row in rotated_rows:
-        notices = check_agreement(contrast.name, compare_runs(anatomy.lattice, runs, row.fits))
-        issue(*notices)
-        if notices:
-            break
-    return joint_test_data(f"{name}, contrast {contrast.name}", contrast.name, f, rotated_rows)
-
-
-def joint_test_data(
-    name: str, contrast: str, f: Floats, rotated_rows: Sequence[ContrastData]
-) -> ContrastData:
-    """An F contrast's data, from its statistic and its uncorrelated rows."""
-    anatomy = rotated_rows[0].anatomy
-    freedom = rotated_rows[0].estimate.degrees_of_freedom
-    ones = np.ones(anatomy.lattice.size)
-    z = f_to_z(f, len(rotated_rows), freedom)
-    description = (
-        f"The F statistic, with {len(rotated_rows)} and about {np.median(freedom):.0f} degrees of freedom."
-    )
-    return ContrastData(
-        name=name,
-        estimate=Estimate(anatomy.lattice, z, ones, ones, freedom, noise_is_known=True),
-        units=Z_UNITS,
-        nulls=rotated_rows[0].nulls,
-        anatomy=anatomy,
-        contrast=contrast,
-        runs=rotated_rows[0].runs,
-        classical_maps=[Map("F", f, description)],
-        rows=rotated_rows,
-    )
+    by_row = zip(*(_rotated(rows, rotation) for rows in by_run), strict=True)
+    return f, [list(fits) for fits in by_row]
 
 
 def _independent_rows(contrast: Contrast, runs: Sequence[FittedRun]) -> list[_RunRows]:
@@ -100,12 +54,6 @@ def _independent_rows(contrast: Contrast, runs: Sequence[FittedRun]) -> list[_Ru
         vectors = spanning @ rows
         by_run.append(_RunRows(run, vectors, vectors @ run.fit.coefficients, _covariances(run.fit, vectors)))
     return by_run
-
-
-def f_to_z(f: Floats, rows: int, degrees_of_freedom: Floats) -> Floats:
-    """The normal deviate with the same upper tail."""
-    z: Floats = -special.ndtri(np.clip(special.fdtrc(rows, degrees_of_freedom, f), 1e-300, 1 - 1e-9))
-    return z
 
 
 def _covariances(fit: RunFit, vectors: Floats) -> Floats:

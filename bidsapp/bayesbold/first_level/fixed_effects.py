@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.design.matrix import Design
 from bayesbold.domain import Domain
-from bayesbold.first_level.glm import RunFit, t_to_z
+from bayesbold.first_level.glm import RunFit
 from bayesbold.plugin import Estimate, whiten
-
-CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -48,20 +45,6 @@ def combine(lattice: Domain, runs: Sequence[RunContrast]) -> Estimate:
     effect = weights @ np.array([run.fit.effects[run.row] for run in runs])
     volumes = len(runs[0].fit.model.signal) if len(runs) == 1 else None
     return Estimate(lattice, effect, unscaled, variance / unscaled * degrees, degrees, volumes=volumes)
-
-
-def z_map(estimate: Estimate) -> Floats:
-    """The classical estimate's z statistic."""
-    t: Floats = estimate.effect / np.sqrt(estimate.variance)
-    return t if estimate.noise_is_known else t_to_z(t, estimate.degrees_of_freedom)
-
-
-def far_end(estimate: Estimate, variance: Floats) -> Floats:
-    """The largest size of effect within each voxel's confidence interval, given this variance."""
-    freedom = np.inf if estimate.noise_is_known else np.median(estimate.degrees_of_freedom)
-    margin = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
-    sizes: Floats = np.abs(estimate.effect) + margin
-    return sizes
 
 
 def whitened_residuals(fit: RunFit, step: int = 1) -> Float32s:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.domain import Domain
@@ -76,12 +75,3 @@ def _fit_noise(lattice: Domain, model: RunModel, order: int) -> Floats:
         observed[:, voxels] = found
     commonest = model.designs[np.bincount(model.design_of_voxel).argmax()]
     return estimate_coefficients(lattice, observed, np.linalg.qr(commonest)[0])
-
-
-def t_to_z(t: Floats, degrees_of_freedom: Floats | float) -> Floats:
-    """The normal deviate with the same tail probability."""
-    tail = special.stdtr(degrees_of_freedom, -np.abs(t.astype(float)))
-    # Where the tail underflows, Wallace's (1959) approximation is close and keeps the order.
-    far = np.sqrt(degrees_of_freedom * np.log1p(t.astype(float) ** 2 / degrees_of_freedom))
-    z: Floats = np.sign(t) * np.where(tail > 1e-300, -special.ndtri(np.maximum(tail, 1e-300)), far)
-    return z

@@ -1,31 +1,32 @@
 """Each run's design matrix and classical fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.arrays import Float32s, Floats
 from bayesbold.checks.design import check_contrast
 from bayesbold.checks.quality import Quality, check_quality, check_spikes, judge_run
 from bayesbold.checks.series import check_filtering
 from bayesbold.checks.smoothness import check_run_smoothness
 from bayesbold.dataset.confounds import MOTION, choose_confounds
 from bayesbold.dataset.events import Stimulus
+from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import Design, build_design
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
 from bayesbold.design.responses import Responses
 from bayesbold.domain import Domain
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.errors import DataError, blaming
-from bayesbold.first_level import pilot
-from bayesbold.first_level.autoregression import default_order
+from bayesbold.first_level.autoregression import default_order, whitening_matrix
 from bayesbold.first_level.coarse_series import CoarseSeries, coarse_series
 from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.glm import RunFit, fit_run
+from bayesbold.first_level.voxel_designs import PILOT_NOTICE, VoxelDesigns
 from bayesbold.notices import issue, warn
-from bayesbold.plugin.prewhitening import RunModel
 from bayesbold.preprocess.scaling import PreprocessedRun
 from bayesbold.preprocess.task import PreprocessedTask
 from bayesbold.text import listed
@@ -45,14 +46,23 @@ class FittedRun:
     """The t contrasts that the run can estimate, by name."""
     fwhm_voxels: float
     """The smoothness of its noise."""
-    delays: Floats | None
-    """Seconds from an impulse to each voxel's peak, if the pilot chose the responses."""
+    voxel_designs: VoxelDesigns
     quality: Quality
     lattice: Domain
 
     @cached_property
+    def whitening(self) -> Any:
+        """A sparse matrix, by the mean of the voxels' noise models. Every contrast's estimator shares it."""
+        return whitening_matrix(self.fit.autoregression.mean(axis=1), len(self.design.frame_times))
+
+    @cached_property
+    def responses_with(self) -> Callable[[Hrf], Responses]:
+        """The conditions' responses under an HRF. Each is convolved once."""
+        return cache(partial(Responses.of, self.design))
+
+    @property
     def responses(self) -> Responses:
-        return Responses.of(self.design)
+        return self.responses_with(self.design.hrf)
 
     @cached_property
     def responses_in_volumes(self) -> Responses:
@@ -64,7 +74,7 @@ class FittedRun:
             else course
             for name, course in self.design.stimuli.items()
         }
-        return Responses.of(replace(self.design, stimuli=stimuli))
+        return Responses.of(replace(self.design, stimuli=stimuli), self.design.hrf)
 
     @cached_property
     def coarse(self) -> CoarseSeries:
@@ -139,16 +149,15 @@ def _fit(
     plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], lattice: Domain, threads: int
 ) -> FittedRun:
     design = run_design(plan, data.dummy_scans, data.confounds, data.censored)
-    shifts, shift_of_voxel = slice_shifts(plan, data.source_voxels)
-    model = RunModel(data.signal, design.matrices(shifts), shift_of_voxel)
-    delays = None
+    voxel_designs = VoxelDesigns.by_slice(design.hrf, plan.timing, data.source_voxels)
     if plan.design.hrf_pilot:
-        model, delays = pilot.pilot_model(data.signal, design, shifts, shift_of_voxel)
-        issue(pilot.NOTICE)
+        voxel_designs = voxel_designs.piloted(data.signal, design)
+        issue(PILOT_NOTICE)
+    model = voxel_designs.model(data.signal, design, threads)
 
     vectors = contrast_vectors(plan, design, contrasts)
     contrast_matrix = np.array(list(vectors.values())).reshape(-1, len(design.columns))
-    fit = fit_run(lattice, replace(model, threads=threads), contrast_matrix, _noise_order(plan, design))
+    fit = fit_run(lattice, model, contrast_matrix, _noise_order(plan, design))
     fitted = {name: RunContrast(design, fit, row, vectors[name]) for row, name in enumerate(vectors)}
 
     displacements = data.confounds.get("framewise_displacement")
@@ -156,7 +165,7 @@ def _fit(
     issue(*check_quality(plan.run.name, quality))
     issue(*check_filtering(plan.run.name, data.signal, plan.timing.repetition_time))
     fwhm = _noise_fwhm(lattice, data.signal, fit)
-    return FittedRun(plan, data, design, fit, fitted, fwhm, delays, quality, lattice)
+    return FittedRun(plan, data, design, fit, fitted, fwhm, voxel_designs, quality, lattice)
 
 
 def _noise_order(plan: RunPlan, design: Design) -> int:
@@ -174,12 +183,3 @@ def _noise_fwhm(lattice: Domain, signal: Float32s, fit: RunFit) -> float:
     volumes = np.linspace(1, len(signal) - 1, _SMOOTHNESS_VOLUMES).astype(int)
     noise = (signal[volumes] - signal[volumes - 1]) / np.sqrt(fit.residual_squares)
     return fwhm_voxels(neighbour_correlations(lattice, noise))
-
-
-def slice_shifts(plan: RunPlan, source_voxels: Ints) -> tuple[Floats, Ints]:
-    """The distinct times of the slices, in seconds after the frame times, and the number of each voxel's."""
-    offsets = plan.timing.offsets
-    shifts, shift_of_slice = np.unique(offsets - offsets.mean(), return_inverse=True)
-    if len(offsets) == 1:
-        return shifts, np.zeros(len(source_voxels), int)
-    return shifts, shift_of_slice[source_voxels[:, plan.timing.slice_axis]]

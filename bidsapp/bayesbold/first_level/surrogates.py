@@ -1,21 +1,19 @@
-"""Null estimates from a run's own noise: what the fit finds for designs like the real one that never ran."""
+"""Designs like the real one that never ran. What a fit finds for them is a map of the run's own noise."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 
-from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.arrays import Floats
 from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.hrf import IMPULSE_SECONDS
-from bayesbold.first_level.fixed_effects import RunContrast, run_weights, whitened_residuals
-from bayesbold.plugin.prewhitening import filter_products, lagged_pairs, times_precision
+from bayesbold.first_level.fixed_effects import RunContrast, run_weights
+from bayesbold.plugin.prewhitening import times_precision
 
 MOST_STRETCH = 1.4
 FEWEST_DIRECTIONS = 4
 """That the surrogates must span, as one over their mean squared overlap. A single block in a short run has three."""
-MOST_RESIDUALS = 256
-"""Of a run's volumes. They serve only to show how smoothing changes the noise's variance."""
 _STEPS_PER_VOLUME = 8
 _JUDGING_SURROGATES = 1000
 _REPEATING = 0.9
@@ -23,16 +21,14 @@ _LEAD_SECONDS = 5.0
 """A stimulus this long before a frame is the one that the frame shows."""
 
 
-def draw_surrogates(
-    run: RunContrast, count: int, rng: np.random.Generator, is_seamless: bool = False
-) -> Floats:
+def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> Floats:
     """(time, count): the contrast's stimulus, stretched in time and shifted circularly, and only then convolved.
 
     Warping the regressor itself would add fast changes that no haemodynamic response has. Such a surrogate sees less
     of the slow noise that large parts of the brain share, and the null maps come out too tame.
 
-    With `is_seamless`, a regular stimulus wraps round after whole cycles. A surrogate with a jump in its phase catches
-    less of a rhythm in the noise than the real design can. Release 0.2.0 wrapped at the run's end.
+    A regular stimulus wraps round after whole cycles. A surrogate with a jump in its phase catches less of a rhythm
+    in the noise than the real design can.
     """
     design = run.design
     volumes = len(design.frame_times)
@@ -44,7 +40,7 @@ def draw_surrogates(
     for weight, stimulus in zip(run.vector, design.stimuli.values(), strict=False):
         integral += weight * _running_integral(stimulus, clock)
     hrf = design.hrf.sampled(step)
-    wrap = _whole_cycles(np.diff(integral), hrf) if is_seamless else len(seconds) - 1
+    wrap = _whole_cycles(np.diff(integral), hrf)
     integral = integral[: wrap + 1]
     integral -= np.linspace(integral[0], integral[-1], len(integral))
     stretches = MOST_STRETCH ** rng.uniform(-1, 1, count)
@@ -98,11 +94,13 @@ def overlaps(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float
     return combined
 
 
-def spans_enough_directions(runs: Sequence[RunContrast]) -> bool:
-    """Whether surrogates differ enough from the real design to support an error rate.
+def supports_error_rate(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> bool:
+    """Whether surrogates differ enough from the real design.
 
-    That is a fact about the design, so it is judged on a fixed set of surrogates, whatever the user's seed.
+    That is a fact about the design. So where these leave a doubt, a fixed set decides, whatever the user's seed.
     """
+    if 1 / np.mean(overlaps(runs, surrogates) ** 2) >= 2 * FEWEST_DIRECTIONS:
+        return True
     rng = np.random.Generator(np.random.PCG64(0))
     courses = [draw_surrogates(run, _JUDGING_SURROGATES, rng) for run in runs]
     directions = 1 / np.mean(overlaps(runs, courses) ** 2)
@@ -120,52 +118,9 @@ def _event_count(runs: Sequence[RunContrast]) -> int:
     )
 
 
-def null_estimates(runs: Sequence[RunContrast], surrogates: Sequence[Floats]) -> Float32s:
-    """(voxels, count): each run's surrogate t maps times its real standard errors, combined as the real ones are."""
-    total = np.zeros((runs[0].fit.model.signal.shape[1], surrogates[0].shape[1]), np.float32)
-    for weight, run, own in zip(run_weights(runs), runs, surrogates, strict=True):
-        _add_surrogate_maps(run, own, weight * np.sqrt(run.variance), total)
-    return total
-
-
-def residual_maps(runs: Sequence[RunContrast]) -> Iterator[Float32s]:
-    """Each run's whitened residuals as (voxels, time). A voxel's squares sum to its estimate's variance."""
-    for weight, run in zip(run_weights(runs), runs, strict=True):
-        residuals = whitened_residuals(run.fit, -(-len(run.design.frame_times) // MOST_RESIDUALS))
-        squares = np.maximum(np.einsum("tv,tv->v", residuals, residuals), 1e-30)
-        residuals *= (weight * np.sqrt(run.variance / squares)).astype(np.float32)
-        yield residuals.T
-
-
 def _without(columns: Floats, courses: Floats, noise: Floats) -> Floats:
     """What generalised least squares on `columns` leaves of `courses`."""
     basis = np.linalg.qr(columns)[0]
     weighted = times_precision(basis, noise)
     rest: Floats = courses - basis @ np.linalg.solve(weighted.T @ basis, weighted.T @ courses)
     return rest
-
-
-def _add_surrogate_maps(run: RunContrast, surrogates: Floats, scale: Floats, total: Float32s) -> None:
-    fit = run.fit
-    order = len(fit.autoregression)
-    degrees = np.float32(fit.degrees_of_freedom - 1)
-
-    def prepare(number: int, members: Ints) -> Callable[[Ints], Floats]:
-        # Projecting under these voxels' average noise, not each one's own, errs only to second order.
-        typical = fit.autoregression[:, members].mean(axis=1, keepdims=True)
-        extra = _without(fit.model.designs[number], surrogates, typical)
-        grams = np.array([np.einsum("ts,ts->s", *pair) for pair in lagged_pairs(extra, extra, order)])
-        single = extra.astype(np.float32)
-
-        def maps(voxels: Ints) -> Floats:
-            noise = fit.autoregression.take(voxels, axis=1)
-            scores: Floats = times_precision(fit.residuals(number, voxels), noise).T @ single
-            scores /= np.sqrt((filter_products(noise) @ grams).astype(np.float32))
-            left = np.maximum(fit.residual_squares[voxels, None].astype(np.float32) - scores**2, 1e-20)
-            scores *= scale[voxels, None].astype(np.float32) * np.sqrt(degrees / left)
-            return scores
-
-        return maps
-
-    for voxels, found in fit.model.map_blocks(prepare):
-        total[voxels] += found

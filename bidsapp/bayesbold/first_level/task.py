@@ -8,14 +8,13 @@ import numpy as np
 
 from bayesbold.arrays import Floats
 from bayesbold.config.steps import NullSettings, Preprocessing
+from bayesbold.contrast.data import ContrastData
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.plan import Contrast, RunPlan, TaskPlan
 from bayesbold.first_level.clock_search import check_clocks
-from bayesbold.first_level.contrast_data import ContrastData
-from bayesbold.first_level.f_contrast import f_contrast_data
+from bayesbold.first_level.contrast import plain_contrast
 from bayesbold.first_level.runs import FittedRun, fit_first_level
-from bayesbold.first_level.t_contrast import t_contrast_data
 from bayesbold.notices import Notice, collect_notices, issue
 from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
 
@@ -42,17 +41,17 @@ class FittedTask:
     ) -> ContrastData:
         """A t or an F contrast from the runs of these numbers, combined as fixed effects."""
         runs = [self.runs[number] for number in run_numbers]
-        estimate = f_contrast_data if contrast.rows else t_contrast_data
         with collect_notices() as notices:
-            data = estimate(name, contrast, runs, self.preprocessed.anatomy, nulls)
-            issue(*(self.clock_notices or _own_clock_notices(data)))
+            data = plain_contrast(name, contrast, runs, self.preprocessed.anatomy, nulls)
+            issue(*(self.clock_notices or _own_clock_notices(contrast, runs)))
         return data.with_notices(*notices, *self.notices)
 
 
-def _own_clock_notices(data: ContrastData) -> list[Notice]:
-    """One condition's onsets may be off while the others' are right."""
-    has_other_conditions = any(len(run.design.stimuli) > 1 for run in data.runs)
-    return check_clocks(data.runs, data.contrast) if has_other_conditions and not data.rows else []
+def _own_clock_notices(contrast: Contrast, runs: Sequence[FittedRun]) -> list[Notice]:
+    """One condition's onsets may be off while the others' are right. Only a t contrast is tried so."""
+    able = [run for run in runs if contrast.name in run.contrasts]
+    has_other_conditions = any(len(run.design.stimuli) > 1 for run in able)
+    return check_clocks(able, contrast.name) if has_other_conditions else []
 
 
 def _expected_responses(run: RunPlan) -> Floats:

@@ -1,47 +1,71 @@
 """A Z map of other software, in place of a first level of our own."""
 
-from functools import cache
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Float32s, Floats
 from bayesbold.checks.smoothness import check_smoothness
 from bayesbold.checks.z_values import check_z_values
 from bayesbold.config.steps import NullSettings, SideImages
-from bayesbold.dataset.images import Volume
+from bayesbold.contrast.data import Z_UNITS, ContrastData, Row
+from bayesbold.contrast.nulls import NullMaps
+from bayesbold.contrast.origin import Origin
+from bayesbold.contrast.statistics import t_to_z
+from bayesbold.dataset.images import Volume, read_volume
 from bayesbold.dataset.runs import NATIVE, parse_entities
 from bayesbold.dataset.surfaces.meshes import SurfaceFiles
 from bayesbold.dataset.surfaces.values import SurfaceValues
 from bayesbold.dataset.zmaps import GIFTI_KINDS, StatisticMap, checked_statistic, chosen_index
+from bayesbold.design.signs import UNKNOWN
 from bayesbold.domain import Lattice, smoothness
 from bayesbold.errors import DataError
-from bayesbold.first_level.contrast_data import Z_UNITS, ContrastData, NullMaps
-from bayesbold.first_level.glm import t_to_z
 from bayesbold.notices import issue
 from bayesbold.plugin import Estimate
-from bayesbold.preprocess.anatomy import AnyAnatomy, place
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.preprocess.surface_anatomy import cortex_mask, place_on_surface, read_cortex
+from bayesbold.preprocess.volume_anatomy import place
 
 
-def z_map_data(
-    statistic: StatisticMap, mask: tuple[str, Volume] | None, images: SideImages, settings: NullSettings
-) -> ContrastData:
-    """Take a Z or t map, within a mask that is given with its name."""
+class SimulatedMaps(NullMaps):
+    """A map alone has no noise to show, so this is made up."""
+
+    source = "simulated noise of the map's own smoothness (an approximation)"
+    is_approximate = True
+
+    def __init__(self, estimate: Estimate, z: Floats, settings: NullSettings) -> None:
+        self._estimate = estimate
+        self._z = z
+        self._settings = settings
+
+    @property
+    def observed(self) -> Estimate:
+        return self._estimate
+
+    @cached_property
+    def maps(self) -> Float32s:
+        return smoothness.noise_like(
+            self._estimate.lattice, self._z, self._settings.count, self._settings.seed
+        )
+
+
+def z_map_data(statistic: StatisticMap, images: SideImages, settings: NullSettings) -> ContrastData:
+    """Take a Z or t map, within the user's mask if there is one."""
     name = statistic.name
     grid = statistic.volume.grid
     inside = statistic.inside.copy()
     space = parse_entities(Path(name)).get("space", NATIVE)
     outline = Registrations(Volume(inside.astype(np.float32), grid), inside, space, is_image=False)
-    if mask:
-        mask_name, mask_volume = mask
+    if images.mask:
+        mask_volume = read_volume(images.mask)
         points = apply_affine(grid.affine, np.argwhere(inside))
-        mask_space = outline.space_of(Path(mask_name), mask_volume.grid)
+        mask_space = outline.space_of(images.mask, mask_volume.grid)
         inside[inside] = outline.pull(mask_volume, mask_space, points, order=0) != 0
         if not inside.any():
-            raise DataError(f"{mask_name}: the mask is empty where {name} has data")
+            raise DataError(f"{images.mask}: the mask is empty where {name} has data")
         outline.reference = Volume(inside.astype(np.float32), grid)
 
     anatomy = place(Lattice(inside, grid.voxel_size), outline, images)
@@ -66,7 +90,7 @@ def surface_z_map_data(
 
 
 def _z_data(
-    name: str, image: Floats, dof: float | None, anatomy: AnyAnatomy, settings: NullSettings
+    name: str, image: Floats, dof: float | None, anatomy: Anatomy, settings: NullSettings
 ) -> ContrastData:
     lattice = anatomy.lattice
     values = lattice.from_volume(image)
@@ -74,11 +98,7 @@ def _z_data(
     fwhm = smoothness.fwhm_voxels(smoothness.neighbour_correlations(lattice, z[None]))
     issue(*check_z_values(name, lattice, z, fwhm))
     issue(*check_smoothness(Path(name).name, fwhm))
-    nulls = NullMaps(
-        draw=cache(lambda: smoothness.noise_like(lattice, z, settings.count, settings.seed)),
-        source="simulated noise of the map's own smoothness (an approximation)",
-        is_approximate=True,
-    )
     ones = np.ones(lattice.size)
     estimate = Estimate(lattice, z.astype(float), ones, ones, ones, noise_is_known=True)
-    return ContrastData(name, estimate, Z_UNITS, nulls, anatomy, fwhm)
+    row = Row(estimate, SimulatedMaps(estimate, z, settings))
+    return ContrastData(name, [row], Z_UNITS, UNKNOWN, anatomy, fwhm, Origin())

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from bayesbold.arrays import Float32s, Floats, Ints
+from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.sampler import Domain, Lattice, Likelihood
 
 ColumnKind = Literal["condition", "derivative", "confound", "drift", "constant"]
@@ -122,3 +122,29 @@ class ZMaps:
 
     lattice: Lattice
     values: Float32s
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A group's maps, before any average is taken. It has one target, the term.
+
+    Attributes:
+        lattice: The fitted voxels and their neighbours. It is a `Lattice`, unless the model also takes a `Mesh`.
+        effects: (maps, voxels), in the maps' units; 0 where a map has no data.
+        has_data: (maps, voxels).
+        variances: (maps, voxels), each effect's squared standard error, if the first level gave one; 0 where a map
+            has no data.
+        design: (maps, columns), of full rank.
+        term: (rows, columns), the weights of the design's coefficients. A term that a model fits has one row.
+        subjects: (maps,), numbered from 0. Maps with one number belong to one subject.
+        variance_groups: (maps,), numbered from 0. Each group may have its own variance between subjects.
+    """
+
+    lattice: Domain
+    effects: Float32s
+    has_data: Bools
+    variances: Float32s | None
+    design: Floats
+    term: Floats
+    subjects: Ints
+    variance_groups: Ints

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from bayesbold.plugin.inputs import Estimate, Series, ZMaps
+from bayesbold.plugin.inputs import Cohort, Estimate, Series, ZMaps
 from bayesbold.plugin.outputs import Fit
 from bayesbold.sampler import Sampler
 
@@ -70,8 +70,13 @@ class NeedsZMaps:
     learns_noise: bool = True
 
 
-Needs = NeedsEstimate | NeedsSeries | NeedsZMaps
-Data = TypeVar("Data", bound=Estimate | Series | ZMaps)
+@dataclass(frozen=True)
+class NeedsCohort:
+    """`fit` is called with a `Cohort` for each term of a group's design. The model serves the group level alone."""
+
+
+Needs = NeedsEstimate | NeedsSeries | NeedsZMaps | NeedsCohort
+Data = TypeVar("Data", bound=Estimate | Series | ZMaps | Cohort)
 ModelOptions = TypeVar("ModelOptions", bound=Options)
 
 
@@ -85,7 +90,7 @@ class Model(ABC, Generic[Data, ModelOptions]):
         options: The class of its options.
         default_decision: The name of a decision rule. None takes the application's default.
         domains: Where it can be fitted: on a `grid` of voxels, on a `mesh` of the cortex, or on both. A model on a
-            mesh takes an `Estimate`, whose `lattice` is then a `Mesh`.
+            mesh takes an `Estimate` or a `Cohort`, whose `lattice` is then a `Mesh`.
         can_resume: Where the significant voxels need more draws, `fit` is called again. Set this if it runs one set
             of chains until convergence, and learns of them only from what the sampler returns. The sampler then
             takes those chains up again; otherwise it repeats them from the start.
@@ -112,7 +117,7 @@ class Model(ABC, Generic[Data, ModelOptions]):
         """Sample the posterior, through `sampler.run`.
 
         Args:
-            data: An `Estimate`, a `Series` or `ZMaps`, as `needs` has asked.
+            data: An `Estimate`, a `Series`, `ZMaps` or a `Cohort`, as `needs` has asked.
             options: The user's options for this model.
             sampler: It holds the user's seed and lengths.
         """

@@ -60,6 +60,8 @@ class Fit:
         activation_probability: Shaped like the effect: P(active), if that is not P(|effect| > threshold). Decisions
             use it.
         smoother: For `calibrated`: the fitted linear map from estimates to posterior means, both (voxels, maps).
+        sign_probabilities: For one target, (2, voxels): that the voxel responds with a positive effect, and that it
+            does with a negative one. None stands for the posterior's probabilities beyond the threshold.
     """
 
     posterior: Posterior
@@ -69,3 +71,4 @@ class Fit:
     warnings: Sequence[str] = ()
     activation_probability: Floats | None = None
     smoother: Callable[[Floats], Floats] | None = None
+    sign_probabilities: Floats | None = None

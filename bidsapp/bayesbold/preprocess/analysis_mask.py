@@ -1,7 +1,6 @@
 """Which voxels are analysed, and what the user is told of those that are not."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -12,17 +11,18 @@ from bayesbold.checks.coverage import clipping_notice, is_much_lost, missed_by_a
 from bayesbold.dataset.runs import NATIVE, Run
 from bayesbold.domain import Lattice
 from bayesbold.errors import DataError
+from bayesbold.in_memory import File
 from bayesbold.notices import Notice, at_place, issue
-from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.reference import Reference
 from bayesbold.preprocess.registrations import Registrations
+from bayesbold.preprocess.volume_anatomy import VolumeAnatomy
 from bayesbold.text import listed
 
 _WITNESSES = 12_000
 
 
 def analysis_mask(
-    runs: Sequence[tuple[Run, Reference]], registrations: Registrations, given: Path | None
+    runs: Sequence[tuple[Run, Reference]], registrations: Registrations, given: File | None
 ) -> Bools:
     """The user's mask; or else fMRIPrep's; or else the brain of the first reference. `runs` share their space."""
     paths = (
@@ -39,7 +39,7 @@ def analysis_mask(
     return mask | _restored(paths, masks, [reference for _, reference in runs]) if len(masks) > 1 else mask
 
 
-def _restored(paths: Sequence[Path], masks: list[Bools], references: Sequence[Reference]) -> Bools:
+def _restored(paths: Sequence[File], masks: list[Bools], references: Sequence[Reference]) -> Bools:
     """What one run's mask misses is analysed wherever every run shows brain."""
     grid = references[0].volume.grid
     missed = missed_by_a_mask(masks)
@@ -70,7 +70,7 @@ def witnesses(brain: Bools, mask: Bools) -> Ints:
     return outside[:: max(1, -(-len(outside) // _WITNESSES))]
 
 
-def warn_of_lost_voxels(masked: Lattice, is_usable: Bools, anatomy: Anatomy) -> None:
+def warn_of_lost_voxels(masked: Lattice, is_usable: Bools, anatomy: VolumeAnatomy) -> None:
     """`is_usable` follows the voxels of the mask."""
     if not is_much_lost(masked.mask, masked.to_volume(is_usable)):
         return
@@ -82,7 +82,7 @@ def warn_of_lost_voxels(masked: Lattice, is_usable: Bools, anatomy: Anatomy) -> 
     issue(Notice("voxels_without_data", text, place=place))
 
 
-def warn_of_clipping(run: str, is_clipped: Bools, ceiling: float, anatomy: Anatomy) -> None:
+def warn_of_clipping(run: str, is_clipped: Bools, ceiling: float, anatomy: VolumeAnatomy) -> None:
     """`is_clipped` is a volume. Motion correction spreads the clipping to the voxels beside it."""
     if is_clipped.any():
         reached = anatomy.lattice.from_volume(ndimage.binary_dilation(is_clipped))

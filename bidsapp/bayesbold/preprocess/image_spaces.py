@@ -10,13 +10,14 @@ from bayesbold.dataset import annex
 from bayesbold.dataset.images import Grid, grid_of, open_image
 from bayesbold.dataset.runs import NATIVE, RUN_SPACES, T1W, T1W_SPACES, parse_entities
 from bayesbold.errors import BayesBoldError
+from bayesbold.in_memory import File
 from bayesbold.notices import collect_notices
 
 _DRAWN = ("mask", "roi", "dseg", "probseg")
 """The suffixes of images that show no anatomy."""
 
 
-def space_in_name(path: Path, own: str) -> str | None:
+def space_in_name(path: File, own: str) -> str | None:
     """`own` is the data's space. BIDS's `orig` is that of whichever image a mask was drawn on, so it says nothing."""
     entities = parse_entities(path)
     named = entities.get("space") or entities.get("tpl")
@@ -26,11 +27,11 @@ def space_in_name(path: Path, own: str) -> str | None:
     return NATIVE if named in RUN_SPACES else T1W if named in T1W_SPACES else named + cohort
 
 
-def is_anatomical(path: Path) -> bool:
+def is_anatomical(path: File) -> bool:
     """Whether its name says that it was drawn on one of the subject's anatomical images."""
     entities = parse_entities(path)
     return entities.get("space") == "orig" or (
-        "sub" in entities and (path.parent.name == "anat" or "label" in entities)
+        "sub" in entities and (Path(str(path)).parent.name == "anat" or "label" in entities)
     )
 
 

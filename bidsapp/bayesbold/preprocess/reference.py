@@ -32,7 +32,7 @@ class Reference:
 def bold_volumes(run: Run) -> Iterator[Float32s]:
     """A run's volumes. Echoes are weighted by echo time times signal, which is TE·exp(−TE/T2*) (Posse 1999)."""
     if len(run.echoes) == 1:
-        yield from stream_volumes(run.path)
+        yield from stream_volumes(run.images[0])
         return
     weights = _echo_weights(run)
     for echoes in zip(*(stream_volumes(echo.path) for echo in run.echoes), strict=True):

@@ -12,6 +12,7 @@ from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, read_volume
 from bayesbold.dataset.runs import NATIVE, T1W, Preprocessed
 from bayesbold.errors import DataError
+from bayesbold.in_memory import File
 from bayesbold.notices import Notice, collect_notices, issue, warn
 from bayesbold.preprocess import normalisation
 from bayesbold.preprocess.coregistration import POOR_MATCH, Target, similarity
@@ -122,7 +123,7 @@ class Registrations:
         self._target = self._target or Target(self.t1w.volume)
         return self._target
 
-    def space_of(self, path: Path, grid: Grid) -> str:
+    def space_of(self, path: File, grid: Grid) -> str:
         """The space of a user's image. One that cannot be brought to the reference's is refused."""
         space = self._named_space(path, grid)
         if space in (NATIVE, self.own) or _are_near(space, self.own):
@@ -148,7 +149,7 @@ class Registrations:
             )
         return space
 
-    def _named_space(self, path: Path, grid: Grid) -> str:
+    def _named_space(self, path: File, grid: Grid) -> str:
         """By its name, then by its grid, then by its header."""
         if named := space_in_name(path, self.own):
             return named
@@ -188,7 +189,7 @@ class Registrations:
         own_points = self.from_space(space).inverse(points)
         return values_at(np.nan_to_num(volume.values), volume.grid, own_points, order=order)
 
-    def pull_mask(self, path: Path, space: str | None = None) -> Bools:
+    def pull_mask(self, path: File, space: str | None = None) -> Bools:
         """A mask file's non-zero voxels, on the reference's grid."""
         volume, grid = read_volume(path), self.reference.grid
         values = self.pull(volume, space or self.space_of(path, volume.grid), world_points(grid), order=0)

@@ -17,7 +17,8 @@ from bayesbold.errors import DataError
 from bayesbold.notices import Notice, issue
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.space.atlases import find_atlas
-from bayesbold.space.output import Atlas, Lesion, OutputSpace
+from bayesbold.space.grid_output import GridOutput
+from bayesbold.space.output import Atlas, Lesion
 from bayesbold.space.templates import bundled_template, find_template
 from bayesbold.space.warp import values_at, world_points
 
@@ -54,7 +55,7 @@ def of_subject(images: SideImages, subject: str | None) -> SideImages:
     return replace(images, **foreign)
 
 
-def read_atlas(path: Path, registrations: Registrations, output: OutputSpace) -> Atlas:
+def read_atlas(path: Path, registrations: Registrations, output: GridOutput) -> Atlas:
     """On the output grid, within the mask."""
     labels = np.zeros(output.grid.shape, np.int64)
     points = output.to_fitted(apply_affine(output.grid.affine, np.argwhere(output.mask)))
@@ -68,7 +69,7 @@ def read_atlas(path: Path, registrations: Registrations, output: OutputSpace) ->
     return Atlas(labels, names, path.name)
 
 
-def template_atlas(space: str, output: OutputSpace) -> Atlas | None:
+def template_atlas(space: str, output: GridOutput) -> Atlas | None:
     """TemplateFlow's, for maps in that space."""
     if (files := find_atlas(space)) is None:
         return None
@@ -78,7 +79,7 @@ def template_atlas(space: str, output: OutputSpace) -> Atlas | None:
     return Atlas(labels, region_names(files[1]), files[0].name)
 
 
-def read_lesion(path: Path, registrations: Registrations, output: OutputSpace) -> Lesion:
+def read_lesion(path: Path, registrations: Registrations, output: GridOutput) -> Lesion:
     """On the output grid, and as points at its own resolution."""
     volume, grid = read_volume(path), output.grid
     inside = np.nan_to_num(volume.values) > 0.5 * min(1.0, float(np.nanmax(volume.values, initial=0)))

@@ -16,6 +16,7 @@ from bayesbold.dataset.surfaces.meshes import SurfaceFiles, read_surface
 from bayesbold.dataset.surfaces.names import HEMISPHERES, is_surface_file, with_other_hemisphere
 from bayesbold.domain import Mesh
 from bayesbold.errors import DataError, UsageError
+from bayesbold.in_memory import File
 from bayesbold.notices import note, warn
 from bayesbold.preprocess.image_spaces import is_cut_from, space_in_name
 from bayesbold.space.output import Atlas, Lesion
@@ -35,6 +36,10 @@ class SurfaceAnatomy:
     images: SideImages
     files: SurfaceFiles
 
+    def read_prior_map(self) -> None:
+        if self.images.prior_map:
+            raise UsageError("--prior-map needs a volume, and the data lie on a surface; leave it out")
+
 
 def read_cortex(layout: Grayordinates, files: SurfaceFiles) -> Cortex:
     """Read the meshes."""
@@ -51,7 +56,7 @@ def read_cortex(layout: Grayordinates, files: SurfaceFiles) -> Cortex:
     return Cortex(layout, surfaces)
 
 
-def cortex_mask(layout: Grayordinates, files: SurfaceFiles, given: Path | None, has_data: Bools) -> Bools:
+def cortex_mask(layout: Grayordinates, files: SurfaceFiles, given: File | None, has_data: Bools) -> Bools:
     """The user's mask; or else all but the medial wall. `has_data` is an image, and limits both."""
     paths = with_other_hemisphere(given) if given else files.cortex_masks
     if not paths:

@@ -67,7 +67,7 @@ def read_surface_runs(
 
 def _read(acquisition: Acquisition, first: Acquisition, layout: Grayordinates) -> Float32s:
     """(volumes, elements), in the first run's layout."""
-    opened = open_surface(acquisition.run.surface_paths)
+    opened = open_surface(acquisition.run.images)
     require_same_mesh(acquisition.run.path, opened.layout, first.run.path.name, layout)
     if missing := set(layout.vertex_counts) ^ set(opened.layout.vertex_counts):
         raise DataError(

@@ -13,7 +13,7 @@ from bayesbold.domain import Lattice
 from bayesbold.errors import DataError, blaming
 from bayesbold.notices import warn
 from bayesbold.preprocess.analysis_mask import analysis_mask, warn_of_clipping, warn_of_lost_voxels, witnesses
-from bayesbold.preprocess.anatomy import AnyAnatomy, place
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.distortion import Distortion, estimate_distortion
 from bayesbold.preprocess.distortion_fit import measure_fit
 from bayesbold.preprocess.motion import Sampling, sample_run
@@ -24,13 +24,14 @@ from bayesbold.preprocess.run_alignment import to_later_run
 from bayesbold.preprocess.scaling import PreprocessedRun, is_usable, refuse_copies, scaled_run
 from bayesbold.preprocess.side_images import of_subject
 from bayesbold.preprocess.surface_runs import read_surface_runs
+from bayesbold.preprocess.volume_anatomy import place
 
 
 @dataclass(frozen=True)
 class PreprocessedTask:
     """Runs on the grid or the mesh of the first."""
 
-    anatomy: AnyAnatomy
+    anatomy: Anatomy
     runs: Sequence[PreprocessedRun]
     excluded_voxels: int
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from bayesbold.arrays import Floats
 
@@ -28,12 +29,9 @@ class Axis:
         return np.asarray(100 * (values - self.low) / (self.high - self.low))
 
     def ticks(self) -> list[tuple[float, str]]:
-        """Two to five round values, each with its place."""
-        span = self.high - self.low
-        step = next(
-            each for each in 10 ** np.floor(np.log10(span / 5)) * np.array([1, 2, 5, 10]) if span / each <= 5
-        )
-        values = step * np.arange(np.ceil(self.low / step), self.high / step + 1e-9) + 0.0
+        """A few round values, each with its place."""
+        values = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high))
+        values = values[(values >= self.low) & (values <= self.high)] + 0.0
         return [(round(float(self.percent(each)), 1), f"{each:.6g}") for each in values]
 
 

@@ -2,21 +2,25 @@
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, LinearSegmentedColormap, to_hex
 from PIL import Image
 from scipy import ndimage
 
 from bayesbold.arrays import Array
 
-Stops = Sequence[tuple[float, str]]
-SIGNED: Stops = ((0, "#0a1478"), (0.499, "#3c82ff"), (0.501, "#f07d00"), (0.75, "#ffc52e"), (1, "#ffff8c"))
+SIGNED = LinearSegmentedColormap.from_list(
+    "signed", [(0, "#0a1478"), (0.499, "#3c82ff"), (0.501, "#f07d00"), (0.75, "#ffc52e"), (1, "#ffff8c")]
+)
 """Blue against orange stays apart under colour blindness. Lightness rises throughout, so it survives grey print."""
-RISING: Stops = ((0, "#440154"), (0.25, "#3b528b"), (0.5, "#21918c"), (0.75, "#5ec962"), (1, "#fde725"))
-ON_WHITE: Stops = ((0, "#2166ac"), (0.5, "#f7f7f7"), (1, "#b2182b"))
+RISING = colormaps["viridis"]
+ON_WHITE = colormaps["RdBu_r"]
+_KEY_SHARES = (0, 0.125, 0.25, 0.375, 0.499, 0.501, 0.625, 0.75, 0.875, 1)
 _LESION = (255, 60, 255)
 _OUTLINES = {1: (0, 0, 0), -1: (255, 255, 255)}
 """Around the significant voxels of each sign: dark around the light colours, and light around the dark ones."""
@@ -31,7 +35,7 @@ class Scale:
 
     low: float
     high: float
-    stops: Stops
+    colour_map: Colormap
 
     @classmethod
     def spanning(cls, low: float, high: float) -> "Scale":
@@ -41,10 +45,12 @@ class Scale:
     def colours(self, values: Array) -> Array:
         """Red, green and blue from 0 to 255, along a new last axis."""
         shares = (np.nan_to_num(values) - self.low) / (self.high - self.low or 1)
-        channels = np.array([list(bytes.fromhex(colour[1:])) for _, colour in self.stops]).T
-        return np.stack(
-            [np.interp(shares, [share for share, _ in self.stops], each) for each in channels], axis=-1
-        )
+        return np.asarray(255 * self.colour_map(shares)[..., :3])
+
+    @property
+    def stops(self) -> list[tuple[float, str]]:
+        """For the key's gradient in the style sheet."""
+        return [(share, to_hex(self.colour_map(float(share)))) for share in _KEY_SHARES]
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from bayesbold.derivatives.reading import Preparation, Result
-from bayesbold.derivatives.results import REFINED
 from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
-from bayesbold.first_level.lagged_design import LAGS
-from bayesbold.inference.latency import SEARCH_SHARE
+from bayesbold.design.family import LATENCIES
+from bayesbold.refinement.latency import SEARCH_SHARE
+from bayesbold.results.result import REFINED
 from bayesbold.sampler.posterior import STANDARD
 from bayesbold.text import reworded
 
@@ -159,7 +159,8 @@ def _design(runs: list[DesignSidecar]) -> Sentences:
 def _refinement(sidecar: StatmapSidecar) -> Sentences:
     if sidecar.subject_latency is not None:
         yield (
-            f"The latency of the response was learned from the areas that a search from {LAGS[0]:g} to {LAGS[-1]:g} s "
+            f"The latency of the response was learned from the areas that a search from "
+            f"{LATENCIES.lags[0]:g} to {LATENCIES.lags[-1]:g} s "
             f"found significant, with {SEARCH_SHARE:.0%} of the error rate.",
             "",
         )

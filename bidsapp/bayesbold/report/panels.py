@@ -14,13 +14,13 @@ from bayesbold.arrays import Array, Bools
 from bayesbold.checks.smoothness import WARN_FWHM
 from bayesbold.dataset.images import open_image, read_volume, stream_volumes
 from bayesbold.derivatives.reading import Result, Section, as_arrays
-from bayesbold.derivatives.results import REFINED
-from bayesbold.first_level.lagged_design import LAGS
+from bayesbold.design.family import LATENCIES
 from bayesbold.report import charts
 from bayesbold.report.drawing import RISING, Figure, Layer, Scale
 from bayesbold.report.main_clusters import MainCluster, main_clusters, peaks_of
 from bayesbold.report.scenes import Scene, position, scene_of
 from bayesbold.report.tables import Row, rows_of
+from bayesbold.results.result import REFINED
 
 MOST_ROWS, MOST_CURVES, MOST_OMITTED = 20, 6, 2
 CLASSICAL_ERROR_RATE = 0.05
@@ -203,7 +203,10 @@ def _latency_figure(scene: Scene, path: Path, is_significant: Bools) -> Figure |
         "expects. Veins respond late, and so can cortex beside a lesion."
     )
     return scene.overview(
-        caption, Layer(np.where(is_significant, seconds, np.nan), Scale(LAGS[0], LAGS[-1], RISING))
+        caption,
+        Layer(
+            np.where(is_significant, seconds, np.nan), Scale(LATENCIES.lags[0], LATENCIES.lags[-1], RISING)
+        ),
     )
 
 

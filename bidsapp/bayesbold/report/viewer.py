@@ -11,11 +11,11 @@ from isal import igzip
 
 from bayesbold.arrays import Array
 from bayesbold.dataset.surfaces.names import HEMISPHERES
-from bayesbold.derivatives.files import nifti_bytes, picture_bytes
-from bayesbold.derivatives.surface_images import mesh_bytes
 from bayesbold.report.drawing import SIGNED, Scale
 from bayesbold.report.panels import Panel
 from bayesbold.report.scenes import SliceScene, SurfaceScene
+from bayesbold.space.surface_images import mesh_image
+from bayesbold.space.volume_images import nifti_bytes, picture_bytes
 
 _MAPS = {"z": "z", "decision": "decision", "pActive": "pactive", "ruledOut": "ruledout"}
 """The script's name for each `stat`."""
@@ -97,7 +97,7 @@ class _Embedder:
         if key not in self._meshes:
             inflated = scene.inflated[hemisphere]
             self._meshes[key] = {
-                "mesh": self._file(mesh_bytes(inflated.surface, hemisphere)),
+                "mesh": self._file(mesh_image(inflated.surface, hemisphere).to_bytes()),
                 "points": self._floats(scene.cortex.surfaces[hemisphere].points),
                 "greys": self._floats(inflated.greys.round()),
             }

@@ -16,9 +16,10 @@ from bayesbold.dataset.surfaces.names import with_other_hemisphere
 from bayesbold.domain import Lattice
 from bayesbold.errors import DataError, MissingInputError
 from bayesbold.notices import note
-from bayesbold.preprocess.anatomy import AnyAnatomy, place
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.preprocess.surface_anatomy import cortex_mask, place_on_surface, read_cortex
+from bayesbold.preprocess.volume_anatomy import place
 from bayesbold.second_level.subject_maps import Layout
 from bayesbold.space.surface_files import SurfaceSource, find_surface_files
 from bayesbold.space.templates import bundled_template
@@ -32,7 +33,7 @@ def cohort_anatomy(
     mask: Bools,
     coverage: Floats,
     images: SideImages,
-) -> AnyAnatomy:
+) -> Anatomy:
     """`mask` is where enough subjects have data, and `coverage` their number. Both are images."""
     if isinstance(layout, Grayordinates):
         files = _surface_files(subjects, SurfaceSource(subjects[0].maps[0].name, layout, space), images)

@@ -9,14 +9,14 @@ import numpy as np
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.domain import Domain
-from bayesbold.plugin import Estimate
+from bayesbold.plugin import Cohort, Estimate
 from bayesbold.second_level.design import Term
 from bayesbold.second_level.random_effects import coefficient, flipped_z, welch_coefficient
 
 _BLOCK_VALUES = 2**15
 
 
-class Cohort:
+class SpooledCohort:
     """The subjects' effects and variances, under a design matrix with one row for each."""
 
     def __init__(self, lattice: Domain, design: Floats, spool: IO[bytes], threads: int = 1) -> None:
@@ -37,11 +37,11 @@ class Cohort:
         pairs = np.column_stack([np.where(has_data, effect, 0), known])
         self._spool.write(pairs.astype(np.float32).tobytes())
 
-    def estimate(self, term: Term) -> tuple[Estimate, Floats]:
-        """The unsmoothed estimate, and the sd between subjects."""
-        design, members = self._model(term)
+    def estimate(self, row: Floats, groups: Ints | None) -> tuple[Estimate, Floats]:
+        """The unsmoothed estimate of one row of a term, and the sd between subjects."""
+        design, members = self._model(row, groups)
         ones = np.ones(self.lattice.size)
-        if self._has_variances and term.groups is None:
+        if self._has_variances and groups is None:
             effect, variance, between_sd = self._by_blocks(
                 lambda effects, variances: coefficient(effects, variances, design, self.unit).T
             ).T
@@ -55,13 +55,14 @@ class Cohort:
         """(subjects, count), each +1 or −1."""
         return np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
 
-    def sign_flips(self, term: Term, error: float, count: int, seed: int) -> tuple[Estimate, Float32s]:
-        """The data's z under the statistic of the flips, and (voxels, count) flipped maps; all times `error`.
+    def sign_flips(
+        self, row: Floats, groups: Ints | None, error: float, signs: Floats
+    ) -> tuple[Estimate, Float32s]:
+        """The data's z under the statistic of the flips, and (voxels, flips) flipped maps; all times `error`.
 
         One standard error serves all voxels: a voxel's own is small just where its unflipped z is large.
         """
-        signs = self.random_signs(count, seed)
-        design, members = self._model(term)
+        design, members = self._model(row, groups)
         ones = np.ones(self.lattice.size)
 
         def flipped(effects: Floats, variances: Floats) -> Floats:
@@ -85,11 +86,30 @@ class Cohort:
                     found[number, subject] = effect[covered].mean()
         return found
 
-    def _model(self, term: Term) -> tuple[Floats, Floats]:
-        """The design with the term as its last coefficient, and the members of each variance group."""
-        others = np.linalg.svd(term.weights[None])[2][1:].T
-        design = self.design @ np.column_stack([others, term.weights / (term.weights @ term.weights)])
-        groups = np.zeros(len(design), int) if term.groups is None else term.groups
+    def whole(self, term: Term) -> Cohort:
+        """All of it in memory, for a model that sees the subjects. Each subject has one map."""
+        count = len(self.design)
+        effects, variances = np.empty((2, count, self.lattice.size), np.float32)
+        for subject in range(count):
+            effects[subject], variances[subject] = self._read(subject, 0, self.lattice.size).T
+        has_data = np.isfinite(variances)
+        variances[~has_data] = 0
+        return Cohort(
+            lattice=self.lattice,
+            effects=effects,
+            has_data=has_data,
+            variances=variances if self._has_variances else None,
+            design=self.design,
+            term=term.weights,
+            subjects=np.arange(count),
+            variance_groups=np.zeros(count, int) if term.groups is None else term.groups,
+        )
+
+    def _model(self, row: Floats, groups: Ints | None) -> tuple[Floats, Floats]:
+        """The design with the row as its last coefficient, and the members of each variance group."""
+        others = np.linalg.svd(row[None])[2][1:].T
+        design = self.design @ np.column_stack([others, row / (row @ row)])
+        groups = np.zeros(len(design), int) if groups is None else groups
         return design, 1.0 * (groups == np.unique(groups)[:, None])
 
     def _read(self, subject: int, start: int, count: int) -> Float32s:

@@ -10,11 +10,11 @@ import numpy as np
 
 from bayesbold.arrays import Array, Floats, Ints
 from bayesbold.config.sections import GroupConfig
-from bayesbold.dataset.model_nodes import INTERCEPT, GroupNode, Weights
 from bayesbold.dataset.participants import participant_column, participant_rows, read_covariates
-from bayesbold.dataset.transformations import many, matches, transform_columns
 from bayesbold.errors import DataError, UsageError
 from bayesbold.notices import warn
+from bayesbold.stats_models.nodes import INTERCEPT, GroupNode, Weights
+from bayesbold.stats_models.transformations import many, matches, transform_columns
 from bayesbold.text import listed
 
 FEW_SUBJECTS = 8
@@ -27,11 +27,12 @@ Columns = Mapping[str, Floats]
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A t contrast of the design's columns."""
+    """A contrast of the design's columns."""
 
     name: str
     """Empty for the mean of all subjects."""
     weights: Floats
+    """(rows, columns). A t contrast has one row."""
     groups: Ints | None = None
     """Each subject's variance group, from 0; None for one variance."""
     per: str = ""
@@ -51,8 +52,8 @@ class GroupDesign:
         return np.column_stack(list(self.columns.values()))
 
     def mean_square(self, term: Term) -> float:
-        """Of the regressor whose coefficient the term is."""
-        return float(np.mean((self.matrix @ term.weights / (term.weights @ term.weights)) ** 2))
+        """Of the regressors whose coefficients the term's rows are."""
+        return float(np.mean([(self.matrix @ row / (row @ row)) ** 2 for row in term.weights]))
 
 
 def covariate_design(
@@ -84,7 +85,7 @@ def covariate_design(
     _check(name, columns)
     terms = [
         Term(f"by {column}" if column else "", weights, _groups(cells.get(column, []), config), column)
-        for column, weights in zip(columns, np.eye(len(columns)), strict=True)
+        for column, weights in zip(columns, np.eye(len(columns))[:, None], strict=True)
     ]
     return GroupDesign(columns, terms, are_centred=True)
 
@@ -109,7 +110,7 @@ def table_design(
             )
         if not any(weights.values()):
             raise DataError(f"{name}: the weights of the contrast '{contrast}' are all 0")
-        terms.append(Term(contrast, np.array([weights.get(column, 0.0) for column in columns]), groups))
+        terms.append(Term(contrast, np.array([[weights.get(column, 0.0) for column in columns]]), groups))
     return GroupDesign(columns, terms)
 
 

@@ -17,9 +17,9 @@ from bayesbold.domain import Domain
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.errors import DataError
 from bayesbold.notices import issue
-from bayesbold.preprocess.anatomy import AnyAnatomy
+from bayesbold.preprocess.anatomy import Anatomy
 from bayesbold.second_level.anatomy import cohort_anatomy
-from bayesbold.second_level.cohort import Cohort
+from bayesbold.second_level.cohort import SpooledCohort
 from bayesbold.second_level.design import SPARE_SUBJECTS, GroupDesign
 from bayesbold.second_level.subject_maps import Layout, common_layout, read_subject
 from bayesbold.second_level.vetting import vetted
@@ -33,8 +33,9 @@ _SMOOTHNESS_MAPS = 6
 class SecondLevel:
     """A cohort that is ready to be fitted."""
 
-    cohort: Cohort
-    anatomy: AnyAnatomy
+    cohort: SpooledCohort
+    design: GroupDesign
+    anatomy: Anatomy
     coverage: Floats
     """The number of subjects with data at each fitted voxel."""
     subjects: list[dict[str, Any]]
@@ -42,7 +43,7 @@ class SecondLevel:
     units: str
     fwhm_voxels: float
     """Of the differences between subjects."""
-    plain_cohort: Cohort | None = None
+    plain_cohort: SpooledCohort | None = None
     """The same subjects' plain estimates, where the cohort holds their refined ones."""
 
 
@@ -93,12 +94,14 @@ def gather_cohort(
     differences = np.nan_to_num(np.diff(first_maps, axis=0))
     fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))
     plain_cohort = _plain_cohort(subjects, copies, layout, lattice, design, execution)
-    return SecondLevel(cohort, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort)
+    return SecondLevel(
+        cohort, design, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort
+    )
 
 
-def _empty_cohort(lattice: Domain, design: GroupDesign, execution: ExecutionConfig) -> Cohort:
+def _empty_cohort(lattice: Domain, design: GroupDesign, execution: ExecutionConfig) -> SpooledCohort:
     spool = tempfile.TemporaryFile(dir=execution.work_dir)  # noqa: SIM115
-    cohort = Cohort(lattice, design.matrix, spool, execution.threads)
+    cohort = SpooledCohort(lattice, design.matrix, spool, execution.threads)
     weakref.finalize(cohort, spool.close)
     return cohort
 
@@ -110,7 +113,7 @@ def _plain_cohort(
     lattice: Domain,
     design: GroupDesign,
     execution: ExecutionConfig,
-) -> Cohort | None:
+) -> SpooledCohort | None:
     if subjects[0].maps[0].plain is None:
         return None
     cohort = _empty_cohort(lattice, design, execution)

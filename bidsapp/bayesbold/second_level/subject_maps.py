@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def common_layout(subjects: Sequence[SubjectMaps]) -> Layout:
     fullest = max(maps, key=lambda effect_map: effect_map.effect.layout.shape)
     layout: Grayordinates = fullest.effect.layout
     for effect_map in maps:
-        if entity_in_path(effect_map.effect.paths[0], "space") == FSNATIVE:
+        if entity_in_path(Path(effect_map.name), "space") == FSNATIVE:
             raise DataError(
                 f"{effect_map.name}: each subject's fsnative is another mesh; use fsaverage or fsLR"
             )

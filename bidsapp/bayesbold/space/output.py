@@ -1,20 +1,24 @@
-"""The grid on which a lattice's maps are written, and what lies there."""
+"""Where a domain's maps are written, on a grid or on a surface, and what lies there."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Array, Bools, Floats, Ints
-from bayesbold.dataset.images import Grid, Volume
-from bayesbold.domain.clusters import volume_pieces
+from bayesbold.dataset.images import Grid
 from bayesbold.errors import UsageError
 from bayesbold.notices import Place
-from bayesbold.space.warp import Warp
 from bayesbold.text import listed, reworded
 
 NEAR_MM = 6.0
+MIDLINE_GAP_MM = 5.0
+"""Voxels nearer to the midline than this count for neither side."""
+Columns = dict[str, list[Any]]
+Element = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -87,11 +91,22 @@ class Lesion:
         return gaps
 
 
-class Placement:
-    """Puts a domain's values into an image."""
+def coordinate_columns(points: Floats) -> Columns:
+    """Of (rows, 3)."""
+    return dict(zip("xyz", points.T.tolist(), strict=True))
+
+
+class OutputSpace(ABC):
+    """Puts a domain's values into an image.
+
+    `elements` are indices into that image: (voxels, 3) on a grid, and (vertices, 1) on a surface.
+    """
 
     positions: Ints
     """For each element of the image, its position in the domain; −1 where there are no data."""
+    lesion: Lesion | None
+    atlas: Atlas | None
+    laterality_mask: Bools | None
 
     @property
     def element_names(self) -> tuple[str, str]:
@@ -112,47 +127,50 @@ class Placement:
         padded = np.concatenate([narrow, np.zeros((*values.shape[:-1], 1), narrow.dtype)], axis=-1)
         return np.moveaxis(padded, -1, 0)[self.positions]
 
+    @abstractmethod
+    def image(self, values: Array, title: str, frame_times: Floats | None = None) -> Any:
+        """A map of (voxels,) or (frames, voxels), as nibabel holds it."""
 
-@dataclass(frozen=True)
-class OutputSpace(Placement):
-    """Places a lattice's values on the output grid."""
+    @abstractmethod
+    def file_names(self, stem: str) -> list[str]:
+        """Of a map's files."""
 
-    grid: Grid
-    positions: Ints
-    """For each voxel of the grid, the nearest position in the lattice; −1 where there are no data."""
-    fitted_affine: Floats
-    to_fitted: Warp
-    underlay: Volume
-    midline: Floats | None
-    lesion: Lesion | None = None
-    atlas: Atlas | None = None
-    to_t1w: Floats | None = None
-    """From the world of the maps to the T1w image's, where that is a rigid move."""
-    laterality_mask: Bools | None = None
+    @abstractmethod
+    def files(self, stem: str, values: Array, frame_times: Floats | None = None) -> dict[str, bytes]:
+        """The content of each."""
 
-    def world(self, voxels: Floats) -> Floats:
-        """From indices of the fitted grid."""
-        return self.to_fitted.inverse(apply_affine(self.fitted_affine, voxels))
+    @abstractmethod
+    def pieces(self, region: Bools) -> list[Ints]:
+        """The elements of each connected piece of an image."""
 
+    def size_of(self, elements: Ints) -> float:
+        """By which pieces are ranked."""
+        return len(elements)
+
+    @abstractmethod
+    def points(self, elements: Ints) -> Floats:
+        """(elements, 3), in mm."""
+
+    @abstractmethod
+    def size_and_place(self, pieces: Sequence[Ints], peaks: Sequence[Element]) -> Columns:
+        """For a table with a row for each piece."""
+
+    @abstractmethod
+    def surroundings(self, pieces: Sequence[Ints], peaks: Sequence[Element]) -> Columns:
+        """Likewise: the distance from any lesion, and the region of any atlas."""
+
+    @abstractmethod
+    def rightwards_mm(self, region: Bools) -> Floats | None:
+        """How far each element of a region lies from the midline. None if there are no two sides to compare."""
+
+    def world_columns(self, voxels: Floats) -> Columns:
+        """`x`, `y` and `z` of indices into the fitted grid, if there is one."""
+        return {}
+
+    @abstractmethod
     def place_of(self, region: Bools) -> Place:
-        """The middle of the largest piece of a region of the fitted grid, for a notice to point to."""
-        voxels = max(volume_pieces(region), key=len)
-        middle = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
-        x, y, z = map(round, self.world(middle[None].astype(float))[0])
-        return x, y, z
+        """The middle of the largest piece of a region of the fitted domain, for a notice to point to."""
 
+    @abstractmethod
     def near_lesion(self, margin_mm: float, voxel_count: int) -> Bools:
-        """The lattice's voxels that come within this distance of the lesion anywhere on the output grid."""
-        assert self.lesion is not None
-        voxels = np.argwhere(self.mask)
-        points = apply_affine(self.grid.affine, voxels)
-        # Far points are slow to look up, and cannot matter.
-        reach = margin_mm + 2 * max(*self.grid.voxel_size, self.lesion.voxel_mm)
-        lowest, highest = self.lesion.points.min(axis=0), self.lesion.points.max(axis=0)
-        voxels = voxels[((points > lowest - reach) & (points < highest + reach)).all(axis=1)]
-        near = voxels[self.lesion.voxel_gaps(voxels, self.grid) <= margin_mm]
-        return np.isin(np.arange(voxel_count), self.positions[tuple(near.T)])
-
-    def through(self, positions: Ints) -> "OutputSpace":
-        """For values on another lattice, given the place in it of each voxel of this one."""
-        return replace(self, positions=np.append(positions, -1)[self.positions])
+        """The domain's voxels that come within this distance of the lesion."""

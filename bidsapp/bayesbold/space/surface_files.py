@@ -16,6 +16,7 @@ from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.surfaces.meshes import SurfaceFiles, mesh_header
 from bayesbold.dataset.surfaces.names import FSAVERAGE_DENSITIES, FSNATIVE, HEMISPHERES, for_hemisphere
 from bayesbold.errors import DataError, MissingInputError, UsageError
+from bayesbold.in_memory import File
 from bayesbold.space.templates import forget_if_broken, is_whole, templateflow_home
 from bayesbold.text import listed
 
@@ -58,13 +59,13 @@ def source_of_run(run: Run, layout: Grayordinates, derivatives: Path) -> Surface
     return SurfaceSource(run.path, layout, space, own_files, freesurfer, derivatives)
 
 
-def source_of_map(path: Path, layout: Grayordinates) -> SurfaceSource:
+def source_of_map(path: File, layout: Grayordinates) -> SurfaceSource:
     """For a map that the user names. Only its name can tell its space, and CIFTI's standard one is fsLR."""
     space = parse_entities(path).get("space", "fsLR" if layout.brain_models else "")
     return SurfaceSource(path, layout, space)
 
 
-def find_surface_files(source: SurfaceSource, given: Sequence[Path] = ()) -> SurfaceFiles:
+def find_surface_files(source: SurfaceSource, given: Sequence[File] = ()) -> SurfaceFiles:
     """Refuse a mesh that is missing, or that has another number of vertices than the data."""
     of_user = _by_hemisphere(given)
     meshes = {}
@@ -89,15 +90,16 @@ def find_surface_files(source: SurfaceSource, given: Sequence[Path] = ()) -> Sur
     return SurfaceFiles(meshes, _fetched(source, _if_all(masks)), _fetched(source, _if_all(atlases)))
 
 
-def _by_hemisphere(given: Sequence[Path]) -> dict[str, Path]:
+def _by_hemisphere(given: Sequence[File]) -> dict[str, File]:
     """One hemisphere's file stands for the other's too, if that lies beside it under the same name."""
     meshes = {mesh_header(path)[0]: path for path in given}
     if len(meshes) < len(given):
         raise UsageError(f"--mesh {listed(given)}: both are of one hemisphere")
-    for hemisphere in set(HEMISPHERES) - set(meshes) if given else ():
-        beside = for_hemisphere(given[0], hemisphere)
+    if len(given) == 1 and isinstance(given[0], Path):
+        (other,) = set(HEMISPHERES) - set(meshes)
+        beside = for_hemisphere(given[0], other)
         if beside != given[0] and beside.exists():
-            meshes[hemisphere] = beside
+            meshes[other] = beside
     return meshes
 
 
@@ -116,9 +118,10 @@ def _if_all(paths: Sequence[Path | None]) -> tuple[Path, ...]:
     return tuple(filter(None, paths)) if all(paths) else ()
 
 
-def _fetched(source: SurfaceSource, paths: tuple[Path, ...]) -> tuple[Path, ...]:
+def _fetched(source: SurfaceSource, paths: tuple[File, ...]) -> tuple[File, ...]:
     if source.root:
-        annex.fetch(source.root, [path for path in paths if path.is_relative_to(source.root)])
+        on_disk = (path for path in paths if isinstance(path, Path))
+        annex.fetch(source.root, [path for path in on_disk if path.is_relative_to(source.root)])
     return paths
 
 

@@ -3,33 +3,40 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
-from bayesbold.config.models import choose_models, group_fields, require_mesh_models
+from bayesbold.config.models import (
+    ChosenModel,
+    choose_models,
+    group_models,
+    require_mesh_models,
+)
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
+from bayesbold.config.steps import SideImages
+from bayesbold.contrast.data import PERCENT, ContrastData
 from bayesbold.dataset import annex
-from bayesbold.dataset.model_nodes import GroupNode
 from bayesbold.dataset.runs import parse_entities
-from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.surfaces.names import is_surface_file
 from bayesbold.derivatives.cohorts import CohortInput, file_cohort, stored_cohorts
 from bayesbold.derivatives.description import Output, check_writable
 from bayesbold.derivatives.group import Found, check_models, find_results, is_any_on_surface, stored_options
 from bayesbold.derivatives.group_files import GroupFiles
 from bayesbold.design.contrasts import Weights, parse_sessions
+from bayesbold.design.signs import sign_names
 from bayesbold.errors import Failures, NothingSelectedError, UsageError, keep_going
-from bayesbold.first_level.contrast_data import PERCENT, ContrastData
-from bayesbold.inference.group import group_models
-from bayesbold.notices import Notice, collect_notices, issue, warn
+from bayesbold.notices import collect_notices, issue, warn
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.second_level.contrast import group_contrast_data
 from bayesbold.second_level.design import GroupDesign, Term, covariate_design, node_design
-from bayesbold.second_level.gathering import OWN_UNITS, SecondLevel, gather_cohort
+from bayesbold.second_level.gathering import OWN_UNITS, gather_cohort
+from bayesbold.stats_models.model import StatsModel
+from bayesbold.stats_models.nodes import GroupNode
 from bayesbold.text import listed
-from bayesbold.workflow.loop import Loaded, ModelFit, PlannedContrast, Source, report_on, resume_fit_write
+from bayesbold.workflow.loop import Analysis, Loaded, PlannedContrast, Source, Step
 from bayesbold.workflow.settings import check_config
+from bayesbold.workflow.writing import report_on, resume_fit_write
 
 log = logging.getLogger("bayesbold")
 _COMBINED = ("run", "ses", "acq", "ce", "rec", "dir")
@@ -115,7 +122,7 @@ def run_effect_maps(
 def check_effect_config(config: Config, on_surface: bool = False) -> None:
     """With no participant level, a model that cannot take one map is a slip."""
     check_config(config, "effects", on_surface=on_surface)
-    if unfit := [chosen.name for chosen in choose_models(config) if not chosen.fits_one_map]:
+    if unfit := [chosen.name for chosen in choose_models(config) if not chosen.serves_groups]:
         raise UsageError(
             f"--model {listed(unfit)}: it needs time series or several maps, and a group has one"
         )
@@ -163,50 +170,43 @@ def _analyse(
         terms = listed((term.name or "mean" for term in design.terms), 50)
         print(f"{cohort.name}: {len(cohort.subjects)} subjects; contrasts {terms}")
         return []
+    if not design.terms:
+        return []
+    cohort = replace(cohort, notices=[*cohort.notices, *planned])
+    analysis = cohort_analysis(cohort, design, group_models(config), config, config.side_images)
+    files = dict.fromkeys(analysis.sources, GroupFiles(cohort, design, config, *place))
+    return resume_fit_write(analysis, files, config, on_progress)
+
+
+def cohort_analysis(
+    cohort: CohortInput,
+    design: GroupDesign,
+    models: Sequence[ChosenModel],
+    config: Config,
+    images: SideImages,
+) -> Analysis:
+    """For both group commands and for `fit_group`. Its keys are the design's terms."""
     if cohort.subjects[0].is_on_surface:
-        require_mesh_models(group_fields(config))
-    files = GroupFiles(cohort, design, config, *place)
+        require_mesh_models(models)
+    source = Source(cohort.name, partial(_load, cohort, design, config, images))
+    contrasts = [PlannedContrast(source, term) for term in design.terms]
+    return Analysis(contrasts, [Step.fit(chosen, [each], [each]) for each in contrasts for chosen in models])
+
+
+def _load(cohort: CohortInput, design: GroupDesign, config: Config, images: SideImages) -> Loaded:
+    log.info("%s: reading %d subjects", cohort.name, len(cohort.subjects))
     units = PERCENT if cohort.subjects[0].underlay else OWN_UNITS
+    with collect_notices() as notices:
+        issue(*cohort.notices)
+        level = gather_cohort(
+            cohort.subjects, design, cohort.space, units, config.group, images, config.execution
+        )
 
-    @cache
-    def gathered() -> tuple[SecondLevel, list[Notice]]:
-        log.info("%s: reading %d subjects", cohort.name, len(cohort.subjects))
-        with collect_notices() as notices:
-            issue(*cohort.notices, *planned)
-            level = gather_cohort(
-                cohort.subjects,
-                design,
-                cohort.space,
-                units,
-                config.group,
-                config.side_images,
-                config.execution,
-            )
-        return level, notices
+    def contrast_data(term: Term) -> ContrastData:
+        # Only the sign of the plain mean says which condition is larger.
+        is_plain_mean = not (term.name or cohort.compares_sessions)
+        signs = sign_names(cohort.contrast.weights if is_plain_mean else {})
+        data = group_contrast_data(cohort.name_of(term.name), level, term, config.null_maps, signs)
+        return data.with_notices(*notices)
 
-    def load() -> Loaded:
-        level, notices = gathered()
-
-        def contrast_data(key: tuple[str, Term]) -> ContrastData:
-            name, term = key
-            data = group_contrast_data(name, level, term, config.null_maps).with_notices(*notices)
-            # Only the sign of the plain mean says which condition is larger.
-            is_plain_mean = not (term.name or cohort.compares_sessions)
-            return replace(data, weights=cohort.contrast.weights) if is_plain_mean else data
-
-        return Loaded(level.anatomy, contrast_data, lambda: files.contents(level))
-
-    def scale(term: Term) -> float:
-        level, _ = gathered()
-        return float(design.mean_square(term) ** 0.5 / level.cohort.unit)
-
-    source = Source(cohort.name, [files.mask], load)
-    contrasts = []
-    fits = []
-    for term in design.terms:
-        term_files = files.term(term)
-        contrast = PlannedContrast(source, (term_files.provenance.contrast.name, term), term_files)
-        contrasts.append(contrast)
-        for chosen in group_models(group_fields(config), partial(scale, term)):
-            fits.append(ModelFit(chosen, [contrast], [contrast]))
-    return resume_fit_write(contrasts, fits, config, on_progress) if contrasts else []
+    return Loaded(level, level.anatomy, contrast_data)

@@ -2,25 +2,28 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
-from bayesbold.dataset.images import Volume, open_image, read_volume
+from bayesbold.config.steps import SideImages
+from bayesbold.contrast.data import ContrastData
+from bayesbold.dataset.images import open_image
 from bayesbold.dataset.surfaces.names import is_surface_file, pair_hemispheres
 from bayesbold.dataset.surfaces.values import open_surface
 from bayesbold.dataset.zmaps import read_statistic_map
 from bayesbold.derivatives.description import check_writable
 from bayesbold.derivatives.maps import MapFiles
 from bayesbold.errors import Failures
-from bayesbold.first_level.contrast_data import ContrastData
 from bayesbold.first_level.z_maps import surface_z_map_data, z_map_data
-from bayesbold.inference.inputs import check_inputs
+from bayesbold.fitting.inputs import check_inputs
+from bayesbold.in_memory import File
 from bayesbold.notices import collect_notices
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.space.surface_files import find_surface_files, source_of_map
-from bayesbold.workflow.loop import Loaded, ModelFit, PlannedContrast, Source, report_on, resume_fit_write
+from bayesbold.workflow.loop import Analysis, Loaded, PlannedContrast, Source, Step
 from bayesbold.workflow.settings import check_config
+from bayesbold.workflow.writing import report_on, resume_fit_write
 
 Item = TypeVar("Item")
 
@@ -36,55 +39,51 @@ def run_maps(
     maps = []
     map_files = []
     for index, source in enumerate(sources):
-        found: Sequence[Path] = ()
-        if is_surface_file(source[0]):
-            data, found = load_surface_map(source, dof, config)
-        else:
-            mask = (str(config.mask), read_volume(config.mask)) if config.mask else None
-            data = load_map(open_image(source[0]), str(source[0]), mask, dof, config)
+        data, found = load_map(source, dof, config, config.side_images)
         maps.append(data)
         map_files.append(MapFiles(index, sources, dof, out_dir, config, found))
-    for chosen in models:
-        for inputs, _ in map_fits(chosen, maps):
-            check_inputs(chosen, inputs, config.allow_smoothed)
-    contrasts = list(map(_planned, maps, map_files))
-    fits = [
-        ModelFit(chosen, inputs, outputs)
-        for chosen in models
-        for inputs, outputs in map_fits(chosen, contrasts)
-    ]
-    failures = resume_fit_write(contrasts, fits, config, on_progress)
+    analysis = map_analysis(maps, models, config)
+    failures = resume_fit_write(
+        analysis, dict(zip(analysis.sources, map_files, strict=True)), config, on_progress
+    )
     return failures + report_on(out_dir, config.execution, out_dir / "report.html", "Z maps", "map-*")
 
 
 def load_map(
-    image: Any, name: str, mask: tuple[str, Volume] | None, dof: float | None, config: Config
-) -> ContrastData:
-    """Read a map, and attach the notices about it."""
+    files: Sequence[File], dof: float | None, config: Config, images: SideImages
+) -> tuple[ContrastData, list[File]]:
+    """A volume, or the files of a map on a surface. The meshes and masks that were found for it come with it."""
+    found = []
     with collect_notices() as notices:
-        statistic = read_statistic_map(image, name, dof, config.volume)
-        data = z_map_data(statistic, mask, config.side_images, config.null_maps)
-    return data.with_notices(*notices)
+        if is_surface_file(files[0]):
+            opened = open_surface(files)
+            surface = find_surface_files(source_of_map(opened.paths[0], opened.layout), images.meshes)
+            data = surface_z_map_data(opened, surface, dof, config.volume, images, config.null_maps)
+            found = surface.paths
+        else:
+            statistic = read_statistic_map(open_image(files[0]), str(files[0]), dof, config.volume)
+            data = z_map_data(statistic, images, config.null_maps)
+    return data.with_notices(*notices), found
 
 
-def load_surface_map(
-    paths: Sequence[Path], dof: float | None, config: Config
-) -> tuple[ContrastData, list[Path]]:
-    """Likewise on a surface. The meshes and masks that were found for it come with it."""
-    with collect_notices() as notices:
-        opened = open_surface(paths)
-        files = find_surface_files(source_of_map(opened.paths[0], opened.layout), config.mesh)
-        data = surface_z_map_data(opened, files, dof, config.volume, config.side_images, config.null_maps)
-    return data.with_notices(*notices), files.paths
+def map_analysis(maps: Sequence[ContrastData], models: Sequence[ChosenModel], config: Config) -> Analysis:
+    """For `bayesbold-map` and for `fit_maps`. It has a source for each map."""
+    for chosen in models:
+        for inputs, _ in _map_fits(chosen, maps):
+            check_inputs(chosen, inputs, config.allow_smoothed)
+    contrasts = list(map(_planned, maps))
+    return Analysis(
+        contrasts, [Step.fit(chosen, *sides) for chosen in models for sides in _map_fits(chosen, contrasts)]
+    )
 
 
-def map_fits(chosen: ChosenModel, maps: list[Item]) -> list[tuple[list[Item], list[Item]]]:
+def _map_fits(chosen: ChosenModel, maps: Sequence[Item]) -> list[tuple[Sequence[Item], Sequence[Item]]]:
     """Each fit's inputs and outputs."""
     if chosen.joins_maps:
         return [(maps, maps[:1] if chosen.merges_maps else maps)]
     return [([one], [one]) for one in maps]
 
 
-def _planned(data: ContrastData, files: MapFiles) -> PlannedContrast:
-    loaded = Loaded(data.anatomy, lambda _: data, lambda: files.contents(data))
-    return PlannedContrast(Source(data.name, [files.mask], lambda: loaded), None, files.results)
+def _planned(data: ContrastData) -> PlannedContrast:
+    loaded = Loaded(data, data.anatomy, lambda _: data)
+    return PlannedContrast(Source(data.name, lambda: loaded), None)

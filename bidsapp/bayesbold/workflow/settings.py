@@ -8,10 +8,11 @@ from bayesbold.config.models import ChosenModel, choose_models, group_fields, re
 from bayesbold.config.requests import Level, unused
 from bayesbold.config.schema import Config
 from bayesbold.dataset.surfaces.names import is_surface_space
+from bayesbold.decisions.rules import rule_of
 from bayesbold.design.contrasts import parse_rows
 from bayesbold.errors import UsageError
-from bayesbold.inference.rules import rule_of
 from bayesbold.notices import warn
+from bayesbold.plugin import NeedsCohort
 from bayesbold.plugin.registry import installed
 from bayesbold.text import require_file
 
@@ -24,6 +25,12 @@ def check_config(
 ) -> list[ChosenModel]:
     """The models to fit, once everything is found in order. `stored` holds the options of a group's subjects."""
     models = group_fields(config) if level in ("group", "effects") else choose_models(config)
+    if level in ("participant", "maps") and (
+        of_groups := [each for each in models if each.needs == NeedsCohort()]
+    ):
+        raise UsageError(
+            f"--model {of_groups[0].name}: it needs the maps of a group; use it at the group level"
+        )
     rules = {rule_of(chosen, config.decision) for chosen in models}
     if config.per_run and config.combine:
         raise UsageError("--per-run keeps runs apart, and --combine joins them; use one or the other")

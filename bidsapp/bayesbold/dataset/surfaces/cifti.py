@@ -6,7 +6,9 @@ reads dozens of files with the same list, so that list is parsed here, once.
 
 import functools
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -21,6 +23,7 @@ from bayesbold.dataset.images import MOST_VOXELS, Grid
 from bayesbold.dataset.surfaces.gifti import MOST_VERTICES
 from bayesbold.dataset.surfaces.grayordinates import BrainModels, Grayordinates, Subcortex
 from bayesbold.errors import DataError, InputOutputError
+from bayesbold.in_memory import File, InMemory
 from bayesbold.text import require_file
 
 CIFTI_EXTENSION = 32
@@ -33,32 +36,27 @@ _MNI_CODE = 4
 class CiftiFile:
     """A file of maps, of labels, or of a time series."""
 
-    path: Path
     layout: Grayordinates
     map_count: int
     repetition_time: float | None
     label_names: dict[int, str]
     """Of its first map."""
-    header: Any
-
-    def rows(self) -> Array:
-        """(rows, maps), as stored and not yet read. `header` has their scaling."""
-        assert self.layout.brain_models is not None
-        shape = (len(self.layout.brain_models.rows), self.map_count)
-        return np.memmap(self.path, self.header.get_data_dtype(), "r", self.header.get_data_offset(), shape)
+    rows: Callable[[], Array]
+    """(rows, maps), as stored and not yet read."""
+    scaling: tuple[float | None, float | None] = (None, None)
+    """The slope and the intercept."""
 
     def scaled(self, stored: Array) -> Array:
         """Some of `rows`, as float32."""
-        slope, intercept = self.header.get_slope_inter()
+        slope, intercept = self.scaling
         values = np.array(stored, np.float32)
-        return values if slope is None or (slope, intercept) == (1, 0) else values * slope + intercept
+        return values if slope is None or self.scaling == (1, 0) else values * slope + (intercept or 0)
 
 
-def open_cifti(path: Path) -> CiftiFile:
+def open_cifti(path: File) -> CiftiFile:
     """Read the header alone. A file that is cut short, or claims more than it holds, is refused."""
-    require_file(path)
     try:
-        return _opened(path)
+        return _in_memory(path.content) if isinstance(path, InMemory) else _opened(path)
     except PermissionError as error:
         raise InputOutputError(f"{path}: {error.strerror}") from None
     except (
@@ -73,7 +71,13 @@ def open_cifti(path: Path) -> CiftiFile:
         raise DataError(f"{path}: it is truncated, damaged or no dense CIFTI-2 file ({error})") from None
 
 
+def _in_memory(image: Any) -> CiftiFile:
+    map_count, row_count = image.shape
+    return _described(image.header.to_xml(), row_count, map_count, lambda: np.asanyarray(image.dataobj).T)
+
+
 def _opened(path: Path) -> CiftiFile:
+    require_file(path)
     with path.open("rb") as file:
         header = nib.Nifti2Header(file.read(nib.Nifti2Header.sizeof_hdr), check=False)
         if header["sizeof_hdr"] != nib.Nifti2Header.sizeof_hdr or header["dim"][0] != 6:
@@ -85,6 +89,11 @@ def _opened(path: Path) -> CiftiFile:
         if dtype.kind not in "iuf" or min(map_count, row_count) < 1 or offset + claimed > path.stat().st_size:
             raise ValueError(f"its header claims {claimed / 2**20:,.1f} MB of {dtype} data")
         extensions = file.read(max(0, offset - file.tell()))
+    rows = partial(np.memmap, path, dtype, "r", offset, (row_count, map_count))
+    return replace(_described(extensions, row_count, map_count, rows), scaling=header.get_slope_inter())
+
+
+def _described(extensions: bytes, row_count: int, map_count: int, rows: Callable[[], Array]) -> CiftiFile:
     text = re.search(rb"<CIFTI\b.*</CIFTI>", extensions, re.S)
     if text is None:
         raise ValueError("it has no CIFTI extension")
@@ -100,7 +109,7 @@ def _opened(path: Path) -> CiftiFile:
         raise ValueError(
             f"it lists {len(layout.brain_models.rows):,} grayordinates, and has {row_count:,} rows"
         )
-    return CiftiFile(path, layout, map_count, _repetition_time(axes["0"]), _label_names(axes["0"]), header)
+    return CiftiFile(layout, map_count, _repetition_time(axes["0"]), _label_names(axes["0"]), rows)
 
 
 def _repetition_time(axis: Any) -> float | None:

@@ -8,7 +8,7 @@ import gzip
 import io
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,16 +16,18 @@ from typing import IO, Any, cast
 from xml.etree import ElementTree
 
 import numpy as np
-from nibabel.nifti1 import data_type_codes
+from nibabel.nifti1 import data_type_codes, intent_codes
 
 from bayesbold.arrays import Array
 from bayesbold.dataset.surfaces.names import hemisphere_in_name
 from bayesbold.errors import DataError, InputOutputError
+from bayesbold.in_memory import File, InMemory
 from bayesbold.text import require_file
 
 MOST_VERTICES = 2_000_000
 """Of a hemisphere. FreeSurfer's finest meshes have under a million."""
 _MOST_INFLATION = 1100
+STRUCTURE_KEY = "AnatomicalStructurePrimary"
 _STRUCTURES = {"CortexLeft": "L", "CortexRight": "R"}
 
 
@@ -47,8 +49,10 @@ class GiftiHeader:
         return self.array_count * math.prod(self.first_shape[1:])
 
 
-def read_header(path: Path) -> GiftiHeader:
+def read_header(path: File) -> GiftiHeader:
     """Read up to the first array's values. A file that is cut short, or claims more than it can hold, is refused."""
+    if isinstance(path, InMemory):
+        return _header_in_memory(path)
     require_file(path)
     with _reading(path), _opened(path) as file:
         root, first = _first_array(file)
@@ -68,14 +72,31 @@ def read_header(path: Path) -> GiftiHeader:
             for label in root.iterfind("LabelTable/Label")
         }
     intent = first.get("Intent", "").removeprefix("NIFTI_INTENT_")
-    hemisphere = _hemisphere(path, root, first)
+    hemisphere = _hemisphere(path, [_structure(root), _structure(first)])
     return GiftiHeader(
         array_count, shape, intent in ("POINTSET", "TRIANGLE"), hemisphere, intent, label_names
     )
 
 
-def stream_arrays(path: Path) -> Iterator[tuple[str, Array]]:
+def _header_in_memory(given: InMemory) -> GiftiHeader:
+    image = given.content
+    if not image.darrays:
+        raise DataError(f"{given}: it holds no array")
+    intent, first = next(stream_arrays(given))
+    structures = [meta.get(STRUCTURE_KEY, "") for meta in (image.meta, image.darrays[0].meta)]
+    is_mesh = intent in ("POINTSET", "TRIANGLE")
+    label_names = image.labeltable.get_labels_as_dict()
+    return GiftiHeader(
+        len(image.darrays), first.shape, is_mesh, _hemisphere(given, structures), intent, label_names
+    )
+
+
+def stream_arrays(path: File) -> Iterator[tuple[str, Array]]:
     """Each array with its intent, such as `POINTSET`."""
+    if isinstance(path, InMemory):
+        for array in path.content.darrays:
+            yield str(intent_codes.niistring[array.intent]).removeprefix("NIFTI_INTENT_"), array.data
+        return
     with _reading(path), _opened(path) as file:
         for _, element in ElementTree.iterparse(file):
             if element.tag == "DataArray":
@@ -83,7 +104,7 @@ def stream_arrays(path: Path) -> Iterator[tuple[str, Array]]:
                 element.clear()
 
 
-def stream_maps(path: Path) -> Iterator[Array]:
+def stream_maps(path: File) -> Iterator[Array]:
     """A file's maps or volumes, each (vertices,)."""
     header = read_header(path)
     count = 0
@@ -132,14 +153,15 @@ def _first_array(file: IO[bytes]) -> tuple[Any, Any]:
     raise ValueError("it holds no GIFTI array")
 
 
-def _hemisphere(path: Path, root: Any, first: Any) -> str | None:
+def _structure(element: Any) -> str:
+    entries = element.iterfind("MetaData/MD")
+    meta = {(entry.findtext("Name") or "").strip(): entry.findtext("Value") or "" for entry in entries}
+    return str(meta.get(STRUCTURE_KEY, ""))
+
+
+def _hemisphere(path: File, structures: Sequence[str]) -> str | None:
     """Workbench writes a metric's structure into the file's metadata, and a mesh's into its first array's."""
-    stated = [
-        _STRUCTURES.get((entry.findtext("Value") or "").strip())
-        for element in (root, first)
-        for entry in element.iterfind("MetaData/MD")
-        if (entry.findtext("Name") or "").strip() == "AnatomicalStructurePrimary"
-    ]
+    stated = [_STRUCTURES.get(structure.strip()) for structure in structures]
     sides = set(filter(None, [*stated, hemisphere_in_name(path)]))
     if len(sides) > 1:
         raise DataError(f"{path}: its name and its metadata state different hemispheres; correct one of them")

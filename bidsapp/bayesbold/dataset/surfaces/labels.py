@@ -11,6 +11,7 @@ from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.surfaces.names import HEMISPHERES, hemisphere_in_name, is_cifti, is_surface_file
 from bayesbold.dataset.surfaces.values import known_hemisphere, open_surface, require_same_mesh
 from bayesbold.errors import DataError
+from bayesbold.in_memory import File
 from bayesbold.text import read_text, require_file
 
 _NO_REGION = re.compile(r"(^|_)(unknown|medial.?wall|corpuscallosum)$|^\?+$", re.IGNORECASE)
@@ -19,7 +20,7 @@ _RIGHT_OFFSET = 1000
 """The two files of a pair use the same numbers. As in FreeSurfer, the right hemisphere's are raised."""
 
 
-def read_surface_mask(paths: Sequence[Path], layout: Grayordinates) -> Bools:
+def read_surface_mask(paths: Sequence[File], layout: Grayordinates) -> Bools:
     """An image that is true where the files are not 0. A part that none of them covers is false."""
     mask = np.zeros(layout.shape, bool)
     for path in paths:
@@ -29,7 +30,7 @@ def read_surface_mask(paths: Sequence[Path], layout: Grayordinates) -> Bools:
     return mask
 
 
-def read_surface_atlas(paths: Sequence[Path], layout: Grayordinates) -> tuple[Ints, dict[int, str]]:
+def read_surface_atlas(paths: Sequence[File], layout: Grayordinates) -> tuple[Ints, dict[int, str]]:
     """An image of labels, which is 0 where there is no region, and the regions' names."""
     labels = np.zeros(layout.shape, np.int64)
     all_names = {}
@@ -58,14 +59,14 @@ def _without_wall(values: Floats, names: dict[int, str]) -> Floats:
     return np.where(np.isin(values, walls), 0, values)
 
 
-def _read(path: Path, layout: Grayordinates) -> tuple[Floats, dict[int, str]]:
+def _read(path: File, layout: Grayordinates) -> tuple[Floats, dict[int, str]]:
     """The file's first map as an image, and the names of its labels."""
     if not is_surface_file(path):
         raise DataError(
             f"{path}: the data lie on a surface, so this must be a GIFTI, CIFTI, .annot or .label file of that surface"
         )
     values: Floats
-    if path.suffix in (".annot", ".label"):
+    if isinstance(path, Path) and path.suffix in (".annot", ".label"):
         hemisphere = known_hemisphere(path, hemisphere_in_name(path))
         count = layout.vertex_counts.get(hemisphere)
         if count is None:

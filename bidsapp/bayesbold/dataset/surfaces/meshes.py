@@ -11,6 +11,7 @@ from bayesbold.dataset.surfaces import gifti
 from bayesbold.dataset.surfaces.names import hemisphere_in_name, is_gifti
 from bayesbold.dataset.surfaces.values import known_hemisphere
 from bayesbold.errors import DataError
+from bayesbold.in_memory import File
 from bayesbold.text import require_file
 
 MOST_NEIGHBOURS = 40
@@ -22,14 +23,14 @@ _FREESURFER_TRIANGLES = b"\xff\xff\xfe"
 class SurfaceFiles:
     """The files that describe the cortex of a run or a map."""
 
-    meshes: Mapping[str, tuple[Path, ...]]
+    meshes: Mapping[str, tuple[File, ...]]
     """By hemisphere: one mesh, or the white and the pial one, whose mean is taken."""
-    cortex_masks: tuple[Path, ...] = ()
+    cortex_masks: tuple[File, ...] = ()
     """They leave out the medial wall."""
-    atlas: tuple[Path, ...] = ()
+    atlas: tuple[File, ...] = ()
 
     @property
-    def paths(self) -> list[Path]:
+    def paths(self) -> list[File]:
         return [*(path for own in self.meshes.values() for path in own), *self.cortex_masks, *self.atlas]
 
 
@@ -42,9 +43,9 @@ class Surface:
     triangles: Ints
 
 
-def mesh_header(path: Path) -> tuple[str, int]:
+def mesh_header(path: File) -> tuple[str, int]:
     """Its hemisphere, and its number of vertices."""
-    if not is_gifti(path):
+    if isinstance(path, Path) and not is_gifti(path):
         return known_hemisphere(path, hemisphere_in_name(path)), len(_read_freesurfer(path).points)
     header = gifti.read_header(path)
     if not header.is_mesh:
@@ -55,18 +56,20 @@ def mesh_header(path: Path) -> tuple[str, int]:
     return known_hemisphere(path, header.hemisphere), count
 
 
-def read_surface(paths: Sequence[Path]) -> Surface:
+def read_surface(paths: Sequence[File]) -> Surface:
     """One mesh, or the mean of several with the same triangles."""
-    surfaces = [
-        _checked(path, _read_gifti(path) if is_gifti(path) else _read_freesurfer(path)) for path in paths
-    ]
+    surfaces = [_checked(path, _read(path)) for path in paths]
     first = surfaces[0]
     if any(other.points.shape != first.points.shape for other in surfaces):
         raise DataError(f"{paths[0]} and {paths[-1]}: the meshes differ in their number of vertices")
     return Surface(np.mean([surface.points for surface in surfaces], axis=0, dtype=float), first.triangles)
 
 
-def _read_gifti(path: Path) -> Surface:
+def _read(path: File) -> Surface:
+    return _read_freesurfer(path) if isinstance(path, Path) and not is_gifti(path) else _read_gifti(path)
+
+
+def _read_gifti(path: File) -> Surface:
     gifti.read_header(path)
     arrays = dict(gifti.stream_arrays(path))
     if not {"POINTSET", "TRIANGLE"} <= set(arrays):
@@ -94,7 +97,7 @@ def _read_freesurfer(path: Path) -> Surface:
     return Surface(points, triangles)
 
 
-def _checked(path: Path, surface: Surface) -> Surface:
+def _checked(path: File, surface: Surface) -> Surface:
     points, triangles = surface.points, surface.triangles
     if points.shape[1:] != (3,) or triangles.shape[1:] != (3,) or not np.isfinite(points).all():
         raise DataError(f"{path}: the mesh is damaged, for it needs three finite coordinates for each vertex")

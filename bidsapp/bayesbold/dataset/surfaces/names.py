@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from bayesbold.in_memory import File, InMemory
+
 HEMISPHERES = {"L": "left", "R": "right"}
 FSNATIVE = "fsnative"
 FSAVERAGE_DENSITIES = {"fsaverage4": "3k", "fsaverage5": "10k", "fsaverage6": "41k", "fsaverage": "164k"}
@@ -23,22 +25,22 @@ def is_surface_space(space: str) -> bool:
     return name in (FSNATIVE, "fsLR") or name.startswith("fsaverage")
 
 
-def is_cifti(path: Path) -> bool:
+def is_cifti(path: File) -> bool:
     """By its name."""
     return path.name.endswith((".dtseries.nii", ".dscalar.nii", ".dlabel.nii"))
 
 
-def is_gifti(path: Path) -> bool:
+def is_gifti(path: File) -> bool:
     """By its name."""
     return path.name.endswith((".gii", ".gii.gz"))
 
 
-def is_surface_file(path: Path) -> bool:
+def is_surface_file(path: File) -> bool:
     """By its name."""
     return is_cifti(path) or is_gifti(path) or path.suffix in (".annot", ".label")
 
 
-def hemisphere_in_name(path: Path) -> str | None:
+def hemisphere_in_name(path: File) -> str | None:
     """`L` or `R`, if the name says."""
     found = _side_in(path.name)
     return found[1] if found else None
@@ -53,8 +55,10 @@ def for_hemisphere(path: Path, hemisphere: str) -> Path:
     return path.with_name(path.name[: match.start()] + words[hemisphere] + path.name[match.end() :])
 
 
-def with_other_hemisphere(path: Path) -> tuple[Path, ...]:
+def with_other_hemisphere(path: File) -> tuple[File, ...]:
     """A file of one hemisphere stands for the pair, if the other lies beside it."""
+    if isinstance(path, InMemory):
+        return path.content if isinstance(path.content, tuple) else (path,)
     if is_cifti(path) or not is_surface_file(path):
         return (path,)
     pair = dict.fromkeys(for_hemisphere(path, hemisphere) for hemisphere in HEMISPHERES)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from bayesbold.dataset.surfaces.cifti import CiftiFile, open_cifti
 from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.surfaces.names import HEMISPHERES, is_cifti
 from bayesbold.errors import DataError, UsageError
+from bayesbold.in_memory import File
 from bayesbold.text import listed
 
 _ROWS_AT_ONCE = 2048
@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 2048
 class SurfaceValues:
     """Files whose headers are read and checked."""
 
-    paths: tuple[Path, ...]
+    paths: tuple[File, ...]
     """The left comes first."""
     layout: Grayordinates
     map_count: int
@@ -61,12 +61,12 @@ class SurfaceValues:
         return series
 
 
-def open_surface(paths: Sequence[Path]) -> SurfaceValues:
+def open_surface(paths: Sequence[File]) -> SurfaceValues:
     """Read the headers of one CIFTI file, or of one or two GIFTI files."""
     if is_cifti(paths[0]):
         cifti = open_cifti(paths[0])
         return SurfaceValues((paths[0],), cifti.layout, cifti.map_count, [cifti.label_names], cifti=cifti)
-    headers: dict[str, tuple[Path, gifti.GiftiHeader]] = {}
+    headers: dict[str, tuple[File, gifti.GiftiHeader]] = {}
     for path in paths:
         header = gifti.read_header(path)
         if header.is_mesh:
@@ -84,7 +84,7 @@ def open_surface(paths: Sequence[Path]) -> SurfaceValues:
     return SurfaceValues(ordered, layout, found[0].map_count, names, found[0].intent)
 
 
-def known_hemisphere(path: Path, hemisphere: str | None) -> str:
+def known_hemisphere(path: File, hemisphere: str | None) -> str:
     """Refuse a file that does not say its side, since a guess could swap left and right."""
     if hemisphere is None:
         raise DataError(f"{path}: it does not say which hemisphere it is; put hemi-L or hemi-R in its name")

@@ -2,33 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
-from bayesbold.dataset.runs import Entities, join_entities
-from bayesbold.design.plan import Contrast, TaskPlan, combined
+from bayesbold.dataset.runs import join_entities
+from bayesbold.design.plan import Contrast, TaskContrast, TaskPlan, combined
 from bayesbold.errors import UsageError
-from bayesbold.inference.inputs import check_count
+from bayesbold.fitting.inputs import check_count
 from bayesbold.plugin import NeedsSeries, NeedsZMaps
 from bayesbold.text import listed
 
 Item = TypeVar("Item")
-
-
-@dataclass(frozen=True)
-class TaskContrast:
-    """A contrast as some of a task's runs estimate it, and the entities that name its results."""
-
-    task: TaskPlan
-    contrast: Contrast
-    runs: tuple[int, ...]
-    entities: Entities
-
-    @property
-    def name(self) -> str:
-        return join_entities(self.entities)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:

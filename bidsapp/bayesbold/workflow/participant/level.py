@@ -4,27 +4,29 @@ import gc
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from bayesbold.config.models import with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.config.steps import Planning, Selection
+from bayesbold.dataset.acquisition import read_acquisition
 from bayesbold.dataset.index import find_runs, unmatched_labels
 from bayesbold.dataset.runs import Run, join_entities
-from bayesbold.dataset.stats_model import StatsModel
 from bayesbold.dataset.validation import Validation
 from bayesbold.derivatives.description import Output
 from bayesbold.design.plan import RunPlan, TaskPlan, check_contrasts, combined, left_out, plan_run, plan_tasks
 from bayesbold.errors import BayesBoldError, DispensableRunError, Failures, NothingSelectedError, keep_going
-from bayesbold.inference.precompile import compile_in_background
+from bayesbold.fitting.precompile import compile_in_background
 from bayesbold.report.index import record_failures
 from bayesbold.sampler.runner import OnProgress
-from bayesbold.workflow.loop import report_on
+from bayesbold.stats_models.model import StatsModel
 from bayesbold.workflow.participant.fits import grouped
 from bayesbold.workflow.participant.preview import preview
 from bayesbold.workflow.participant.scheduler import run_on_scheduler
 from bayesbold.workflow.participant.work_item import WorkItem, run_work_item
 from bayesbold.workflow.settings import check_config
+from bayesbold.workflow.writing import report_on
 
 log = logging.getLogger("bayesbold")
 
@@ -118,7 +120,8 @@ def plan_subject(
         faults = []
         for run in runs:
             try:
-                plans.append(plan_run(bids_dir, run, planning, stats_model))
+                describe = partial(read_acquisition, bids_dir, run, planning.preprocessing)
+                plans.append(plan_run(describe, planning, stats_model))
             except BayesBoldError as error:
                 faults.append((run, error))
         failures += [error for _, error in faults if not (plans and isinstance(error, DispensableRunError))]

@@ -8,7 +8,6 @@ from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.design.plan import TaskPlan
 from bayesbold.errors import DataError
-from bayesbold.inference.refinement import is_refined
 from bayesbold.plugin import NeedsSeries
 from bayesbold.preprocess.reference import FIRST_VOLUMES
 from bayesbold.resources import usable_memory_mb
@@ -29,7 +28,7 @@ def estimate_mb(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -
         isinstance(each.needs, NeedsSeries) for each in models
     )
     per_voxel = 4 * (sum(volumes) + copies * max(volumes) + config.decision.surrogates)
-    if is_refined(config.design):
+    if config.design.is_refined:
         per_voxel += 4 * (2 * max(volumes) + config.decision.surrogates + _REFINEMENT_MAPS)
     per_voxel += _BYTES_PER_CHAIN_AND_VOXEL * config.sampler.chains
     share = 1.0 if task.runs[0].surface_files else BRAIN_SHARE

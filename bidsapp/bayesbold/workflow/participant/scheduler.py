@@ -12,9 +12,9 @@ from typing import Any
 from bayesbold.config.models import choose_models
 from bayesbold.config.schema import Config
 from bayesbold.errors import BayesBoldError, Failures, InputOutputError, UsageError
-from bayesbold.workflow.loop import report_on
 from bayesbold.workflow.participant.memory import estimate_mb
 from bayesbold.workflow.participant.work_item import WorkItem, run_work_item
+from bayesbold.workflow.writing import report_on
 
 log = logging.getLogger("bayesbold")
 

@@ -1,0 +1,1 @@
+"""What every level hands on: a contrast's estimates, their null maps, and what their origin adds."""

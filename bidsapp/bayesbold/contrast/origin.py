@@ -1,0 +1,69 @@
+"""What a contrast's results gain from where it comes from: a subject's runs, a cohort, or a bare map."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bayesbold.arrays import Floats, Ints
+from bayesbold.contrast.nulls import NullMaps
+from bayesbold.contrast.statistics import far_end
+from bayesbold.plugin import Estimate, Map, Table
+
+
+@dataclass(frozen=True)
+class Latency:
+    """How late an area responds, in seconds after the design's HRF, with a 95% interval."""
+
+    seconds: float
+    low: float
+    high: float
+    opposite_seconds: float | None
+    """Another latency at which a response of the opposite sign fits as well, if there is one."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The latencies that were learned for a contrast, in seconds after the design's HRF."""
+
+    of_subject: float
+    of_voxels: Floats
+    of_area: Callable[[Ints], Latency]
+    """From the mean response of some voxels."""
+
+
+class Origin:
+    """That of a map of other software, which adds nothing. Each level has a subclass."""
+
+    timing: Timing | None = None
+
+    @property
+    def unsmoothed_maps(self) -> Sequence[Map]:
+        """Further maps, to go with the unsmoothed estimate."""
+        return ()
+
+    @property
+    def model_maps(self) -> Sequence[Map]:
+        """Further maps, to go with each model's."""
+        return ()
+
+    def cluster_tables(self, clusters: Sequence[Ints]) -> list[Table]:
+        """What the data look like in each of these sets of voxels."""
+        return []
+
+    @property
+    def response_size(self) -> float | None:
+        """The effect that a response of 1% gives, where the effect is one subject's response."""
+        return None
+
+    @property
+    def is_unwarped(self) -> bool:
+        """Whether distortion was corrected, so that a border is known only to about a voxel."""
+        return False
+
+    def bound(self, estimate: Estimate, nulls: NullMaps) -> Floats:
+        """(voxels,): the largest size of effect that the data allow."""
+        return far_end(estimate, estimate.variance)
+
+    @property
+    def bound_scope(self) -> str:
+        """For which runs and responses `bound` holds, as words to follow a comma. It may be empty."""
+        return ""

@@ -1,0 +1,79 @@
+"""The calibrated probability that a voxel responds: that its area is real, times that it belongs to that area.
+
+It describes the data, so all models of a contrast share it. The second factor always comes from the leading model:
+one that smooths is sure of an effect's sign far beyond the border of an area.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.config.models import leading_model
+from bayesbold.contrast.data import ContrastData
+from bayesbold.decisions.decision import Case, Decision, marginals
+from bayesbold.evidence.neighbour_noise import redundancy
+from bayesbold.fitting.model import fit_model, make_sampler
+from bayesbold.notices import against_error_rate, note
+from bayesbold.plugin import Estimate, Fit, Map
+
+
+def with_p_active(decision: Decision, case: Case) -> Decision:
+    """Add the map, and each area's probability. A note says why not, where nothing could calibrate them."""
+    contrast = case.target.contrast
+    if cause := _obstacle(case):
+        note(
+            "no_calibrated_probability",
+            f"There is no calibrated probability of a response (stat-pactive), since {cause}. A model's own "
+            "probabilities are usually too sure.",
+        )
+        return decision
+    evidence = case.evidence
+    if evidence.p_active is None:
+        evidence.p_active = evidence.calibrate(sign_probabilities(_leading_fit(case)))
+    calibrated = evidence.p_active
+    voxels = np.arange(contrast.lattice.size)[case.target.voxels]
+    # A sparse posterior's mean is exactly 0 in much of the brain.
+    mean = case.posterior.mean
+    is_positive = np.where(mean == 0, contrast.estimate.effect[voxels], mean) > 0
+    sides = np.where(is_positive, 0, 1)
+    description = (
+        "The probability that the voxel responds with its estimate's sign, calibrated on the data's own noise. A "
+        "response that is too weak for these data to show counts as none, so a low value rules nothing out."
+    )
+    p_active = calibrated.of_voxels[sides, voxels]
+    return replace(
+        decision,
+        maps=[*decision.maps, Map("pactive", p_active, description)],
+        area_probabilities=calibrated.of_areas[sides, voxels],
+    )
+
+
+def _obstacle(case: Case) -> str | None:
+    if case.target.contrast.nulls.is_approximate:
+        return "a map alone gives no null maps of its own noise"
+    if against_error_rate(case.notices):
+        return "the result has no error rate"
+    return None
+
+
+def sign_probabilities(fit: Fit) -> Floats:
+    """(2, voxels): a fit's own probability of a positive response, and of a negative one."""
+    if fit.sign_probabilities is not None:
+        return fit.sign_probabilities
+    posterior = marginals(fit, 0)
+    return np.array([posterior.above, posterior.below])
+
+
+def discounted_estimate(contrast: ContrastData) -> Estimate:
+    """The estimate that compares with the null maps, with its redundancy."""
+    return replace(contrast.nulls.observed, redundancy=redundancy(contrast.nulls))
+
+
+def _leading_fit(case: Case) -> Fit:
+    """The leading model at its defaults. In the default analysis, that is the fit at hand."""
+    contrast = case.target.contrast
+    leading = leading_model()
+    if case.chosen == leading and contrast.estimate.redundancy is not None:
+        return case.fit
+    return fit_model(leading, discounted_estimate(contrast), [contrast], make_sampler(case.settings))

@@ -1,0 +1,1 @@
+"""What the null maps say of a contrast, before any model is fitted."""

@@ -1,0 +1,68 @@
+"""What one contrast's null maps say. All of its models, decisions and tables share it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesbold.arrays import Floats
+from bayesbold.config.steps import InferenceSettings
+from bayesbold.contrast.data import ContrastData
+from bayesbold.domain.clusters import connected_pieces
+from bayesbold.evidence.cluster_test import ClusterTest, cluster_tests, piece_p_values
+from bayesbold.evidence.neighbour_noise import within_border
+from bayesbold.evidence.real_areas import RealAreas
+
+SIGNS = (1, -1)
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """Both arrays are (2, voxels): for a positive response, and for a negative one."""
+
+    of_voxels: Floats
+    """That the voxel responds."""
+    of_areas: Floats
+    """That the area which holds the voxel is real."""
+
+
+@dataclass(eq=False)
+class Evidence:
+    """Of a contrast under some settings. Each part is computed when it is first asked for."""
+
+    contrast: ContrastData
+    settings: InferenceSettings
+    p_active: Calibrated | None = None
+    """The probabilities that all of the contrast's results publish, once one of them has made them."""
+
+    @cached_property
+    def cluster_test(self) -> ClusterTest:
+        (test,) = cluster_tests([self.contrast], self.settings)
+        return test
+
+    @cached_property
+    def real_areas(self) -> RealAreas:
+        """Clusters of one sign that overlap, at different scales, count as one area."""
+        smallest = [
+            of_sign[area].min()
+            for of_sign in self.cluster_test.extrapolated_p_values
+            for area in connected_pieces(self.contrast.lattice, of_sign < 1)
+        ]
+        return RealAreas(np.array(smallest))
+
+    def calibrate(self, sign_probabilities: Floats) -> Calibrated:
+        """The probability that an area is real, times a fit's own that the voxel belongs to it, (2, voxels)."""
+        domain = self.contrast.lattice
+        of_voxels = []
+        of_areas = []
+        p_values = self.cluster_test.extrapolated_p_values
+        for sign, membership, cluster_p in zip(SIGNS, sign_probabilities, p_values, strict=True):
+            is_member = membership > 0.5
+            piece_p = piece_p_values(is_member.astype(np.int8), cluster_p, domain)
+            # A doubtful voxel on a border stands or falls with the piece beside it.
+            neighbour_p = np.append(piece_p, 1)[domain.graph.neighbours].min(axis=0)
+            area_p = np.where(is_member, piece_p, neighbour_p)
+            is_own = within_border(self.contrast, np.full(domain.size, sign))
+            of_voxels.append(self.real_areas.probability(area_p) * membership * is_own)
+            of_areas.append(self.real_areas.probability(np.minimum(piece_p, cluster_p)))
+        return Calibrated(np.array(of_voxels), np.array(of_areas))

@@ -1,0 +1,1 @@
+"""Gives a model its input, and calls it."""

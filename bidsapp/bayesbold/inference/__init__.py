@@ -1,1 +1,0 @@
-"""One model on one contrast: the fit, the decision, and their summaries."""

@@ -1,1 +1,0 @@
-"""What is said of a thresholded map: its clusters, its laterality, and what it has missed."""

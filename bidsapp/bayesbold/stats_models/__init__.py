@@ -1,0 +1,1 @@
+"""BIDS Stats Models: their nodes, and their transformations."""
