@@ -82,7 +82,8 @@ def fit_group(
         image_files(each, f"variance {number}")
         for number, each in enumerate(() if variance_maps is None else variance_maps, 1)
     ]
-    check_effect_config(config, are_on_surface(effects + variances, "maps"))
+    on_surface = are_on_surface(effects + variances, "maps")
+    check_effect_config(config, on_surface)
     subjects = [
         _subject(effect, variance, config.volume) for effect, variance in zip_longest(effects, variances)
     ]
@@ -90,7 +91,7 @@ def fit_group(
         design = _design(design_matrix, second_level_contrast, len(subjects), config.group)
         space = space_of(subjects)
     cohort = CohortInput("group", "mean", ContrastEntry(name=""), subjects, space, notices)
-    images = side_images(config, mask_files(mask_img), mesh, second_level_input[0])
+    images = side_images(config, mask_files(mask_img), mesh, second_level_input[0], on_surface)
     analysis = cohort_analysis(cohort, design, group_models(config)[:1], config, images)
     return {contrast.key.name: result for contrast, result in collect(analysis, config).items()}
 

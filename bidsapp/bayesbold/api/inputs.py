@@ -20,6 +20,7 @@ from bayesbold.dataset.surfaces.meshes import Surface
 from bayesbold.dataset.surfaces.names import HEMISPHERES, is_surface_file
 from bayesbold.errors import UsageError
 from bayesbold.in_memory import File, InMemory
+from bayesbold.notices import warn
 from bayesbold.space.surface_images import mesh_image
 
 ImageLike = SpatialImage | Array | str | os.PathLike[str] | nib.Cifti2Image | GiftiImage | Mapping[str, Any]
@@ -75,7 +76,9 @@ def table_file(table: Any, name: str) -> File:
     return InMemory(f"{name}.tsv", pd.DataFrame(table).to_csv(sep="\t", index=False, na_rep="n/a"))
 
 
-def side_images(config: Config, mask: Sequence[File], mesh: Any, first_image: Any) -> SideImages:
+def side_images(
+    config: Config, mask: Sequence[File], mesh: Any, first_image: Any, on_surface: bool
+) -> SideImages:
     """Those of the settings, with a function's own mask and mesh. nilearn's image brings its mesh."""
     images = config.side_images
     if mask:
@@ -84,6 +87,8 @@ def side_images(config: Config, mask: Sequence[File], mesh: Any, first_image: An
         mesh = first_image.mesh
     if mesh is None:
         return images
+    if not on_surface:
+        warn("unused_setting", "mesh has no use on a volume, and is ignored.")
     if _is_path(mesh):
         return replace(images, meshes=[Path(mesh)])
     if isinstance(mesh, list | tuple):

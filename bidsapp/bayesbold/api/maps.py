@@ -65,7 +65,7 @@ def fit_maps(
         files = list(pair_hemispheres([Path(str(path)) for (path,) in files]))
     on_surface = are_on_surface(files, "maps")
     models = check_config(config, "maps", on_surface=on_surface)
-    images = side_images(config, _mask(mask, files[0][0]), mesh, given[0])
+    images = side_images(config, _mask(mask, files[0][0]), mesh, given[0], on_surface)
     loaded = [load_map(own, dof, config, images)[0] for own in files]
     return list(collect(map_analysis(loaded, models, config), config).values())
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
 from bayesbold.derivatives.files import plain
 from bayesbold.derivatives.results import summarise
@@ -44,7 +45,7 @@ class MapResult:
 
 def collect(analysis: Analysis, config: Config) -> dict[PlannedContrast, MapResult]:
     """The result of the analysis's one model for each of its outputs, and that of each contrast that takes no model."""
-    fitted = {contrast for fit in analysis.fits for contrast in fit.outputs}
+    fitted = {contrast: fit.chosen for fit in analysis.fits for contrast in fit.outputs}
     steps = analysis.steps()
     loaded = load(analysis.sources, steps)
     failures: Failures = []
@@ -57,13 +58,7 @@ def collect(analysis: Analysis, config: Config) -> dict[PlannedContrast, MapResu
         del result  # it holds its null maps, which the next contrast needs the room of
     if failures:
         raise failures[0]
-    takes_plain_fit = {
-        contrast
-        for fit in analysis.fits
-        if fit.chosen and fit.chosen.takes_plain_fit
-        for contrast in fit.outputs
-    }
-    return {contrast: _joined(own, contrast in takes_plain_fit) for contrast, own in by_label.items()}
+    return {contrast: _joined(own, fitted.get(contrast)) for contrast, own in by_label.items()}
 
 
 def _in_memory(result: ContrastResult, config: Config) -> MapResult:
@@ -80,11 +75,8 @@ def _in_memory(result: ContrastResult, config: Config) -> MapResult:
     )
 
 
-def _joined(by_label: Mapping[str, MapResult], takes_plain_fit: bool) -> MapResult:
+def _joined(by_label: Mapping[str, MapResult], chosen: ChosenModel | None) -> MapResult:
     """The model's result, or else the last unsmoothed one, with the unsmoothed maps beside it."""
-    refined = by_label.get(REFINED)
-    of_models = [result for label, result in by_label.items() if label not in (GLM, REFINED)]
-    main = of_models[0] if of_models else refined or by_label[GLM]
-    return replace(
-        main, classical=by_label[GLM].maps, refined=refined.maps if refined and not takes_plain_fit else {}
-    )
+    refined = None if chosen and chosen.takes_plain_fit else by_label.get(REFINED)
+    main = by_label[chosen.name] if chosen else refined or by_label[GLM]
+    return replace(main, classical=by_label[GLM].maps, refined=refined.maps if refined else {})

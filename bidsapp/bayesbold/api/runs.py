@@ -109,7 +109,7 @@ def fit_runs(
     on_surface = are_on_surface(files, "runs")
     chosen = check_config(config, on_surface=on_surface)[0]
     preprocessing = replace(
-        config.preprocessing, images=side_images(config, mask_files(mask_img), mesh, images[0])
+        config.preprocessing, images=side_images(config, mask_files(mask_img), mesh, images[0], on_surface)
     )
     planning = replace(config.planning, preprocessing=preprocessing)
 
