@@ -1,8 +1,10 @@
 # Empty takes the first Python that is new enough.
 PYTHON ?=
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip
+KERNEL_TEST := tests/system/test_kernels.py
 
-.PHONY: demo data docs test pytest lint schemas pins hooks
+.PHONY: demo data docs test pytest kernels lint schemas pins hooks
 
 demo: .venv/installed
 	$(BIN)/bayesbold --demo demo --overwrite
@@ -15,8 +17,12 @@ docs: .venv/installed-for-tests
 
 test: lint docs pytest
 
-pytest: .venv/installed-for-tests
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
+pytest: kernels
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --deselect $(KERNEL_TEST) $(PYTEST_ARGS)
+
+# This test compiles every kernel into the cache. Run first, it spares each worker doing so for itself.
+kernels: .venv/installed-for-tests
+	$(BIN)/pytest --quiet $(KERNEL_TEST)
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
@@ -38,9 +44,9 @@ pins: .venv/installed-for-tests
 	touch $@
 
 .venv/installed: pyproject.toml | .venv/made
-	$(BIN)/python -m pip install --quiet --editable .
+	$(PIP) install --quiet --editable .
 	touch $@
 
 .venv/installed-for-tests: pyproject.toml | .venv/made
-	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(PIP) install --quiet --editable '.[test]'
 	touch $@ .venv/installed

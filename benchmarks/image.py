@@ -10,8 +10,7 @@ from bayesbold.plugin.registry import installed
 from benchmarks.every_model import DECNEF, two_resolutions
 from benchmarks.real_data import CONTRASTS, DATA
 from benchmarks.timing import print_table
-from tests.support.tools import run
-from tests.system.test_image import build_image, confined
+from tests.system.test_image import built_image, confined, megabytes
 
 
 def run_every_model(root, config, scratch):
@@ -43,14 +42,13 @@ def machine_code(folder):
     return {path.name for path in folder.rglob("*.nbc")}
 
 
-def megabytes(path):
-    return run("du", "--summarize", "--block-size=1000000", path).stdout.split()[0]
-
-
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
+    wanted = " ".join(sys.argv[1:] or LEVELS)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        built_image(Path(folder), wanted, models="") as (root, config),
+    ):
         scratch = Path(folder)
-        root, config = build_image(scratch, " ".join(sys.argv[1:] or LEVELS), models="")
         kernels = Path(root, "opt/bayesbold/kernels")
         run_every_model(root, config, scratch)
         compiled = machine_code(scratch / "out/cache") - machine_code(kernels)

@@ -39,6 +39,11 @@ def real_maps(shape):
     return lattice, effects / (2 * np.median(effects.std(axis=0)))
 
 
+@functools.cache
+def simulated_lattice(shape):
+    return Lattice(ellipsoid(shape), (3.0, 3.0, 3.0))
+
+
 def random_signs(shape, rng):
     lattice, effects = real_maps(shape)
     return lattice, effects * rng.choice([-1, 1], (30, 1)), None, None
@@ -54,14 +59,14 @@ def random_covariate(shape, rng):
 
 def unequal_variances(shape, rng):
     """The smaller group has three times the sd, which is where a pooled test fails."""
-    lattice, groups = Lattice(ellipsoid(shape), (3.0, 3.0, 3.0)), np.repeat([1.0, 0.0], [10, 20])
+    lattice, groups = simulated_lattice(shape), np.repeat([1.0, 0.0], [10, 20])
     noise = null_fields(lattice, np.full(3, 0.8), 30, rng).T
     return lattice, 0.5 + 0.3 * (1 + 2 * groups[:, None]) * noise, None, groups
 
 
 def with_variances(shape, rng):
     """The mean of 12 subjects with unequal, rough noise, and smooth differences between them."""
-    lattice, errors = Lattice(ellipsoid(shape), (3.0, 3.0, 3.0)), 0.2 * np.exp(rng.normal(0, 0.4, (12, 1)))
+    lattice, errors = simulated_lattice(shape), 0.2 * np.exp(rng.normal(0, 0.4, (12, 1)))
     noise, between = (null_fields(lattice, np.full(3, each), 12, rng).T for each in (0.3, 0.8))
     return lattice, errors * noise + 0.4 * between, errors**2 * np.ones(lattice.size), None
 

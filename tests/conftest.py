@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 
@@ -7,25 +8,6 @@ from hypothesis import settings
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
-
-# These repeat, thousands of times, what other tests run too. Tracing them would add minutes, and no coverage.
-_REPETITIVE_FILES = {
-    "test_exactness.py",
-    "test_proofs.py",
-    "test_curve_proofs.py",
-    "test_twins.py",
-    "test_joint.py",
-}
-_REPETITIVE_TESTS = {
-    "test_geweke",
-    "test_it_agrees_with_its_twin_which_catches_a_planted_error",
-    "test_the_joint_distribution_is_kept",
-    "test_sign_flips_hold_the_error_rate_on_null_cohorts",
-    "test_slow_noise_that_the_brain_shares_raises_no_false_alarms_in_a_short_run",
-    "test_the_default_beats_every_kernel_on_patches_in_real_noise",
-    "test_real_object_vision_peaks_in_occipito_temporal_cortex",
-    "test_chains_that_are_frozen_in_any_published_quantity_have_not_converged",
-}
 
 
 def pytest_addoption(parser):
@@ -55,18 +37,20 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.path.name in _REPETITIVE_FILES or item.originalname in _REPETITIVE_TESTS:
-            item.add_marker("no_cover")
+    # The image takes minutes, so it is built beside the rest, and not after it.
+    items.sort(key=lambda item: item.path.name != "test_image.py")
     if config.getoption("--reseed"):
         items[:] = [item for item in items if not item.get_closest_marker("same_seeds")]
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _compile_untraced():
-    from tests.support.untraced import compile_untraced
+def _manage_memory_as_the_commands_do():
+    """The commands collect garbage after each subject, which would scan every module that the tests have imported."""
+    from bayesbold.resources import collect_garbage_seldom, reuse_freed_memory
 
-    compile_untraced()
+    collect_garbage_seldom()
+    reuse_freed_memory()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

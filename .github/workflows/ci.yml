@@ -14,6 +14,9 @@ jobs:
     container:
       image: python:3.11-bookworm
       options: --privileged
+      env:
+        # An overlay cannot be mounted on the container's own.
+        STORAGE_DRIVER: vfs
     steps:
       - uses: actions/checkout@v4
       - uses: actions/cache@v4

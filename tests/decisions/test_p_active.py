@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from bayesbold.config.schema import Config
+from bayesbold.contrast.data import Row
 from bayesbold.decisions.p_active import sign_probabilities
 from bayesbold.domain import Lattice
 from bayesbold.domain.smoothness import null_fields
@@ -139,7 +140,7 @@ def test_interpolation_does_not_swell_an_area(study, kernel):
     fine, sources = resampling.resampled(task, 3.75, kernel)
     truth = task.preprocessed.anatomy.lattice.from_volume(1.0 * (LEFT | RIGHT))[sources]
     contrast = fine.contrast()
-    undiscounted = replace(contrast, estimate=replace(contrast.estimate, redundancy=None))
+    undiscounted = replace(contrast, rows=[Row(replace(contrast.estimate, redundancy=None), contrast.nulls)])
     (dice, hits, marks), (_, their_hits, their_marks) = (
         score(fit(fine, "sparse", own).decision.labels, truth) for own in (contrast, undiscounted)
     )

@@ -39,6 +39,8 @@ def study(tmp_path_factory):
         "8",
         "--decision",
         "calibrated",
+        "--set",
+        "decision.surrogates=99",
     )
     study.analyse("--set", "group.covariates=[age, sex]", level="group", quick=())
     return study

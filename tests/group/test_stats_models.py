@@ -15,7 +15,7 @@ from bayesbold.stats_models.model import StatsModel
 from tests.support.datasets import BLOCKS, Study, simulate, truth
 from tests.support.fmriprep import add_preprocessed
 
-FAST = ("--model", "voxelwise", "--draws", "8", "--decision", "ppm")
+FAST = ("--model", "voxelwise", "--draws", "8", "--decision", "ppm", "--set", "decision.surrogates=99")
 ACTIVE = truth() > 0
 PEOPLE = pd.DataFrame(
     {

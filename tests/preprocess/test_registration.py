@@ -20,7 +20,7 @@ from bayesbold.preprocess.rigid import rigid_matrix
 from bayesbold.space.templates import BUNDLED, bundled_template, find_template
 from bayesbold.space.warp import Warp, box_around, coarsened, values_at, world_points
 from benchmarks.real_data import real_plan
-from tests.support.datasets import command, save
+from tests.support.datasets import QUICK, command, save
 from tests.support.tools import validate
 
 
@@ -173,7 +173,7 @@ def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_pat
         tmp_path / "out",
         ["--contrast", "objects=living+non_living-2*gaussian", "--space", BUNDLED, "--atlas", atlas],
     )
-    outcome = command(real_data / "decnef_perception", out, "participant", *flags)
+    outcome = command(real_data / "decnef_perception", out, "participant", *flags, *QUICK)
     assert outcome.code == 0, outcome.err
     stem = out / f"sub-01/func/sub-01_task-perception_space-{BUNDLED}"
     clusters = read_columns(stem.with_name(f"{stem.name}_contrast-objects_desc-spatial_clusters.tsv"))

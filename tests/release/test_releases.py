@@ -63,7 +63,10 @@ def test_config_files_load_with_their_values(release):
 
 def test_reports_are_rebuilt_from_old_results(commands):
     for line in commands.values():
-        succeed(line, *([] if line.startswith("bayesbold-") else ["--reports-only"]))
+        flags = [] if line.startswith("bayesbold-") else ["--reports-only"]
+        # A cohort's subjects are alike, so one of them is enough.
+        is_cohort = " participant " in line and "--participant-label" not in line
+        succeed(line, *flags, *["--participant-label", "01"] * is_cohort)
     for folder in output_folders():
         pages = " ".join(path.read_text() for path in folder.glob("*.html"))
         for path in folder.rglob("*_stat-decision_*.json"):

@@ -61,7 +61,7 @@ class Twin:
 
 
 def statistics(effect, weights):
-    return [*effect, *effect**2, *(effect > 0), *weights]
+    return np.concatenate([effect, effect**2, effect > 0, weights])
 
 
 def chain_statistics(chain):

@@ -326,7 +326,5 @@ def test_the_real_names_of_version_20(real_data):
     raw = Run(entities, (ImageFile(real_data, ()),), None, None)
     found = preprocessed_run(raw, real_data / "fmriprep_names", "fsaverage5")
     stem = "sub-10_task-balloonanalogrisktask_run-2_space-fsaverage5"
-    assert [path.name for path in found.surface_paths] == [
-        f"{stem}_hemi-{side}_bold.func.gii" for side in "LR"
-    ]
+    assert [path.name for path in found.images] == [f"{stem}_hemi-{side}_bold.func.gii" for side in "LR"]
     assert found.preprocessed.confounds.name.startswith("sub-10_task-balloonanalogrisktask_run-2")

@@ -16,7 +16,7 @@ from tests.support.datasets import Study, differing, standard_bold
 from tests.support.tools import PATH, ROOT, need, run
 
 pytestmark = pytest.mark.system
-FLAGS = ("--contrast", "left=left", "--skip-bids-validation")
+FLAGS = ("--contrast", "left=left", "--model", "sparse", "--skip-bids-validation")
 
 
 @pytest.fixture(scope="module")

@@ -1,10 +1,10 @@
-"""Builds the Dockerfile with buildah, on a base made by debootstrap, and runs real data in it."""
+"""Builds the Dockerfile with buildah, on a base made by mmdebstrap, and runs real data in it."""
 
 import json
 import os
 import re
-import shutil
 import ssl
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -22,12 +22,25 @@ exec chroot --userspec=1234:1234 "$root" /usr/bin/env --ignore-environment "$@"
 """
 
 
-def build_image(folder, levels="x86-64-v2", models="sparse spatial"):
-    """Returns the image's unpacked root and its configuration."""
-    buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run", "--storage-driver", "vfs"]
-    run("debootstrap", "--variant=minbase", "bookworm", folder / "base")
+@contextmanager
+def built_image(folder, levels="x86-64-v2", models="sparse spatial"):
+    """The image's unpacked root and its configuration. Where overlays cannot be mounted, set STORAGE_DRIVER=vfs."""
+    driver = os.environ.get("STORAGE_DRIVER", "overlay")
+    buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run", "--storage-driver", driver]
+    try:
+        yield _build(buildah, folder, levels, models)
+    finally:  # it takes several gigabytes
+        run(*buildah, "rm", "--all")
+        run(*buildah, "rmi", "--all", "--force")
+        (folder / "base.tar").unlink(missing_ok=True)
+
+
+def _build(buildah, folder, levels, models):
+    # As in Debian's own slim image.
+    dpkg_options = ["--dpkgopt=force-unsafe-io", "--dpkgopt=path-exclude=/usr/share/doc/*"]
+    run("mmdebstrap", "--quiet", "--variant=minbase", *dpkg_options, "bookworm", folder / "base.tar")
     base = run(*buildah, "from", "scratch").stdout.strip()
-    run(*buildah, "add", "--quiet", base, folder / "base", "/")
+    run(*buildah, "add", "--quiet", base, folder / "base.tar", "/")
     run(*buildah, "commit", "--quiet", "--rm", base, "localhost/base")
     bundle = os.environ.get("PIP_CERT") or ssl.get_default_verify_paths().cafile
     arguments = [
@@ -66,15 +79,28 @@ def confined(root, data, out, *command):
     return run("unshare", "--mount", "--net", "sh", "-ec", _CONFINE, "sh", root, data, out, *command)
 
 
+def megabytes(path):
+    return int(run("du", "--summarize", "--block-size=1000000", path).stdout.split()[0])
+
+
+def assert_slim(root):
+    """The venv is pinned, and takes 1,052 MB. Debian's part, of 220 MB, changes with Debian's own updates."""
+    venv = root / "opt/bayesbold"
+    assert megabytes(venv) < 1100
+    assert megabytes(root) - megabytes(venv) < 260
+    left_from_the_build = ["source", "usr/bin/strip", "root/.cache", "var/lib/apt/lists/*Packages*"]
+    left_from_the_build += ["opt/bayesbold/lib/*/site-packages/scipy/*/tests", "opt/**/*.pyx"]
+    assert [path for pattern in left_from_the_build for path in root.glob(pattern)] == []
+
+
 def test_the_dockerfile_passes_hadolint():
     need("hadolint")
     assert run("hadolint", ROOT / "Dockerfile").stdout == ""
 
 
 def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, tmp_path):
-    need("buildah", "debootstrap", "unshare", root=True)
-    try:
-        root, config = build_image(tmp_path)
+    need("buildah", "mmdebstrap", "unshare", root=True)
+    with built_image(tmp_path) as (root, config):
         assert config["User"] != "root"
         inside = (root, real_data / "fsl_av", tmp_path / "out")
         result = confined(
@@ -102,7 +128,7 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
             for folder in (Path(root, "opt/bayesbold/kernels"), tmp_path / "out/.cache")
         )
         assert used == shipped != []  # nothing was compiled
-        assert int(run("du", "--summarize", "--block-size=1MB", root).stdout.split("MB")[0].split()[0]) < 1300
+        assert_slim(Path(root))
 
         script = "".join(
             re.findall(
@@ -120,6 +146,3 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
             "--list-models",
         )
         assert len(listed.stdout.splitlines()) == 20
-    finally:
-        for name in ("store", "base"):  # several gigabytes
-            shutil.rmtree(tmp_path / name, ignore_errors=True)

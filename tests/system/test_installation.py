@@ -3,11 +3,13 @@
 import json
 import shutil
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bayesbold.plugin.registry import installed
-from tests.support.datasets import QUICK, truth
+from tests.support.datasets import QUICK, save, truth
 from tests.support.tools import ROOT, need, run
 
 pytestmark = pytest.mark.system
@@ -18,7 +20,7 @@ def install(source, target):
     return {"PYTHONPATH": str(target)}
 
 
-def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(study, tmp_path):
+def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(tmp_path):
     need("git")
     source = tmp_path / "source"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "out", "data"))
@@ -36,10 +38,13 @@ def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(study, tm
     )
     command = tmp_path / "site/bin/bayesbold"
     assert len(run(command, "--list-models", env=env).stdout.splitlines()) == len(installed().models) == 20
-    # Installed elsewhere, every kernel is compiled anew, and this model has the fewest.
-    flags = ["--model", "voxelwise", "--skip-bids-validation"]
-    run(command, study.add().raw, study.out, "participant", *flags, env=env, cwd=tmp_path)
-    assert "niivue" in (study.out / "sub-01.html").read_text()
+    packaged = {path.relative_to(tmp_path / "site") for path in (tmp_path / "site").rglob("*")}
+    sources = [path for folder in ("bidsapp", "plugins") for path in (source / folder).rglob("*")]
+    assert [path for path in sources if Path(*path.relative_to(source).parts[1:]) not in packaged] == []
+    # Installed elsewhere, every kernel is compiled anew, and this command needs the fewest.
+    z_map = save(tmp_path / "z.nii", np.random.default_rng(0).normal(size=truth().shape) + 3 * truth())
+    run(f"{command}-map", z_map, "--out", tmp_path / "out", "--model", "voxelwise", env=env, cwd=tmp_path)
+    assert "niivue" in (tmp_path / "out/report.html").read_text()
 
 
 def test_the_example_plugin_runs_beside_broken_ones(study, tmp_path):

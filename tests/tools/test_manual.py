@@ -7,6 +7,7 @@ from bayesbold.config.schema import Config
 from bayesbold.derivatives.reading import read_columns
 from bayesbold.plugin.registry import installed
 from tests.support.manual import follow
+from tests.support.real_results import assert_sound_results
 from tests.support.tools import ROOT, need, run
 
 
@@ -17,7 +18,7 @@ def test_the_tutorial_gives_what_it_describes(real_data, tmp_path):
     page = (tmp_path / "out/sub-01.html").read_text()
     assert page.count("<strong>good quality</strong>") == 2
     assert re.search(r"\d of \d+ volumes stand out", page)
-    assert "<h2>Warnings</h2>" not in page
+    assert_sound_results("decnef_perception", tmp_path / "out")
 
 
 def test_the_python_example_finds_both_areas(real_data, tmp_path):
@@ -63,7 +64,8 @@ def test_the_workflow_follows_githubs_schema():
 
 def test_every_flag_and_setting_that_the_manual_names_exists():
     pages = [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md")]
-    text = "\n".join(page.read_text() for page in pages)
+    # That page shows Python objects, and a model that is not installed.
+    text = "\n".join(page.read_text() for page in pages if page.name != "plugins.md")
     parsers = (bids_parser(), map_parser(), group_parser(), dicom_parser())
     flags = {flag for parser in parsers for action in parser._actions for flag in action.option_strings}
     commands = re.findall(r"\bbayesbold(?:-[a-z]+)? (?:[^`\n\\]|\\\n)*|`--[^`]*`", text)

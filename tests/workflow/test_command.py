@@ -222,7 +222,7 @@ def test_a_full_disk_leaves_no_half_result(study, monkeypatch):
 @pytest.mark.same_seeds
 def test_a_job_killed_at_several_points_resumes_to_the_same_files(study, tmp_path):
     study.add().add("sub-02_task-hands")
-    run("bayesbold", study.raw, study.out, "participant", *QUICK)
+    study.analyse()
     unbroken, killed = study.files(), Study(tmp_path)
     killed.out = tmp_path / "killed"
     for share in (0.03, 0.3, 0.7):

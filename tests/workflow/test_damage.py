@@ -15,6 +15,7 @@ from bayesbold.preprocess.outliers import damaged_volumes
 from bayesbold.preprocess.reference import bold_volumes
 from benchmarks.real_data import CONTRASTS
 from tests.support.datasets import GRID, command, standard_bold, truth
+from tests.support.real_results import assert_sound_results
 
 FAST = ("--contrast", "left=left", "--model", "sparse", "--draws", "16")
 
@@ -68,16 +69,12 @@ def test_drift_activation_and_noise_are_no_damage(seed):
     assert not damaged_volumes(signal.astype(np.float32), np.arange(2000) // 200).any()
 
 
-def test_three_damaged_volumes_leave_a_real_map_as_it_was(real_data, tmp_path):
+def test_a_real_map_is_sound_and_three_damaged_volumes_leave_it_as_it_was(real_data, tmp_path):
     shutil.copytree(real_data / "forrest_localizer", tmp_path / "raw", copy_function=shutil.copyfile)
-    flags = [
-        "--contrast",
-        f"main={CONTRASTS['forrest_localizer']}",
-        "--model",
-        "sparse",
-        "--skip-bids-validation",
-    ]
-    assert command(tmp_path / "raw", tmp_path / "clean", "participant", *flags, "--no-report").code == 0
+    flags = ["--contrast", f"main={CONTRASTS['forrest_localizer']}"]
+    assert command(tmp_path / "raw", tmp_path / "clean", "participant", *flags).code == 0
+    assert_sound_results("forrest_localizer", tmp_path / "clean")
+    flags += ["--model", "sparse", "--skip-bids-validation"]
     path = sorted((tmp_path / "raw").rglob("*_bold.nii.gz"))[0]
     image = nib.load(path)
     bold = image.get_fdata(dtype=np.float32)

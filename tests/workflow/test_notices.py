@@ -73,11 +73,11 @@ def test_a_slight_outlier_is_a_note_and_no_warning(study):
 
 
 @pytest.mark.parametrize(("rule", "is_measured"), [("cluster", False), ("loss", True)])
-def test_noise_voxels_is_null_unless_it_was_measured(rule, is_measured):
+def test_noise_voxels_is_given_only_if_it_was_measured(rule, is_measured):
     z = np.random.default_rng(0).normal(size=GRID.shape) + 3 * truth()
     settings = {"decision.rule": rule, "sampler.draws": 16, "sampler.warmup": 25}
     (result,) = bayesbold.fit_maps(nib.Nifti1Image(z, GRID.affine), "cwas", settings=settings)
-    assert (result.metadata["Decision"]["NoiseVoxels"] is not None) == is_measured
+    assert ("NoiseVoxels" in result.metadata["Decision"]) == is_measured
     assert "not_converged" in [notice.code for notice in result.notices]
     assert [notice.text for notice in result.notices if notice.severity == "warning"] == list(result.warnings)
 

@@ -1,5 +1,3 @@
-import json
-
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -9,15 +7,7 @@ from nilearn.glm.first_level import FirstLevelModel
 from bayesbold.design.contrasts import parse_contrast
 from benchmarks.real_data import CONTRASTS
 from tests.support.datasets import command
-from tests.support.tools import validate
-
-PEAKS = {
-    "forrest_localizer": (47, 26, 8),
-    "decnef_perception": (45, 9, 11),
-    "fsl_av": (35, 8, 9),
-    "haxby_1slice": (14, 15, 0),
-}
-"""Where nilearn finds the largest z."""
+from tests.support.real_results import assert_sound_results
 
 
 def analyse(real_data, dataset, out, *flags):
@@ -28,23 +18,11 @@ def analyse(real_data, dataset, out, *flags):
     return lambda pattern: next(out.glob(f"sub-01/func/*{pattern}"))
 
 
-@pytest.mark.parametrize("dataset", PEAKS)
-def test_every_task_dataset_converges_to_valid_output(real_data, tmp_path, dataset):
-    find = analyse(real_data, dataset, tmp_path)
-    for model in ("sparse", "spatial"):
-        assert json.loads(find(f"stat-z_desc-{model}_statmap.json").read_text())["Converged"]
-        assert (nib.load(find(f"stat-decision_desc-{model}_statmap.nii.gz")).get_fdata() == 1).any()
-    assert nib.load(find("stat-decision_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] == 1
-    assert nib.load(find("stat-z_desc-spatial_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 4
-    page = (tmp_path / "sub-01.html").read_text()
-    if dataset == "haxby_1slice":  # its onsets are late, and its motion is unknown
-        assert "12 runs of sub-01_task-objectviewing: <strong>good quality" in page
-        assert "sub-01_task-objectviewing_run-01, run-02, run-03" in page
-        assert "Framewise displacement" not in page
-    else:
-        assert "<h2>Warnings</h2>" not in page
-        assert 'class="bad"' not in page
-    validate(tmp_path)
+@pytest.mark.parametrize("dataset", ["fsl_av", "haxby_1slice"])
+def test_a_task_dataset_converges_to_valid_output(real_data, tmp_path, dataset):
+    """The tutorial's test does the same for decnef_perception, and that of damaged volumes for forrest_localizer."""
+    analyse(real_data, dataset, tmp_path)
+    assert_sound_results(dataset, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore")

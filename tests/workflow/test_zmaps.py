@@ -221,7 +221,9 @@ def test_joint_draws_follow_a_model_that_reorders_its_voxels():
     values = z_values()
     values[0, 0, 0] = 7  # a lone voxel, which the model leaves out of its lattice
     for found in bayesbold.fit_maps(
-        [values, values + z_values(1, 0)], "mcar", settings={"decision.rule": "excursion"}
+        [values, values + z_values(1, 0)],
+        "mcar",
+        settings={"decision.rule": "excursion", "sampler.draws": 200},
     ):
         marked = found.maps["decision"].get_fdata()
         assert (marked[BLOB] == 1).mean() > 0.9
