@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal import igzip
 
 from bayesbold.arrays import Array
 from bayesbold.dataset.surfaces.names import HEMISPHERES
@@ -15,7 +14,7 @@ from bayesbold.report.drawing import SIGNED, Scale
 from bayesbold.report.panels import Panel
 from bayesbold.report.scenes import SliceScene, SurfaceScene
 from bayesbold.space.surface_images import mesh_image
-from bayesbold.space.volume_images import nifti_bytes, picture_bytes
+from bayesbold.space.volume_images import gzipped, nifti_bytes, picture_bytes
 
 _MAPS = {"z": "z", "decision": "decision", "pActive": "pactive", "ruledOut": "ruledout"}
 """The script's name for each `stat`."""
@@ -104,7 +103,7 @@ class _Embedder:
         return self._meshes[key]
 
     def _floats(self, values: Array) -> str:
-        return self._file(igzip.compress(values.astype("<f4").tobytes(), compresslevel=1, mtime=0))
+        return self._file(gzipped(values.astype("<f4").tobytes()))
 
     def _file(self, source: Path | bytes) -> str:
         content = source if isinstance(source, bytes) else source.read_bytes()

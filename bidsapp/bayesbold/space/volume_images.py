@@ -11,6 +11,14 @@ from isal import igzip
 from bayesbold.arrays import Array
 from bayesbold.dataset.images import Grid, Volume
 
+_GZIP_LEVEL = 3
+"""At levels 1 and 2, ISA-L's bytes depend on the address of its state, and now and then differ between processes."""
+
+
+def gzipped(content: bytes) -> bytes:
+    """The same content gives the same bytes."""
+    return igzip.compress(content, compresslevel=_GZIP_LEVEL, mtime=0)
+
 
 def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> Any:
     """With the grid in both sform and qform, and floats in single precision."""
@@ -25,14 +33,14 @@ def nifti_image(values: Array, grid: Grid, frame_times: Array | None = None) -> 
 
 
 def nifti_bytes(values: Array, grid: Grid, frame_times: Array | None = None) -> bytes:
-    """The content of a .nii.gz file. The same image gives the same bytes."""
-    return igzip.compress(nifti_image(values, grid, frame_times).to_bytes(), compresslevel=1, mtime=0)
+    """The content of a .nii.gz file."""
+    return gzipped(nifti_image(values, grid, frame_times).to_bytes())
 
 
 def series_bytes(frames: Iterable[Array], count: int, grid: Grid, frame_times: Array | None) -> bytes:
     """As `nifti_bytes`, for `count` volumes that come one at a time, so that the 4-D image is never in memory."""
     content = io.BytesIO()
-    with igzip.IGzipFile(fileobj=content, mode="wb", compresslevel=1, mtime=0) as file:
+    with igzip.IGzipFile(fileobj=content, mode="wb", compresslevel=_GZIP_LEVEL, mtime=0) as file:
         for number, frame in enumerate(frames):
             if number == 0:
                 header = nifti_image(frame[..., None], grid, frame_times).header
