@@ -17,8 +17,12 @@ from bayesbold.derivatives.store import FileSet
 from bayesbold.errors import BayesBoldError, DataError
 from bayesbold.notices import against_error_rate
 from bayesbold.plugin import NeedsZMaps
+from bayesbold.resources import in_order
 from bayesbold.results.result import GLM, REFINED, ContrastResult, DecidedResult, ModelResult
 from bayesbold.sampler import Posterior
+
+_MAPS_AT_ONCE = 2
+"""While it is encoded, each map is held several times over, on the whole output grid."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,7 @@ class ResultFiles(FileSet):
             for key, value in self.provenance.options[section].items()
         )
 
-    def write_result(self, result: ContrastResult, summary: sidecars.FitSummary) -> None:
+    def write_result(self, result: ContrastResult, summary: sidecars.FitSummary, threads: int) -> None:
         """Every map with its sidecar, and the tables."""
         output = result.output
         stems = [self._name(f"stat-{image.stat}", "statmap", image.condition) for image in result.maps]
@@ -120,9 +124,14 @@ class ResultFiles(FileSet):
 
         described = sidecar.encoder()
 
+        def encode(number: int) -> dict[str, bytes]:
+            image = result.maps[number]
+            return output.files(stems[number], image.values, image.frame_times)
+
         def files() -> Iterator[tuple[str, bytes]]:
-            for image, stem in zip(result.maps, stems, strict=True):
-                yield from output.files(stem, image.values, image.frame_times).items()
+            encoded = in_order(encode, range(len(stems)), min(threads, _MAPS_AT_ONCE))
+            for image, stem, contents in zip(result.maps, stems, encoded, strict=True):
+                yield from contents.items()
                 # The first map's sidecar is the set's own, and comes last.
                 if image is not result.maps[0]:
                     yield f"{stem}.json", described(image.description)

@@ -11,7 +11,7 @@ from bayesbold.arrays import Bools, Floats
 CLUSTER_SHARE = 0.2
 """Of the error rate of the test for any signal."""
 TAIL_SHARE = 0.1
-_MAPS_PER_TASK = 64
+_MAPS_PER_TASK = 32
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,7 @@ from bayesbold.first_level.origin import from_runs
 from bayesbold.fitting.fit_input import FitInput, Target, volume_anatomy
 from bayesbold.fitting.joined_maps import joined_maps
 from bayesbold.fitting.series import series_of
-from bayesbold.plugin import (
-    NeedsCohort,
-    NeedsSeries,
-    NeedsZMaps,
-    Series,
-)
+from bayesbold.plugin import NeedsCohort, NeedsSeries, NeedsZMaps, Series
 from bayesbold.preprocess.volume_anatomy import VolumeAnatomy
 from bayesbold.second_level.contrast import FromCohort
 

@@ -7,7 +7,7 @@ of the edges are cubic splines, fitted from coarse to fine.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from bayesbold.arrays import Float32s, Floats
 from bayesbold.dataset.fieldmaps import Encoding
@@ -119,7 +119,9 @@ def _improvement(
             slope -= weight * np.diff(change, axis=axis, prepend=zero, append=zero)
         return total / 2, along_axes([each.T for each in bases], slope).ravel().astype(float)
 
-    found = optimize.minimize(
+    from scipy.optimize import minimize  # slow to import, and most runs have no pair
+
+    found = minimize(
         cost, np.zeros(np.prod(shape)), jac=True, method="L-BFGS-B", options={"maxiter": iterations}
     )
     return along_axes(whole, found.x.reshape(shape).astype(np.float32))

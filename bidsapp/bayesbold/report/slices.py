@@ -40,7 +40,7 @@ class Cut(Frame):
     _indices: dict[object, Array] = field(default_factory=dict)
 
     def ringed(self, point: Floats) -> "Cut":
-        distances = np.abs(self.points - point).sum(axis=2)
+        distances = np.abs(self.points - point) @ np.ones(3)
         top, left = 100 * np.array(np.unravel_index(distances.argmin(), distances.shape)) / distances.shape
         return replace(self, peak=(round(left, 1), round(top, 1)))
 

@@ -49,7 +49,8 @@ def _omitted_signs(case: Case, decision: Decision) -> Array:
     nulls = contrast.nulls
     estimate = nulls.observed
     t = estimate.effect / np.sqrt(estimate.variance)
-    null = peak_distribution(lambda maps: maps, nulls.maps, estimate.variance, t, nulls.overlaps)
+    threads = case.settings.threads
+    null = peak_distribution(lambda maps: maps, nulls.maps, estimate.variance, t, nulls.overlaps, threads)
     limit = null.with_ties(nulls.copies).threshold(case.settings.decision.error_rate, np.abs(t).max())
     signs = np.zeros_like(decision.labels)
     for sign in (1, -1):

@@ -95,7 +95,7 @@ def _result_files(
 
 def _write(result: ContrastResult, files: ResultFiles, config: Config) -> None:
     summary = summarise(result, config)
-    files.write_result(result, summary)
+    files.write_result(result, summary, config.execution.threads)
     if summary.decision:
         show(result.notices)
         log.info("%s", summary.headline(result.contrast.name, result.output.element_names[1]))
