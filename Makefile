@@ -3,8 +3,9 @@ PYTHON ?=
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip
 KERNEL_TEST := tests/system/test_kernels.py
+IMAGE_TEST := tests/system/test_image.py
 
-.PHONY: demo data docs test pytest kernels lint schemas pins hooks
+.PHONY: demo data docs test pytest kernels image lint schemas pins hooks
 
 demo: .venv/installed
 	$(BIN)/bayesbold --demo demo --overwrite
@@ -15,10 +16,16 @@ data: .venv/installed-for-tests
 docs: .venv/installed-for-tests
 	$(BIN)/mkdocs build --strict
 
-test: lint docs pytest
+# Side by side, so that no core idles while the kernels compile or the image is built.
+test:
+	$(MAKE) --jobs 4 --keep-going lint docs image pytest
 
 pytest: kernels
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --deselect $(KERNEL_TEST) $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
+		--deselect $(KERNEL_TEST) --deselect $(IMAGE_TEST) $(PYTEST_ARGS)
+
+image: .venv/installed-for-tests
+	$(BIN)/pytest --quiet $(IMAGE_TEST)
 
 # This test compiles every kernel into the cache. Run first, it spares each worker doing so for itself.
 kernels: .venv/installed-for-tests

@@ -37,8 +37,6 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    # The image takes minutes, so it is built beside the rest, and not after it.
-    items.sort(key=lambda item: item.path.name != "test_image.py")
     if config.getoption("--reseed"):
         items[:] = [item for item in items if not item.get_closest_marker("same_seeds")]
 
