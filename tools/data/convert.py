@@ -139,6 +139,15 @@ def group_wager(source, out):
     (out / "participants.tsv").write_bytes(tsv_bytes({"participant_id": names, **columns}))
 
 
+def group_pain(source, out):
+    """The maps are smooth, so every second voxel keeps nearly all that they hold, in an eighth of the space."""
+    for path in sorted(source.glob("tutorial/data/contrast_images/*.nii")):
+        condition, _, number = path.stem.split("_")
+        image = nib.load(path).slicer[::2, ::2, ::2]
+        stem = out / f"sub-{number}_contrast-{condition}_stat-effect_statmap"
+        write_image(stem, image.get_fdata(), image.affine, code=4)
+
+
 def atlas_cerebra(source, out):
     """The source's copy lies half a millimetre off the template's grid."""
     folder = source / "cerebra_atlas_python/data/cerebra_data"

@@ -145,6 +145,19 @@ DATASETS = {
         convert.group_wager,
         "The maps are smoothed. Left and right are uncertain.",
     ),
+    "group_pain": Dataset(
+        "Four SPM maps of each of 59 subjects: heat and warmth, and pictures of an ex-partner and of a friend",
+        "Woo CW, Koban L, Kross E, et al. (2014). Nature Communications 5:5380.",
+        f"GPL-3.0, {NONE_FOR_DATA}",
+        Repository(
+            "cocoanlab/khbm2019_RSA_tutorial",
+            "30d918bc09b3e94e5472cb6e43c85e381d4dceaf",
+            ("tutorial/data/contrast_images/*_sub_*.nii", "LICENSE"),
+        ),
+        "4705e4c27013cb2d70d5407bbe19093f8cd3d61d07375046b2c1d3f00cb02426",
+        convert.group_pain,
+        "The maps are smoothed, and are kept at every second voxel, of 4 mm.",
+    ),
     "atlas_cerebra": Dataset(
         "The CerebrA atlas of 102 regions",
         "Manera AL, Dadar M, Fonov V, Collins DL (2020). Scientific Data 7:237; Carlos Gómez.",
