@@ -5,12 +5,13 @@ wrong_events  The same patches under wrong events: how often the fault is named,
 resampled     The same patches in runs that were interpolated to 2 mm.
 held_out      The tuned constants, chosen on three datasets and scored on the fourth.
 calibration   How often probabilities come true, in scenes with and without patches.
-group_calibration  The same at the group level.
 null          Fictitious designs: how many get any significant voxel.
 other_nulls   The same for the plain fit, the maps over time and F contrasts.
 replication   Real activation: one run is fitted, and judged by the plain estimates of the others.
 gain          The same for the refined fit: its z and its effect, over the plain fit's.
 models        Patches and fictitious designs for every model, on slabs.
+group_left_out  Real cohorts beside TFCE and cluster mass: 15 subjects are analysed, and the others judge.
+group_patches   Known patches in cohorts, beside the same peers; and how often probabilities come true.
 """
 
 import argparse
@@ -21,7 +22,8 @@ from threadpoolctl import threadpool_limits
 from bayesbold.plugin.registry import installed
 from bayesbold.resources import reuse_freed_memory
 from benchmarks.scoreboard.calibration import calibration
-from benchmarks.scoreboard.group_calibration import group_calibration
+from benchmarks.scoreboard.group_left_out import group_left_out
+from benchmarks.scoreboard.group_patches import group_patches
 from benchmarks.scoreboard.held_out import held_out
 from benchmarks.scoreboard.models import models
 from benchmarks.scoreboard.nulls import null, other_nulls
@@ -38,12 +40,13 @@ TESTS = {
         resampled,
         held_out,
         calibration,
-        group_calibration,
         null,
         other_nulls,
         replication,
         gain,
         models,
+        group_left_out,
+        group_patches,
     )
 }
 
@@ -58,6 +61,8 @@ def main():
     parser.add_argument("--scenes", type=int, default=6, help="standard ones, for each dataset")
     parser.add_argument("--designs", type=int, default=38, help="of each kind, for each dataset")
     parser.add_argument("--other-designs", type=int, default=50, help="of other_nulls, for each dataset")
+    parser.add_argument("--cohorts", type=int, default=3, help="of group_patches, for each kind of noise")
+    parser.add_argument("--draws", type=int, default=6, help="of group_left_out, for each contrast")
     parser.add_argument("--models", nargs="+", default=list(installed().models))
     parser.add_argument("--no-peers", action="store_true", help="leave the kernels out of patches and null")
     arguments = parser.parse_args()

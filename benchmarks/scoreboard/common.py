@@ -57,6 +57,12 @@ def dice(scores):
     return f"{np.mean(scores, axis=0)[0]:.2f}"
 
 
+def share(counts):
+    """Of pairs of a part and a whole, summed over the draws."""
+    part, whole = np.sum(counts, axis=0)
+    return f"{part / whole:.2f}" if whole else "n/a"
+
+
 def run_all(pool, work, cases):
     """For each method, its results by case. They also go to stderr as they come."""
     results = defaultdict(dict)
