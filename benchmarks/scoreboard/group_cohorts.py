@@ -55,8 +55,6 @@ class Maps:
 class Truth:
     """An area's edge is graded, since the subjects' patches lie apart. That fringe is neither `core` nor `quiet`."""
 
-    effect: np.ndarray
-    """The population's mean."""
     cores: dict
     """By kind, each area's voxels that have at least half of its peak."""
     is_quiet: np.ndarray
@@ -113,7 +111,6 @@ def with_patches(name, subjects, rng):
         return blur(lattice, inside.T, fwhm_mm)
 
     effects = noise.effects.copy()
-    mean = np.zeros(lattice.size)
     cores = {kind: [] for kind in AREAS}
     is_quiet = np.ones(lattice.size, bool)
     for kind, (count, radius) in sorted(AREAS.items(), reverse=True):
@@ -124,6 +121,5 @@ def with_patches(name, subjects, rng):
             cores[kind].append(core := shape >= shape.max() / 2)
             size = PEAK_T[kind] * np.median(errors[core]) / shape.max()
             effects += size * (patches(centre, radius, subjects) * rng.normal(1, SIZE_SD, subjects)).T
-            mean += size * shape
             is_quiet &= shape < shape.max() / 10
-    return Maps(lattice, noise.affine, effects), Truth(mean, cores, is_quiet)
+    return Maps(lattice, noise.affine, effects), Truth(cores, is_quiet)

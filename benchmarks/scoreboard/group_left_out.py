@@ -8,7 +8,7 @@ import numpy as np
 from bayesbold.demo.smoothing import blur
 from benchmarks.scoreboard.common import run_all, share, where
 from benchmarks.scoreboard.group_cohorts import REAL, real_cohort
-from benchmarks.scoreboard.group_methods import OURS, ours, peers, t_maps
+from benchmarks.scoreboard.group_methods import OURS, ours, peers, t_map
 from benchmarks.timing import print_table
 
 SUBJECTS = 15
@@ -24,7 +24,7 @@ def left_out_case(case):
     maps = replace(whole, effects=whole.effects[order[:SUBJECTS]])
     others = whole.effects[order[SUBJECTS:]]
     their_mean = others.mean(axis=0)
-    their_t = t_maps(others, np.ones((len(others), 1)))[:, 0]
+    their_t = t_map(others)
     responds = np.abs(their_t) > RESPONDING_T
     posterior = ours(maps, number)
 
@@ -35,7 +35,7 @@ def left_out_case(case):
 
     # Choosing the strong voxels inflates the choosers' mean there, so other subjects judge the intervals.
     choosers, judges = np.array_split(others, 2)
-    chosen_t = t_maps(choosers, np.ones((len(choosers), 1)))[:, 0]
+    chosen_t = t_map(choosers)
     is_strong = np.abs(chosen_t) > STRONG_T
     own_mean = maps.effects.mean(axis=0)
     signs = np.sign(chosen_t) * is_strong

@@ -45,6 +45,11 @@ def t_maps(effects, signs):
     return np.float32(means / np.sqrt(np.maximum(variances, 1e-30)))
 
 
+def t_map(effects):
+    """(voxels,), with no sign flipped."""
+    return t_maps(effects, np.ones((len(effects), 1)))[:, 0]
+
+
 def enhanced(lattice, t):
     """The size of the TFCE of (voxels, maps), with Smith and Nichols's (2009) exponents and 26 neighbours."""
     places = tuple((lattice.coordinates - lattice.coordinates.min(axis=0)).T)
@@ -53,16 +58,16 @@ def enhanced(lattice, t):
     return np.abs(tfce.tfce(volumes).reshape(volumes.shape)[places])
 
 
-def peers(maps, seed, fwhms_mm=FWHMS_MM):
+def peers(maps, seed):
     """Each one's +1, 0 and −1. All test both signs at a family-wise 5%, on the same flips."""
     lattice = maps.lattice
     count = len(maps.effects)
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, FLIPS))
     forming_t = -special.stdtrit(count - 1, FORMING_P)
     labels = {}
-    for fwhm in fwhms_mm:
+    for fwhm in FWHMS_MM:
         effects = blur(lattice, np.float32(maps.effects.T), fwhm).T
-        t = t_maps(effects, np.ones((count, 1)))
+        t = t_map(effects)[:, None]
         clusters = find_clusters(lattice, t, forming_t)
         masses = np.zeros(lattice.size)
         masses[clusters.voxels] = clusters.masses
