@@ -1,7 +1,7 @@
 """Cohorts to judge the group level on: real ones, and known patches in real noise."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +10,8 @@ from scipy import ndimage
 from bayesbold.dataset.images import read_volume
 from bayesbold.demo.smoothing import blur
 from bayesbold.sampler import Lattice
+from bayesbold.space.templates import bundled_template
+from bayesbold.space.warp import resample
 from benchmarks import made_up
 from benchmarks.real_data import DATA
 
@@ -17,6 +19,8 @@ REAL = {
     "pain: heat - warmth": ("group_pain", {"heat": 1, "warmth": -1}),
     "pain: rejection - friend": ("group_pain", {"rejection": 1, "friend": -1}),
     "pain: interaction": ("group_pain", {"heat": 1, "warmth": -1, "rejection": -1, "friend": 1}),
+    "pain: rejection": ("group_pain", {"rejection": 1}),
+    "pain: warmth": ("group_pain", {"warmth": 1}),
     "wager": ("group_wager", {"reappraiseVsLook": 1}),
 }
 NOISES = {
@@ -33,8 +37,8 @@ SIZE_SD = 0.4
 """Of an area's strength between subjects, as a share of its mean."""
 SMOOTHING_MM = 8.0
 """A patch in smoothed maps is smoothed too."""
-PEAK_T = {"small": 5.0, "wide": 3.5}
-"""What an area's centre may expect, in the noise around it."""
+PEAK_T = {"small": (4.0, 8.0), "wide": (3.0, 6.0)}
+"""The range of what an area's centre may expect, in the noise around it. The peers then find some and miss some."""
 _POPULATION = 200
 
 
@@ -63,7 +67,7 @@ class Truth:
 
 @functools.cache
 def real_cohort(name):
-    """Each subject's contrast, in the voxels that every map covers."""
+    """Each subject's contrast, in the voxels of the template's brain that every map covers."""
     dataset, weights = REAL[name]
     by_condition = [
         [read_volume(path) for path in sorted((DATA / dataset).glob(f"sub-*_contrast-{condition}_*.nii.gz"))]
@@ -71,7 +75,9 @@ def real_cohort(name):
     ]
     grid = by_condition[0][0].grid
     values = np.array([[volume.values for volume in volumes] for volumes in by_condition])
-    lattice = Lattice((np.isfinite(values) & (values != 0)).all(axis=(0, 1)), grid.voxel_size)
+    template, brain = bundled_template().read()
+    in_brain = resample(replace(template, values=np.float32(brain)), grid).values > 0.5
+    lattice = Lattice(in_brain & (np.isfinite(values) & (values != 0)).all(axis=(0, 1)), grid.voxel_size)
     contrasts = np.tensordot(list(weights.values()), values, 1)
     return Maps(lattice, grid.affine, np.array([lattice.from_volume(each) for each in contrasts]))
 
@@ -119,7 +125,7 @@ def with_patches(name, subjects, rng):
             is_free &= np.linalg.norm(points - centre, axis=1) > radius + 2 * (SMOOTHING_MM + SCATTER_MM)
             shape = patches(centre, radius, _POPULATION).mean(axis=1)
             cores[kind].append(core := shape >= shape.max() / 2)
-            size = PEAK_T[kind] * np.median(errors[core]) / shape.max()
+            size = rng.uniform(*PEAK_T[kind]) * np.median(errors[core]) / shape.max()
             effects += size * (patches(centre, radius, subjects) * rng.normal(1, SIZE_SD, subjects)).T
             is_quiet &= shape < shape.max() / 10
     return Maps(lattice, noise.affine, effects), Truth(cores, is_quiet)
