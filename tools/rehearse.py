@@ -12,14 +12,14 @@ from typing import Literal, get_args, get_origin
 import nibabel as nib
 import numpy as np
 
-from bayesbold import fit_maps
+from bayesbold import fit_group, fit_maps
 from bayesbold.cli.main import main, map_main
 from bayesbold.config.models import choose_model
 from bayesbold.config.schema import Config
 from bayesbold.demo.simulation import REPETITION_TIME, SimulatedRun, alternating_blocks, centred_grid
 from bayesbold.derivatives.files import json_bytes, write_atomically
 from bayesbold.fitting.precompile import compile_model
-from bayesbold.plugin import NeedsEstimate, NeedsZMaps
+from bayesbold.plugin import NeedsCohort, NeedsEstimate, NeedsZMaps
 from bayesbold.plugin.registry import installed
 
 VOLUMES = 60
@@ -88,20 +88,34 @@ def rehearse_z_maps(needs_by_name, scratch):
     with_each_setting(map_main, lambda out: [first, coarse, "--out", out], two_grids, scratch)
 
 
-def rehearse_surface(name):
-    """On a square sheet of triangles."""
-    side = 12
+def square_sheet(side):
+    """Of triangles."""
     rows, columns = np.indices((side, side)).reshape(2, -1)
     corners = np.flatnonzero((rows < side - 1) & (columns < side - 1))
     triangles = np.vstack([corners[:, None] + [0, 1, side], corners[:, None] + [1, side + 1, side]])
-    points = 2.0 * np.column_stack([rows, columns, np.zeros(side**2)])
-    z = np.random.default_rng(0).normal(size=side**2)
-    fit_maps({"left": z}, name, mesh={"left": (points, triangles)}, settings={"sampler.draws": 8})
+    return {"left": (2.0 * np.column_stack([rows, columns, np.zeros(side**2)]), triangles)}
+
+
+def rehearse_surface(name):
+    z = np.random.default_rng(0).normal(size=12**2)
+    fit_maps({"left": z}, name, mesh=square_sheet(12), settings={"sampler.draws": 8})
+
+
+def rehearse_group(name):
+    """On a grid and on a surface."""
+    rng = np.random.default_rng(0)
+    fit_group(list(rng.normal(size=(8, 8, 8, 8))), model=name, settings={"sampler.draws": 8})
+    maps = [{"left": values} for values in rng.normal(size=(8, 12**2))]
+    fit_group(maps, model=name, mesh=square_sheet(12), settings={"sampler.draws": 8})
 
 
 def rehearse(names):
     models = {name: installed().get(name) for name in names}
     needs = {name: model.needs(model.options()) for name, model in models.items()}
+    for name in names:
+        if needs[name] == NeedsCohort():
+            rehearse_group(name)
+    names = [name for name in names if needs[name] != NeedsCohort()]
     of_z_maps = {name: own for name, own in needs.items() if isinstance(own, NeedsZMaps)}
     for name in names:
         if needs[name] == NeedsEstimate():
@@ -109,8 +123,8 @@ def rehearse(names):
     with tempfile.TemporaryDirectory() as folder:
         rehearse_runs([name for name in names if name not in of_z_maps], Path(folder))
         rehearse_z_maps(of_z_maps, Path(folder))
-    for name, model in models.items():
-        if "mesh" in model.domains:
+    for name in names:
+        if "mesh" in models[name].domains:
             rehearse_surface(name)
 
 

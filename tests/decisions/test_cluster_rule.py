@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -34,7 +35,9 @@ def test_a_piece_is_kept_whole_if_it_touches_a_significant_cluster_of_its_sign()
     posterior = Marginals(mean, mean, mean, mean, mean, np.abs(mean))
     test = ClusterTest(np.array(p_values), mean)
     candidates = posterior_candidates(posterior, lattice, test, DecisionConfig())
-    decision = by_touching(candidates, lattice, "", None, DecisionConfig())
+    contrast = SimpleNamespace(nulls=SimpleNamespace(count=199, source=""))
+    evidence = SimpleNamespace(contrast=contrast, settings=Config().inference, cluster_test=test)
+    decision = by_touching(candidates, lattice, evidence, None)
     assert lattice.to_volume(decision.labels).ravel().tolist() == [1, 1, 1, 0, 0, 0, 0, 0, 0, -1, -1]
     assert set(decision.p_values[decision.labels != 0]) == {0.01, 0.02}
 

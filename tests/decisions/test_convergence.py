@@ -7,13 +7,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bayesbold.plugin import Fit, Model, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
+from bayesbold.plugin import Fit, Model, NeedsCohort, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.registry import installed
 from bayesbold.sampler import Chain, Draw, Lattice, Sampler, draw_uniform, new_normals
 from tests.presurgical.maps import noisy_maps
 from tests.selection.simulate import simulate
 from tests.support.datasets import map_command
-from tests.support.fields import simulate_estimate
+from tests.support.fields import cohort_of, simulate_estimate
 
 LATTICE = Lattice(np.ones((4, 3, 2), bool), (3.0, 3.0, 3.0))
 STAND_INS = {("spikeslab", "inclusion"): "included", ("sparse", "weights"): "mean_log_size"}
@@ -27,6 +27,8 @@ def data_for(model):
         return noisy_maps(LATTICE, 3 * truth, needs.fewest, rng)
     if isinstance(needs, NeedsSeries):
         return simulate(rng, LATTICE, truth)
+    if isinstance(needs, NeedsCohort):
+        return cohort_of(LATTICE, truth + rng.normal(size=(10, LATTICE.size)))
     return simulate_estimate(LATTICE, truth, rng)
 
 

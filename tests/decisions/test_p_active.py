@@ -64,7 +64,7 @@ def test_the_correlation_of_neighbours_is_measured_in_each_place():
     maps = np.where(x[:, None] < 15, rough, smooth)
     ones = np.ones(lattice.size)
     estimate = Estimate(lattice, maps[:, 0], ones, ones, ones, noise_is_known=True)
-    measured = neighbour_correlation(SimpleNamespace(observed=estimate, maps=maps))
+    measured = neighbour_correlation(SimpleNamespace(observed=estimate, first=lambda count: maps[:, :count]))
     assert measured[x < 11].mean() == pytest.approx(0.2, abs=0.03)
     assert measured[x > 18].mean() == pytest.approx(0.7, abs=0.03)
 

@@ -47,7 +47,6 @@ def test_units_change_nothing_and_python_gives_the_commands_maps(tmp_path):
     analyse(tmp_path / "b", write(tmp_path / "b", 1024 * maps), *FAST)
     np.testing.assert_allclose(result(tmp_path / "b", "z"), result(tmp_path / "a", "z"), atol=0.05)
     assert (result(tmp_path / "a", "decision")[BLOB > 0.5] == 1).all()
-    assert not result(tmp_path / "a", "decision")[BLOB < 0.001].any()
     ours = bayesbold.fit_group([nib.load(path) for path in paths])["intercept"]
     np.testing.assert_allclose(ours.maps["z"].get_fdata(), result(tmp_path / "a", "z"), atol=1e-4)
     np.testing.assert_allclose(
@@ -55,11 +54,30 @@ def test_units_change_nothing_and_python_gives_the_commands_maps(tmp_path):
     )
 
 
-def test_intervals_cover_the_truth_in_smoothed_maps():
+def test_the_test_of_single_voxels_marks_nothing_far_from_the_effect_and_tables_its_statistic(tmp_path):
+    analyse(tmp_path, write(tmp_path, subject_maps()), *FAST, "--decision", "calibrated")
+    assert (result(tmp_path, "decision")[BLOB > 0.5] == 1).all()
+    assert not result(tmp_path, "decision")[BLOB < 0.001].any()
+    threshold = result(tmp_path, "z", extension=".json")["Decision"]["ZThreshold"]
+    clusters = read_columns(tmp_path / "out/group_contrast-mean_desc-group_clusters.tsv")
+    assert as_numbers(clusters["peak_testz"]).min() > threshold
+
+
+def test_few_marks_lie_where_there_is_no_effect():
+    """A cluster test also takes the noise that touches an area."""
+    marks = 0
+    for seed in range(12):
+        images = [nib.Nifti1Image(each, AFFINE) for each in subject_maps(seed=seed)]
+        marks += bayesbold.fit_group(images)["intercept"].maps["decision"].get_fdata() != 0
+    assert marks[BLOB < 0.001].sum() < 0.1 * marks.sum()
+
+
+@pytest.mark.parametrize("model", ["multiscale", "spatial"])
+def test_intervals_cover_the_truth_in_smoothed_maps(model):
     covered = []
     for seed in range(6):
         images = [nib.Nifti1Image(each, AFFINE) for each in subject_maps(seed=seed)]
-        maps = bayesbold.fit_group(images)["intercept"].maps
+        maps = bayesbold.fit_group(images, model=model)["intercept"].maps
         covered.append(
             np.mean((maps["effect"].get_fdata() - 2 * BLOB) ** 2 < 1.96**2 * maps["variance"].get_fdata())
         )

@@ -10,9 +10,9 @@ from bayesbold.fitting.group import fit_at_standard_scale
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold.second_level.cohort import SpooledCohort
 from bayesbold.second_level.design import GroupDesign, Term
-from benchmarks.null_cohorts import cohort_contrast, false_alarms
+from benchmarks.null_cohorts import cohort_contrast
 from tests.support.fields import lattice_in_pieces
-from tests.support.proofs import FALSE_ALARM, departure, excess
+from tests.support.proofs import departure, excess
 
 LATTICE = lattice_in_pieces()
 DESIGN = np.column_stack([np.ones(9), np.linspace(-1, 2, 9)])
@@ -74,7 +74,7 @@ def test_the_field_matches_the_dense_closed_form_in_any_units():
     )
     months = DESIGN * [1, 12]
     estimate, _ = cohort_of(LATTICE, months, effects, VARIANCES).estimate(SLOPE, None)
-    (chosen,) = group_models(Config())
+    (chosen,) = group_models(Config(model=["spatial"]))
     posterior = fit_at_standard_scale(chosen, estimate, 12, Sampler(draws=8000)).posterior
     per_year, _ = cohort_of(LATTICE, DESIGN, effects, VARIANCES).estimate(SLOPE, None)
     grid, weighted = np.linspace(-6, 9, 600), per_year.effect / per_year.variance
@@ -101,9 +101,6 @@ def test_with_no_variances_it_is_students_or_welchs_test(equal_variances):
     theirs = stats.ttest_ind(effects[6:], effects[:6], equal_var=equal_variances, nan_policy="omit")
     np.testing.assert_allclose(estimate.effect / np.sqrt(estimate.variance), theirs.statistic, rtol=0.01)
     np.testing.assert_allclose(estimate.degrees_of_freedom, theirs.df, rtol=0.02)
-    np.testing.assert_allclose(
-        cohort.sign_flips(SLOPE, own, 1.0, cohort.random_signs(9, 0))[0].effect, theirs.statistic, rtol=0.01
-    )
 
 
 def test_a_term_of_several_rows_gives_the_f_of_an_analysis_of_variance():
@@ -115,14 +112,3 @@ def test_a_term_of_several_rows_gives_the_f_of_an_analysis_of_variance():
     np.testing.assert_allclose(
         contrast.f, stats.f_oneway(*(effects[sites == site] for site in range(3)))[0], 1e-3
     )
-
-
-@pytest.mark.parametrize("design", ["simulated, with variances", "simulated, unequal variances"])
-def test_sign_flips_hold_the_error_rate_on_null_cohorts(design):
-    analyses = 1000
-    fewest, most = stats.binom.interval(1 - 10 * FALSE_ALARM, analyses, 0.05)
-    # A true rate of 2%, or of 9%, would fail at least 19 times in 20.
-    assert stats.binom.cdf(fewest - 1, analyses, 0.02) > 0.95
-    assert stats.binom.sf(most, analyses, 0.09) > 0.95
-    alarms = np.sum([false_alarms(design, seed, (7, 7, 6), 99, 60) for seed in range(analyses)], axis=0)
-    assert fewest <= alarms.min() <= alarms.max() <= most

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesbold.plugin import Estimate
+from bayesbold.plugin import Cohort, Estimate
 from bayesbold.sampler import Lattice
 
 
@@ -29,3 +29,12 @@ def simulate_estimate(lattice, truth, rng, *, standard_error=0.3, dof=100, known
     effect = truth + np.sqrt(unscaled) * rng.normal(size=lattice.size)
     dofs = np.full(lattice.size, float(dof))
     return Estimate(lattice, effect, unscaled, rng.chisquare(dofs), dofs, noise_is_known=known)
+
+
+def cohort_of(lattice, effects, regressor=None, groups=None):
+    """The mean of (subjects, voxels), or a regressor's slope. NaN marks no data."""
+    count = len(effects)
+    design = np.column_stack([np.ones(count), *([] if regressor is None else [regressor])])
+    term, groups = np.eye(design.shape[1])[-1:], np.zeros(count, int) if groups is None else groups
+    values = np.nan_to_num(effects).astype(np.float32)
+    return Cohort(lattice, values, np.isfinite(effects), None, design, term, np.arange(count), groups)

@@ -37,7 +37,7 @@ def test_a_wheel_built_from_a_git_url_holds_all_that_the_command_needs(tmp_path)
         for each in run("python", "-c", script, env=env, cwd=tmp_path).stdout.split()
     )
     command = tmp_path / "site/bin/bayesbold"
-    assert len(run(command, "--list-models", env=env).stdout.splitlines()) == len(installed().models) == 20
+    assert len(run(command, "--list-models", env=env).stdout.splitlines()) == len(installed().models) == 21
     packaged = {path.relative_to(tmp_path / "site") for path in (tmp_path / "site").rglob("*")}
     sources = [path for folder in ("bidsapp", "plugins") for path in (source / folder).rglob("*")]
     assert [path for path in sources if Path(*path.relative_to(source).parts[1:]) not in packaged] == []

@@ -36,7 +36,8 @@ def test_the_group_example_finds_the_dorsal_prefrontal_cortex(real_data, tmp_pat
     page = (tmp_path / "group/report.html").read_text()
     assert "<h2>Warnings</h2>" not in page
     assert "The subjects&#39; maps are smoothed" in page
-    assert "(stat-testz, and not the z of the tables)" in page
+    assert "a cluster whose mass is significant" in page
+    assert "<th>Mass (height, width)</th>" in page
 
 
 def test_the_pre_surgical_example_gives_the_distance_from_the_lesion(real_data, tmp_path):

@@ -48,7 +48,7 @@ OTHER_VALUES = {
         "false_negative_loss": 2, "false_positive_loss": 2, "discovery_loss": 2, "loss_quantile": 0.1,
         "relevant_effect": 2, "lesion_margin_mm": 5,
     },
-    "group": {"covariates": "age", "min_coverage": 1, "sessions": "b-a", "equal_variances": True},
+    "group": {"covariates": "age", "min_coverage": 1, "sessions": "b-a", "equal_variances": True, "null_value": 1},
     "execution": {
         "nprocs": 1, "mem_mb": 1, "work_dir": "w", "skip_bids_validation": True, "dry_run": True, "reports_only": True,
         "no_report": True, "overwrite": True, "scheduler": "s", "workers": 1, "slurm": {"queue": "q"},

@@ -46,8 +46,8 @@ def fit_group(
             expression. The default is each column.
         variance_maps: Each effect's variance, in its squared units, so that a noisy subject counts for less.
         mask_img: The voxels to analyse. The default is those that half of the subjects cover.
-        model: The default is `"spatial"`.
-        settings: Keys of `--set`, such as `{"decision.rule": "cluster"}`.
+        model: The default is `"multiscale"`.
+        settings: Keys of `--set`, such as `{"group.null_value": 0.5}`.
         mesh: For data on a surface: each hemisphere's midthickness, as paths or as nilearn's `PolyMesh`. A
             `SurfaceImage` brings its own.
 

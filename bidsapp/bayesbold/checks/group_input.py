@@ -1,4 +1,4 @@
-"""Whether a group's variances and covariates can be what they claim to be."""
+"""Whether a group's maps, variances and covariates can be what they claim to be."""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,6 +15,8 @@ LEAST_SCATTER = 0.5
 FAR_SDS = 8.0
 DECIDING_SHARE = 0.75
 """Of a covariate's sum of squares."""
+STRAY_SHARE = 0.001
+"""Of the values. Interpolation can leave a few with the other sign."""
 _FEWEST_VOXELS = 100
 
 
@@ -35,7 +37,7 @@ def check_variances(effects: Floats, variances: Floats, design: Floats) -> list[
         return []
     text = (
         f"The variances are about {1 / max(ratio, 1e-12):.2g} times larger than the maps' scatter allows, as SPM's "
-        "ResMS or a standard error can be. They are left out, and all subjects weigh alike. Give the variances of "
+        "ResMS or a standard error can be. They are left out. Give the variances of "
         "the effects themselves, such as FSL's varcope."
     )
     return [Notice("variances_of_another_scale", text)]
@@ -58,3 +60,12 @@ def check_covariates(names: Sequence[str], columns: Mapping[str, Floats]) -> lis
             )
             notices.append(Notice("outlying_covariate", text))
     return notices
+
+
+def has_one_sign(effects: Floats) -> bool:
+    """Whether (subjects, voxels) lie about another value than 0, as accuracies do. NaN marks no data."""
+    known = effects[np.isfinite(effects)]
+    return (
+        effects.shape[1] >= _FEWEST_VOXELS
+        and float(min(np.mean(known < 0), np.mean(known > 0))) < STRAY_SHARE
+    )

@@ -42,8 +42,9 @@ def compare_subjects(effects: Floats) -> SubjectFigures:
     return SubjectFigures(sizes / (np.median(sizes) or 1), distances, np.array(agreements))
 
 
-def check_subjects(names: Sequence[str], figures: SubjectFigures) -> list[Notice]:
-    """Name the odd subjects."""
+def check_subjects(names: Sequence[str], figures: SubjectFigures, design: Floats) -> list[Notice]:
+    """Name the odd subjects. A single case, which has a column of the design to itself, is meant to differ."""
+    is_single_case = np.sum(np.linalg.qr(design)[0] ** 2, axis=1) > 1 - 1e-6
     scales = figures.relative_scale
     is_scaled = (scales > OTHER_SCALE) | (scales < 1 / OTHER_SCALE)
     is_distant = _robust_z(np.log(figures.distance + 1e-30)) > FAR
@@ -51,7 +52,10 @@ def check_subjects(names: Sequence[str], figures: SubjectFigures) -> list[Notice
     scaled = [
         f"{names[subject]} ({scales[subject]:.2g} times)" for subject in np.flatnonzero(is_scaled).tolist()
     ]
-    far = [names[subject] for subject in np.flatnonzero((is_distant | is_opposite) & ~is_scaled).tolist()]
+    far = [
+        names[subject]
+        for subject in np.flatnonzero((is_distant | is_opposite) & ~is_scaled & ~is_single_case).tolist()
+    ]
     notices = []
     if scaled:
         text = f"The maps of {listed(scaled, 20)} are at another scale than the rest. Check their units."

@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesbold.config.loading import validated
 from bayesbold.config.schema import Config
-from bayesbold.config.sections import DEFAULT_MODEL, LEADING_MODEL
+from bayesbold.config.sections import DEFAULT_MODEL, GROUP_MODEL, LEADING_MODEL
 from bayesbold.errors import UsageError
 from bayesbold.plugin import Needs, NeedsCohort, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
@@ -29,9 +29,13 @@ class ChosenModel:
         return self.group_name or self.model.name
 
     @property
+    def is_of_group(self) -> bool:
+        return self.group_name is not None
+
+    @property
     def averages_subjects_first(self) -> bool:
         """Whether it is fitted to a group's random-effects estimate, and never sees the subjects."""
-        return self.group_name is not None and not isinstance(self.needs, NeedsCohort)
+        return self.is_of_group and not isinstance(self.needs, NeedsCohort)
 
     @property
     def summary(self) -> str:
@@ -87,7 +91,10 @@ def choose_models(config: Config) -> list[ChosenModel]:
 def group_fields(config: Config) -> list[ChosenModel]:
     """The chosen models that can serve at the second level, or else the default."""
     usable = [chosen for chosen in choose_models(config) if chosen.serves_groups]
-    return usable or [choose_model(DEFAULT_MODEL, config)]
+    if usable and "model" in config.model_fields_set:
+        return usable
+    # The group's own model has no linear smoother, which `calibrated` needs.
+    return [choose_model(DEFAULT_MODEL if config.decision.rule == "calibrated" else GROUP_MODEL, config)]
 
 
 def group_models(config: Config) -> list[ChosenModel]:
@@ -107,9 +114,9 @@ def require_mesh_models(models: Iterable[ChosenModel]) -> None:
         )
 
 
-def leading_model() -> ChosenModel:
-    """The model that the participant level puts first, with its default options."""
-    return choose_model(LEADING_MODEL, Config())
+def leading_model(is_group: bool = False) -> ChosenModel:
+    """The model that a level puts first, with its default options."""
+    return group_models(Config())[0] if is_group else choose_model(LEADING_MODEL, Config())
 
 
 def with_leading_model(config: Config) -> Config:

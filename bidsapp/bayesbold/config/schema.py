@@ -43,7 +43,7 @@ class Config(Section):
     model: Names = Field(
         [DEFAULT_MODEL],
         min_length=1,
-        description="The models to fit. If unset, the participant level fits sparse first.",
+        description="The models to fit. If unset, a subject gets sparse first, and a group gets multiscale.",
     )
     contrasts: dict[str, str] = Field(
         {},
@@ -137,7 +137,11 @@ class Config(Section):
 
     @property
     def null_maps(self) -> NullSettings:
-        return NullSettings(self.decision.surrogates, self.sampler.random_seed)
+        return self.inference.null_maps
+
+    @property
+    def group_null_maps(self) -> NullSettings:
+        return NullSettings(self.decision.null_map_count(is_group=True), self.sampler.random_seed)
 
     @property
     def inference(self) -> InferenceSettings:

@@ -10,6 +10,10 @@ from bayesbold.resources import usable_cores
 DEFAULT_MODEL = "spatial"
 LEADING_MODEL = "sparse"
 """The participant level fits it first, unless the user names the models."""
+GROUP_MODEL = "multiscale"
+"""The second level's, unless the user names the models."""
+NULL_MAPS = 199
+GROUP_NULL_MAPS = 999
 Rule = Literal["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]
 Response = Literal["spm", "glover", "gamma", "poisson", "gaussian"]
 _SLURM_TYPES = {
@@ -131,13 +135,23 @@ class DecisionConfig(Section):
     fdr_floor: float = Field(
         0.5, ge=0, lt=1, description="The probability that each voxel must pass, for fdr."
     )
-    surrogates: int = Field(199, ge=99, le=9999, description="Null maps for cluster and calibrated.")
+    surrogates: int | None = Field(
+        None,
+        ge=99,
+        le=9999,
+        description=f"Null maps for cluster and calibrated; null takes {NULL_MAPS}, or {GROUP_NULL_MAPS} for a group's "
+        "cluster test.",
+    )
     false_negative_loss: float = Field(11.0, ge=0, description="Liu's k₁, for loss.")
     false_positive_loss: float = Field(1.0, ge=0, description="Liu's k₂, for loss.")
     discovery_loss: float = Field(1.0, ge=0, description="Liu's t, for loss.")
     loss_quantile: float = Field(
         0.0, ge=0, lt=0.5, description="Liu's α: the share of voxels above the |z| that sets the loss scale."
     )
+
+    def null_map_count(self, is_group: bool = False) -> int:
+        """`calibrated` smooths each null map and holds them all, so a group gets no more for it."""
+        return self.surrogates or (GROUP_NULL_MAPS if is_group and self.rule != "calibrated" else NULL_MAPS)
 
 
 class GroupConfig(Section):
@@ -149,6 +163,10 @@ class GroupConfig(Section):
     sessions: str | None = Field(None, description="A contrast of each subject's sessions, such as post-pre.")
     equal_variances: bool = Field(False, description="Take groups that are compared to have one variance.")
     min_coverage: float = Field(0.5, gt=0, le=1, description="The share of subjects that must cover a voxel.")
+    null_value: float | None = Field(
+        None,
+        description="The value that means no effect, such as 0.5 for accuracies; it is taken from every map.",
+    )
 
 
 class ExecutionConfig(Section):

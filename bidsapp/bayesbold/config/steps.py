@@ -83,4 +83,4 @@ class InferenceSettings:
 
     @property
     def null_maps(self) -> NullSettings:
-        return NullSettings(self.decision.surrogates, self.sampler.random_seed)
+        return NullSettings(self.decision.null_map_count(), self.sampler.random_seed)

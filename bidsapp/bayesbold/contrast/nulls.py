@@ -28,6 +28,14 @@ class NullMaps(ABC):
         """(voxels, maps), in the units of `observed`."""
 
     @property
+    def count(self) -> int:
+        return int(self.maps.shape[1])
+
+    def first(self, count: int) -> Float32s:
+        """Some of `maps`, without making them all."""
+        return self.maps[:, :count]
+
+    @property
     def noise(self) -> Float32s:
         """(voxels, maps) that show how smoothing changes the variance of the noise."""
         return self.maps
@@ -44,5 +52,5 @@ class NullMaps(ABC):
 
     def z(self, number: int) -> Floats:
         """One null map, in standard errors."""
-        z: Floats = self.maps[:, number % self.maps.shape[1]] / np.sqrt(self.observed.variance)
+        z: Floats = self.first(number % self.count + 1)[:, -1] / np.sqrt(self.observed.variance)
         return z

@@ -123,7 +123,9 @@ def _dummies(table: TextTable, name: str, cells: Array) -> dict[str, Floats]:
     levels = sorted(set(cells.tolist()))
     if len({level.casefold() for level in levels}) < len(levels):
         raise DataError(f"{table.path}: the levels of '{name}' differ only in case: {listed(levels)}")
-    if lone := [f"'{level}'" for level in levels if (cells == level).sum() == 1]:
+    lone = [f"'{level}'" for level in levels if (cells == level).sum() == 1]
+    # Beside one other group, it is a single case among its controls.
+    if lone and len(levels) > 2:
         raise DataError(f"{table.path}: only one subject has {name} {listed(lone)}; is it a slip?")
     warn_of_near_twins(levels, f"{table.path.name}, column {name}")
     return {f"{name} {level}": 1.0 * (cells == level) for level in levels[1:]}

@@ -12,7 +12,9 @@ from bayesbold.arrays import Floats
 from bayesbold.config.models import leading_model
 from bayesbold.contrast.data import ContrastData
 from bayesbold.decisions.decision import Case, Decision, marginals
+from bayesbold.evidence.evidence import Calibrated
 from bayesbold.evidence.neighbour_noise import redundancy
+from bayesbold.fitting.inputs import fit_input
 from bayesbold.fitting.model import fit_model, make_sampler
 from bayesbold.notices import against_error_rate, note
 from bayesbold.plugin import Estimate, Fit, Map
@@ -28,10 +30,7 @@ def with_p_active(decision: Decision, case: Case) -> Decision:
             "probabilities are usually too sure.",
         )
         return decision
-    evidence = case.evidence
-    if evidence.p_active is None:
-        evidence.p_active = evidence.calibrate(sign_probabilities(_leading_fit(case)))
-    calibrated = evidence.p_active
+    calibrated = calibrated_probabilities(case)
     voxels = np.arange(contrast.lattice.size)[case.target.voxels]
     # A sparse posterior's mean is exactly 0 in much of the brain.
     mean = case.posterior.mean
@@ -47,6 +46,14 @@ def with_p_active(decision: Decision, case: Case) -> Decision:
         maps=[*decision.maps, Map("pactive", p_active, description)],
         area_probabilities=calibrated.of_areas[sides, voxels],
     )
+
+
+def calibrated_probabilities(case: Case) -> Calibrated:
+    """Those of the case's contrast. The first result to ask makes them."""
+    evidence = case.evidence
+    if evidence.p_active is None:
+        evidence.p_active = evidence.calibrate(sign_probabilities(_leading_fit(case)))
+    return evidence.p_active
 
 
 def _obstacle(case: Case) -> str | None:
@@ -73,7 +80,13 @@ def discounted_estimate(contrast: ContrastData) -> Estimate:
 def _leading_fit(case: Case) -> Fit:
     """The leading model at its defaults. In the default analysis, that is the fit at hand."""
     contrast = case.target.contrast
-    leading = leading_model()
-    if case.chosen == leading and contrast.estimate.redundancy is not None:
-        return case.fit
-    return fit_model(leading, discounted_estimate(contrast), [contrast], make_sampler(case.settings))
+    leading = leading_model(case.chosen.is_of_group)
+    if case.chosen.is_of_group:
+        if case.chosen == leading:
+            return case.fit
+        data = fit_input(leading, [contrast], [contrast], case.settings).data
+    else:
+        if case.chosen == leading and contrast.estimate.redundancy is not None:
+            return case.fit
+        data = discounted_estimate(contrast)
+    return fit_model(leading, data, [contrast], make_sampler(case.settings))

@@ -9,9 +9,10 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.checks.quality import Quality, judge_run
 
 
-def has_other_fingerprints(version: str) -> bool:
-    """Up to release 0.2.0, the same inputs and options could give another fingerprint than they do today."""
-    return version in ("0.1.0", "0.2.0")
+def has_other_fingerprints(version: str, is_group_model: bool) -> bool:
+    """Whether the same inputs and options could give another fingerprint in that release than they do today."""
+    # Release 0.3.0 gave a group another default model.
+    return version in ("0.1.0", "0.2.0") or (version == "0.3.0" and is_group_model)
 
 
 def upgraded_sidecar(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -50,10 +50,13 @@ def surface_parts(config: Config, found: Sequence[File] = ()) -> list[list[File]
 
 def model_settings(chosen: ChosenModel, config: Config) -> list[object]:
     """What a model's result depends on beside its data."""
+    # To name the default number of null maps changes nothing.
+    usual = config.decision.model_copy(update={"surrogates": None})
+    is_usual = usual.null_map_count(chosen.is_of_group) == config.decision.null_map_count(chosen.is_of_group)
     return [
         chosen.options,
         config.sampler,
-        config.decision,
+        usual if is_usual else config.decision,
         config.prior_map if chosen.takes_prior_map else None,
     ]
 

@@ -42,6 +42,7 @@ class GroupFiles:
             [effect.weight for effect in maps],
             config.volume,
             config.laterality_regions,
+            *([] if config.group.null_value is None else [config.group.null_value]),
             *(surface_parts(config) if cohort.subjects[0].is_on_surface else []),
         )
         self.mask = FileSet(folder / f"{cohort.name}_desc-brain_mask.json", fingerprint)

@@ -17,6 +17,7 @@ from bayesbold.derivatives.store import FileSet
 from bayesbold.errors import BayesBoldError, DataError
 from bayesbold.notices import against_error_rate
 from bayesbold.plugin import NeedsZMaps
+from bayesbold.plugin.registry import installed
 from bayesbold.resources import in_order
 from bayesbold.results.result import GLM, REFINED, ContrastResult, DecidedResult, ModelResult
 from bayesbold.sampler import Posterior
@@ -80,6 +81,10 @@ class ResultFiles(FileSet):
     def is_dispensable(self) -> bool:
         """A release whose models never saw a refined fit wrote none."""
         return self.model == REFINED
+
+    @property
+    def is_group_model(self) -> bool:
+        return self.model in (GROUP, *(GROUP + name.capitalize() for name in installed().models))
 
     def contradicts(self) -> bool:
         try:

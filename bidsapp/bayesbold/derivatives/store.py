@@ -39,6 +39,11 @@ class FileSet:
         """Whether another version's results are whole without it."""
         return False
 
+    @property
+    def is_group_model(self) -> bool:
+        """Whether it is a model's result for a group."""
+        return False
+
     def stored(self) -> Stored | None:
         """What lies under the set's name, if anything."""
         if not self.marker.exists():
@@ -48,7 +53,7 @@ class FileSet:
         is_whole = all((self.marker.parent / name).exists() for name in record.files)
         if record.fingerprint == self.fingerprint.digest():
             return Stored(version, is_whole, "same")
-        is_unknown = has_other_fingerprints(version) and not self.contradicts()
+        is_unknown = has_other_fingerprints(version, self.is_group_model) and not self.contradicts()
         return Stored(version, is_whole, "unknown" if is_unknown else "other")
 
     def contradicts(self) -> bool:

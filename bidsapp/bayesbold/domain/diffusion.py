@@ -19,7 +19,12 @@ _GROUP = 6
 
 
 class Diffusion:
-    """Smooths maps to each of a rising series of widths, given as FWHMs in mm."""
+    """Smooths maps to each of a rising series of widths.
+
+    Args:
+        domain: The voxels and their neighbours.
+        fwhms_mm: The widths, as FWHMs in mm.
+    """
 
     def __init__(self, domain: Domain, fwhms_mm: Sequence[float]) -> None:
         if domain not in _stencils:
@@ -33,7 +38,11 @@ class Diffusion:
             self._stages.append((step_count, np.float32(duration / max(step_count, 1))))
 
     def scales(self, maps: Floats) -> Iterator[Float32s]:
-        """Yield (voxels, maps) at each width in turn."""
+        """Yield the maps at each width in turn.
+
+        Args:
+            maps: (voxels,) or (voxels, maps), in any unit.
+        """
         stencil = self._stencil
         smoothed = np.asarray(maps, np.float32).reshape(len(maps), -1)[stencil.order]
         smoothed = np.ascontiguousarray(smoothed)

@@ -21,6 +21,7 @@ from bayesbold.domain.diffusion import dilated
 from bayesbold.evidence.family_wise import NullDistribution, pareto_tail
 from bayesbold.evidence.scale_space import ScaleSpace, map_parts
 from bayesbold.robust import standardised
+from bayesbold.space.output import Columns
 
 FWHMS_MM = (0.0, 4.0, 6.0)
 FORMING_Z = 3.1
@@ -57,6 +58,15 @@ class ClusterTest:
         """The p-value for there being any signal at all."""
         return float(self.p_values.min())
 
+    @property
+    def description(self) -> str:
+        """Completes "Connected candidates are kept if they touch …"."""
+        return f"a cluster of the classical map, at a FWHM of up to {FWHMS_MM[-1]:g} mm, whose mass is significant"
+
+    def columns(self, signs: Sequence[int], areas: Sequence[Ints]) -> Columns:
+        """What the test adds to a table of these sets of voxels."""
+        return {}
+
     def at(self, voxels: Ints | slice) -> "ClusterTest":
         """The same test, for some of the voxels."""
         return ClusterTest(self.p_values[:, voxels], self.z[voxels], self.typical_error)
@@ -91,11 +101,10 @@ def cluster_tests(
     smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
     plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * error_rate)))
     relative_share = max(1 - plain_share, 1e-9)
-    copies = contrast.nulls.copies
-    relative_p, relative_beyond = _p_values(domain, relative_maps, relative_masses, copies)
+    relative_p, relative_beyond = _p_values(domain, relative_maps, relative_masses)
     level = error_rate * error_share * relative_share
-    relative_p = _stepped_down(domain, relative_maps, relative_p, null_parts, copies, level)
-    plain_p, plain_beyond = _p_values(domain, plain_maps, plain_masses, copies)
+    relative_p = _stepped_down(domain, relative_maps, relative_p, null_parts, level)
+    plain_p, plain_beyond = _p_values(domain, plain_maps, plain_masses)
     p_values = np.minimum(plain_p / plain_share, relative_p / relative_share) / error_share
     finest_z = [scales[0][:, 0] for scales in plain_maps]
     floor = round(smallest_p / (max(plain_share, relative_share) * error_share), 9)
@@ -128,7 +137,6 @@ def _stepped_down(
     maps: Sequence[Sequence[Float32s]],
     p_values: Floats,
     nulls: Sequence[Sequence[_NullPart]],
-    copies: Bools | None,
     level: float,
 ) -> Floats:
     """Holm's step: test the rest again, against null maps without the areas that have passed.
@@ -143,7 +151,7 @@ def _stepped_down(
         settled = dilated(domain, np.ascontiguousarray(np.any(has_passed, axis=1).T), 1).T
         masses = np.max([_masses_outside(*pair) for pair in zip(settled, nulls, strict=True)], axis=0)
         # No later area can be surer than the step that opened its way.
-        retested = np.maximum(_p_values(domain, maps, masses[:, None], copies)[0], p_values[has_passed].max())
+        retested = np.maximum(_p_values(domain, maps, masses[:, None])[0], p_values[has_passed].max())
         p_values = np.minimum(p_values, retested)
         if np.array_equal(p_values <= level, has_passed):
             break
@@ -208,7 +216,7 @@ def _z_of_squares(rows: Sequence[Float32s]) -> Float32s:
 
 
 def _p_values(
-    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats, copies: Bools | None = None
+    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats
 ) -> tuple[Floats, Floats]:
     """The p-values, and `ClusterTest.beyond_nulls`; both (contrasts, 2, voxels).
 
@@ -225,4 +233,4 @@ def _p_values(
     _, shape = pareto_tail(maxima[0], _SMALLEST_UNIT)
     excess = np.maximum(strengths / max(maxima[0].max(), 1), 1)
     beyond_nulls = excess ** (-1 / max(shape, _LIGHTEST_TAIL))
-    return NullDistribution(maxima[0], maxima[-1]).with_ties(copies).p_values(strengths), beyond_nulls
+    return NullDistribution(maxima[0], maxima[-1]).p_values(strengths), beyond_nulls

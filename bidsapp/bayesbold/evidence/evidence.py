@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Floats, Ints
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.contrast.data import ContrastData
 from bayesbold.domain.clusters import connected_pieces
 from bayesbold.evidence.cluster_test import ClusterTest, cluster_tests, piece_p_values
+from bayesbold.evidence.family_wise import peak_distribution
 from bayesbold.evidence.neighbour_noise import within_border
 from bayesbold.evidence.real_areas import RealAreas
+from bayesbold.plugin import Map
+from bayesbold.sampler.runner import OnProgress
 
 SIGNS = (1, -1)
 
@@ -32,6 +35,7 @@ class Evidence:
 
     contrast: ContrastData
     settings: InferenceSettings
+    on_progress: OnProgress = None
     p_active: Calibrated | None = None
     """The probabilities that all of the contrast's results publish, once one of them has made them."""
 
@@ -66,3 +70,20 @@ class Evidence:
             of_voxels.append(self.real_areas.probability(area_p) * membership * is_own)
             of_areas.append(self.real_areas.probability(np.minimum(piece_p, cluster_p)))
         return Calibrated(np.array(of_voxels), np.array(of_areas))
+
+    def maps(self, effect: Floats, voxels: Ints | slice) -> list[Map]:
+        """Further maps of the test, for a fit's effect at these voxels."""
+        return []
+
+    def clear_signs(self) -> Floats:
+        """(voxels,): +1 or −1 where the unsmoothed t passes a family-wise threshold by itself, and else 0."""
+        nulls = self.contrast.nulls
+        variance = nulls.observed.variance
+        t = nulls.observed.effect / np.sqrt(variance)
+        null = peak_distribution(
+            lambda maps: maps, nulls.maps, variance, t, nulls.overlaps, self.settings.threads
+        )
+        signs: Floats = np.sign(t) * (
+            np.abs(t) > null.threshold(self.settings.decision.error_rate, np.abs(t).max())
+        )
+        return signs

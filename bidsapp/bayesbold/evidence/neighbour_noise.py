@@ -28,7 +28,7 @@ def neighbour_correlation(nulls: NullMaps) -> Floats:
     estimate = nulls.observed
     domain = estimate.lattice
     errors = np.sqrt(estimate.variance, dtype=np.float32)[:, None]
-    noise = nulls.maps[:, :_NULL_MAPS] / errors
+    noise = nulls.first(_NULL_MAPS) / errors
     adjacency = domain.adjacency.astype(np.float32)
     squares = np.einsum("vm,vm->v", noise, noise)
     products = np.einsum("vm,vm->v", noise, adjacency @ noise)

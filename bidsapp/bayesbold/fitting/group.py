@@ -11,7 +11,7 @@ from scipy import special
 
 from bayesbold.checks.smoothness import WARN_FWHM
 from bayesbold.config.models import ChosenModel
-from bayesbold.config.sections import DEFAULT_MODEL
+from bayesbold.config.sections import GROUP_MODEL
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.contrast.data import ContrastData
 from bayesbold.fitting.fit_input import Data
@@ -52,11 +52,11 @@ def allowing_for_smoothness(fit: Fit, contrast: ContrastData, settings: Inferenc
         warn(
             "smooth_subject_maps",
             f"The subjects' maps are smooth (FWHM {contrast.fwhm_voxels:.1f} voxels), so this model's variances and "
-            f"probabilities are overconfident. Its cluster decision holds. {DEFAULT_MODEL} allows for smoothness.",
+            f"probabilities are overconfident. Its cluster decision holds. {GROUP_MODEL} allows for smoothness.",
         )
         return fit
     errors = np.sqrt(contrast.estimate.variance)[:, None]
-    nulls = contrast.nulls.maps[:, :_NOISE_MAPS]
+    nulls = contrast.nulls.first(_NOISE_MAPS)
     real_noise = errors * nulls / np.sqrt(np.mean(nulls**2, axis=1, keepdims=True) + 1e-30)
     white_noise = errors * np.random.default_rng(settings.sampler.random_seed).standard_normal(nulls.shape)
     real_variance = np.mean(fit.smoother(real_noise) ** 2, axis=1)

@@ -46,7 +46,10 @@ def fit_input(
         residuals = np.concatenate([whitened_residuals(run.fit) for run in origin.runs])
     estimate = replace(first.estimate, residuals=residuals, prior_map=prior_map)
     return FitInput(
-        estimate, targets, first.units, lambda: replace(estimate, effect=first.nulls.maps[:, 0].astype(float))
+        estimate,
+        targets,
+        first.units,
+        lambda: replace(estimate, effect=first.nulls.first(1)[:, 0].astype(float)),
     )
 
 

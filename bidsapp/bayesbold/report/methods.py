@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+from bayesbold.config.sections import GROUP_MODEL
 from bayesbold.derivatives.reading import Preparation, Result
 from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
 from bayesbold.design.family import LATENCIES
@@ -203,7 +204,13 @@ def _fit(sidecar: StatmapSidecar) -> Sentences:
 
 def _all_models(results: Sequence[Result]) -> Sentences:
     yield f"The standard of convergence was {STANDARD}.", ""
-    if any(result.has("pactive") for result in results):
+    if any(result.has("logp") for result in results):
+        yield (
+            "A voxel's probability of a response follows from the family-wise p of its best cluster, from its "
+            f"posterior z under the model {GROUP_MODEL}, and from the share of the brain that responds.",
+            "",
+        )
+    elif any(result.has("pactive") for result in results):
         yield (
             "A voxel's probability of a response is the probability that its area is real, from the cluster test's "
             "p-values, times the probability that it belongs to that area under the model sparse.",

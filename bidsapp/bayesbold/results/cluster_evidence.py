@@ -34,6 +34,7 @@ def evidence_columns(
     if decision.p_values is not None:
         # A part keeps the number of the area that it lies in.
         columns["p_fwe"] = [round(float(decision.p_values[voxels].min()), 6) for voxels in members]
+        columns |= tested_columns(clusters, target, test)
     if decision.area_probabilities is not None:
         of_voxels = next((own.values for own in decision.maps if own.stat == "pactive"), None)
         columns["p_active"] = []
@@ -45,10 +46,19 @@ def evidence_columns(
             columns["p_active"].append(min(round(highest, 4), 0.9999))
     if "p_fwe" in columns:
         columns["p_fwe_text"] = [
-            f"part of {parent}" if parent and not np.isnan(p) else p_text(p, decision.smallest_p)
+            f"part of {parent}"
+            if parent and not ("mass" in columns or np.isnan(p))
+            else p_text(p, decision.smallest_p)
             for p, parent in zip(columns["p_fwe"], parents, strict=True)
         ]
     return columns | {"part_of": parents}
+
+
+def tested_columns(clusters: Sequence[Cluster], target: Target, test: ClusterTest) -> Columns:
+    """What a test that knows each voxel's best cluster says of these clusters, or peaks."""
+    contrast_voxels = np.arange(target.contrast.lattice.size)[target.voxels]
+    areas = [contrast_voxels[target.output.positions[tuple(cluster.voxels.T)]] for cluster in clusters]
+    return test.columns([cluster.sign for cluster in clusters], areas)
 
 
 def _tested_areas(labels: Array, target: Target, test: ClusterTest, error_rate: float) -> Ints:

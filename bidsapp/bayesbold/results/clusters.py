@@ -48,6 +48,8 @@ def cluster_table(clusters: Sequence[Cluster], maps: Mapping[str, Array], output
         "effect_high": list(effects + margins),
         **output.surroundings(pieces, peaks),
     }
+    if "testz" in maps:
+        table["peak_testz"] = [max(maps["testz"][tuple(piece.T)], key=abs) for piece in pieces]
     return table
 
 

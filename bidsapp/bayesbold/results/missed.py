@@ -7,7 +7,6 @@ from bayesbold.config.models import GROUP
 from bayesbold.contrast.statistics import z_map
 from bayesbold.decisions.decision import Case, Decision
 from bayesbold.domain.clusters import connected_pieces
-from bayesbold.evidence.family_wise import peak_distribution
 from bayesbold.notices import Notice, at_place, issue
 from bayesbold.plugin import Map, Table
 from bayesbold.results.clusters import cluster_table, numbered_clusters
@@ -45,16 +44,10 @@ def omitted_areas(case: Case, decision: Decision) -> tuple[list[Map], list[Table
 
 def _omitted_signs(case: Case, decision: Decision) -> Array:
     """+1 or −1 in the connected sets that pass a family-wise threshold on t, and in which no voxel is significant."""
-    contrast = case.target.contrast
-    nulls = contrast.nulls
-    estimate = nulls.observed
-    t = estimate.effect / np.sqrt(estimate.variance)
-    threads = case.settings.threads
-    null = peak_distribution(lambda maps: maps, nulls.maps, estimate.variance, t, nulls.overlaps, threads)
-    limit = null.with_ties(nulls.copies).threshold(case.settings.decision.error_rate, np.abs(t).max())
+    clear_signs = case.evidence.clear_signs()[case.target.voxels]
     signs = np.zeros_like(decision.labels)
     for sign in (1, -1):
-        for area in connected_pieces(case.given.data.lattice, sign * t[case.target.voxels] > limit):
+        for area in connected_pieces(case.given.data.lattice, clear_signs == sign):
             if not (decision.labels[area] == sign).any():
                 signs[area] = sign
     return signs

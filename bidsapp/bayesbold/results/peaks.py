@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesbold.arrays import Array
+from bayesbold.evidence.cluster_test import ClusterTest
 from bayesbold.fitting.fit_input import Target
+from bayesbold.results.cluster_evidence import tested_columns
 from bayesbold.results.clusters import Cluster, cluster_table, highest_voxel
 from bayesbold.space.output import Columns, OutputSpace
 
@@ -18,8 +20,10 @@ VEIN_RATIO = 3.0
 _COLUMNS = ("x", "y", "z", "peak_z", "effect", "region", "structure", "vertex")
 
 
-def peak_table(clusters: Sequence[Cluster], maps: Mapping[str, Array], target: Target) -> Columns:
-    """By cluster, and within each from the highest |z| down."""
+def peak_table(
+    clusters: Sequence[Cluster], maps: Mapping[str, Array], target: Target, test: ClusterTest | None
+) -> Columns:
+    """By cluster, and within each from the highest |z| down. `test` is the one that decided, if any did."""
     numbers = []
     peaks = []
     for number, cluster in enumerate(clusters, 1):
@@ -28,6 +32,8 @@ def peak_table(clusters: Sequence[Cluster], maps: Mapping[str, Array], target: T
             peaks.append(Cluster(cluster.sign, np.array([peak]), peak))
     described = cluster_table(peaks, maps, target.output)
     table = {"cluster": numbers, **{name: described[name] for name in _COLUMNS if name in described}}
+    if test:
+        table |= tested_columns(peaks, target, test)
     return table | vein_column(peaks, maps, target)
 
 

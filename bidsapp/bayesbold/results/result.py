@@ -113,12 +113,15 @@ def model_result(case: Case, decision: Decision) -> ModelResult:
     """Gather the standard maps and tables, and then the model's own."""
     target = case.target
     standard_maps = _standard_maps(case, decision)
-    maps = [*standard_maps, *decision.maps, *_own_maps(case), *target.contrast.origin.model_maps]
+    test_maps = case.evidence.maps(case.posterior.mean, target.voxels)
+    maps = [*standard_maps, *decision.maps, *test_maps, *_own_maps(case), *target.contrast.origin.model_maps]
     tables = [with_world_columns(table, target.output) for table in case.fit.tables]
     tables += trace_tables(case.fit.posterior)
     omitted_maps, omitted_tables = omitted_areas(case, decision)
     maps += omitted_maps
-    tables += region_tables(standard_maps, decision, target, case.evidence) + omitted_tables
+    tables += (
+        region_tables([*standard_maps, *decision.maps], decision, target, case.evidence) + omitted_tables
+    )
     return ModelResult(
         case.chosen.name,
         target.contrast,

@@ -19,7 +19,7 @@ from bayesbold.results.peaks import RADIUS_MM, peak_table, vein_column
 from bayesbold.sampler import Posterior
 from bayesbold.space.output import OutputSpace
 
-_TABLED_MAPS = ("decision", "z", "effect", "variance")
+_TABLED_MAPS = ("decision", "z", "effect", "variance", "testz")
 
 
 def region_tables(maps: Sequence[Map], decision: Decision, target: Target, evidence: Evidence) -> list[Table]:
@@ -29,6 +29,7 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target, evide
     volumes = {own.stat: output.volume(own.values) for own in maps if own.stat in _TABLED_MAPS}
     clusters = numbered_clusters(volumes, output)
     columns = cluster_table(clusters, volumes, output)
+    test = evidence.cluster_test if decision.p_values is not None else None
     if decision.p_values is not None or decision.area_probabilities is not None:
         error_rate = evidence.settings.decision.error_rate
         columns |= evidence_columns(clusters, decision, target, evidence.cluster_test, error_rate)
@@ -55,7 +56,7 @@ def region_tables(maps: Sequence[Map], decision: Decision, target: Target, evide
         Table(
             "peaks",
             f"Each voxel whose |z| is the highest of its cluster within {RADIUS_MM:g} mm.",
-            peak_table(clusters, volumes, target),
+            peak_table(clusters, volumes, target, test),
         ),
     ]
     return tables + contrast.origin.cluster_tables(members) + _laterality(volumes, target)

@@ -47,13 +47,13 @@ def fit_and_threshold(
     settings = outputs[0].settings
     contrasts = [evidence.contrast for evidence in outputs]
     rule = RULES[rule_of(chosen, settings.decision)]
-    with collect_notices() as input_notices:
-        given = fit_input(chosen, inputs, contrasts, settings)
     if rule is RULES["cluster"]:
-        # The test is kept, and its large temporaries are gone before the chains need their memory.
+        # The test is kept, and its large temporaries are gone before the model needs its memory.
         for evidence in outputs:
             _ = evidence.cluster_test
         release_freed_memory()
+    with collect_notices() as input_notices:
+        given = fit_input(chosen, inputs, contrasts, settings)
     continuation = Continuation(keeps_chains=chosen.model.can_resume)
     sampler = replace(make_sampler(settings), on_progress=on_progress, keep_joint=rule.needs_joint_draws)
 
@@ -125,6 +125,7 @@ def _threshold(case: Case, decision: Decision, rule_notices: Sequence[Notice]) -
             test = case.evidence.cluster_test
             decision = replace(decision, signal_p=test.p_value, smallest_p=test.smallest_p)
         _warn_of_no_signal(case, decision)
+        _warn_of_few_arrangements(case)
         series = maps_over_time(case, decision)
         decision = with_p_active(decision, case)
         decision = with_ruled_out(decision, case)
@@ -151,4 +152,16 @@ def _warn_of_no_signal(case: Case, decision: Decision) -> None:
             "no_evidence_of_signal",
             f"The map shows no evidence of any signal (family-wise p = {decision.signal_p:.2g}). The "
             f"{np.count_nonzero(decision.labels):,} voxels that {case.chosen.name} calls significant may all be noise.",
+        )
+
+
+def _warn_of_few_arrangements(case: Case) -> None:
+    """An empty map must not be read as no difference, where no data at all could have passed."""
+    copies = case.evidence.contrast.nulls.copies
+    floor = 0 if copies is None else (1 + copies.sum()) / (1 + len(copies))
+    if floor > case.settings.decision.error_rate:
+        warn(
+            "few_arrangements",
+            f"These subjects can be rearranged in so few ways that no family-wise p can be under {floor:.2g}, so "
+            "nothing can be significant. At 5%, a mean needs six subjects, and a single case needs 19 controls.",
         )

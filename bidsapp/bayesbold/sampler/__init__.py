@@ -3,6 +3,7 @@
 from bayesbold.arrays import Array, Bools, Float32s, Floats, Ints
 from bayesbold.compiler.decorators import inline, kernel
 from bayesbold.domain import Domain, Graph, Lattice, Mesh
+from bayesbold.domain.diffusion import Diffusion
 from bayesbold.sampler.chain import Chain, Draw, StepSizes
 from bayesbold.sampler.draws import (
     BLOCK,
@@ -31,6 +32,7 @@ __all__ = [
     "Array",
     "Bools",
     "Chain",
+    "Diffusion",
     "Domain",
     "Draw",
     "Float32s",

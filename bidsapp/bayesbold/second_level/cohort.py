@@ -1,4 +1,4 @@
-"""Subjects' maps held in a temporary file and read in blocks of voxels, so memory does not grow with subjects."""
+"""Subjects' maps, held in a temporary file between the steps that need them."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -10,8 +10,8 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.domain import Domain
 from bayesbold.plugin import Cohort, Estimate
-from bayesbold.second_level.design import Term
-from bayesbold.second_level.random_effects import coefficient, flipped_z, welch_coefficient
+from bayesbold.second_level.design import Term, split_off
+from bayesbold.second_level.random_effects import coefficient, welch_coefficient
 
 _BLOCK_VALUES = 2**15
 
@@ -51,30 +51,6 @@ class SpooledCohort:
         ).T
         return Estimate(self.lattice, effect, variance, freedom, freedom), between_sd
 
-    def random_signs(self, count: int, seed: int) -> Floats:
-        """(subjects, count), each +1 or −1."""
-        return np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.design), count))
-
-    def sign_flips(
-        self, row: Floats, groups: Ints | None, error: float, signs: Floats
-    ) -> tuple[Estimate, Float32s]:
-        """The data's z under the statistic of the flips, and (voxels, flips) flipped maps; all times `error`.
-
-        One standard error serves all voxels: a voxel's own is small just where its unflipped z is large.
-        """
-        design, members = self._model(row, groups)
-        ones = np.ones(self.lattice.size)
-
-        def flipped(effects: Floats, variances: Floats) -> Floats:
-            z = flipped_z(effects, variances, design, members, signs)
-            return (error * z).astype(np.float32)
-
-        maps = self._by_blocks(flipped)
-        unflipped = Estimate(
-            self.lattice, maps[:, 0].astype(float), error**2 * ones, ones, ones, noise_is_known=True
-        )
-        return unflipped, maps[:, 1:]
-
     def means(self, clusters: Sequence[Ints]) -> Floats:
         """(clusters, subjects): the mean effect over the voxels that the subject covers; NaN if there are none."""
         found = np.full((len(clusters), len(self.design)), np.nan)
@@ -87,9 +63,10 @@ class SpooledCohort:
         return found
 
     def whole(self, term: Term) -> Cohort:
-        """All of it in memory, for a model that sees the subjects. Each subject has one map."""
+        """All of it in memory, for the test and for a model that sees the subjects. Each subject has one map."""
         count = len(self.design)
-        effects, variances = np.empty((2, count, self.lattice.size), np.float32)
+        effects = np.empty((count, self.lattice.size), np.float32)
+        variances = np.empty_like(effects)
         for subject in range(count):
             effects[subject], variances[subject] = self._read(subject, 0, self.lattice.size).T
         has_data = np.isfinite(variances)
@@ -107,8 +84,7 @@ class SpooledCohort:
 
     def _model(self, row: Floats, groups: Ints | None) -> tuple[Floats, Floats]:
         """The design with the row as its last coefficient, and the members of each variance group."""
-        others = np.linalg.svd(row[None])[2][1:].T
-        design = self.design @ np.column_stack([others, row / (row @ row)])
+        design = np.column_stack(split_off(self.design, row))
         groups = np.zeros(len(design), int) if groups is None else groups
         return design, 1.0 * (groups == np.unique(groups)[:, None])
 

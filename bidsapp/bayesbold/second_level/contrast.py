@@ -1,59 +1,27 @@
-"""One contrast of the second-level design, with null maps from flipping the subjects' signs."""
+"""One contrast of the second-level design, with its null maps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayesbold.arrays import Bools, Float32s, Floats, Ints
+from bayesbold.arrays import Floats, Ints
 from bayesbold.config.steps import NullSettings
 from bayesbold.contrast.data import ContrastData, Row, mean_square_t
 from bayesbold.contrast.nulls import NullMaps
 from bayesbold.contrast.origin import Origin
 from bayesbold.contrast.statistics import far_end
 from bayesbold.design.signs import UNKNOWN, SignNames
+from bayesbold.errors import DataError
 from bayesbold.plugin import Estimate, Map, Table
 from bayesbold.second_level.cohort import SpooledCohort
-from bayesbold.second_level.design import Term
+from bayesbold.second_level.design import Term, ignores_level
 from bayesbold.second_level.gathering import SecondLevel
+from bayesbold.second_level.nulls import CohortNulls
 
 MOST_SUBJECT_COLUMNS = 20
-
-
-class SignFlips(NullMaps):
-    """The null maps of one row of a term."""
-
-    source = "flipping the subjects' signs"
-
-    def __init__(
-        self,
-        cohort: SpooledCohort,
-        row: Floats,
-        groups: Ints | None,
-        estimate: Estimate,
-        settings: NullSettings,
-    ) -> None:
-        typical_error = float(np.median(np.sqrt(estimate.variance)))
-        self._signs = cohort.random_signs(settings.count, settings.seed)
-        self._flip = partial(cohort.sign_flips, row, groups, typical_error, self._signs)
-
-    @cached_property
-    def _flipped(self) -> tuple[Estimate, Float32s]:
-        return self._flip()
-
-    @property
-    def observed(self) -> Estimate:
-        return self._flipped[0]
-
-    @property
-    def maps(self) -> Float32s:
-        return self._flipped[1]
-
-    @property
-    def copies(self) -> Bools:
-        return np.asarray((self._signs == self._signs[0]).all(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +73,7 @@ def term_rows(cohort: SpooledCohort, term: Term, settings: NullSettings) -> tupl
     rows = []
     for weights in _uncorrelated(term.weights, cohort.design):
         estimate, between_sd = cohort.estimate(weights, term.groups)
-        rows.append(Row(estimate, SignFlips(cohort, weights, term.groups, estimate, settings)))
+        rows.append(Row(estimate, CohortNulls(cohort, term, weights, estimate, settings)))
     return rows, between_sd
 
 
@@ -120,6 +88,11 @@ def group_contrast_data(
     name: str, level: SecondLevel, term: Term, settings: NullSettings, sign_names: SignNames = UNKNOWN
 ) -> ContrastData:
     """The data of a term."""
+    if level.one_signed_map and not all(ignores_level(level.cohort.design, row) for row in term.weights):
+        raise DataError(
+            f"{level.one_signed_map}: it and the other maps have one sign, as accuracies do, so '{name}' differs from "
+            "0 everywhere; give the value that means no effect, as in --set group.null_value=0.5"
+        )
     rows, between_sd = term_rows(level.cohort, term, settings)
     return ContrastData(
         name=name,

@@ -12,7 +12,7 @@ from bayesbold.arrays import Array, Floats, Ints
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.participants import participant_column, participant_rows, read_covariates
 from bayesbold.errors import DataError, UsageError
-from bayesbold.notices import warn
+from bayesbold.notices import note, warn
 from bayesbold.stats_models.nodes import INTERCEPT, GroupNode, Weights
 from bayesbold.stats_models.transformations import many, matches, transform_columns
 from bayesbold.text import listed
@@ -54,6 +54,18 @@ class GroupDesign:
     def mean_square(self, term: Term) -> float:
         """Of the regressors whose coefficients the term's rows are."""
         return float(np.mean([(self.matrix @ row / (row @ row)) ** 2 for row in term.weights]))
+
+
+def split_off(design: Floats, row: Floats) -> tuple[Floats, Floats]:
+    """The same design as the columns of no interest, and a regressor whose coefficient is the row."""
+    others = np.linalg.svd(row[None])[2][1:].T
+    return design @ others, design @ row / (row @ row)
+
+
+def ignores_level(design: Floats, row: Floats) -> bool:
+    """Whether adding one number to every map leaves the row's estimate as it is. That holds for a comparison."""
+    others, _ = split_off(design, row)
+    return _spans_intercept(others.T)
 
 
 def covariate_design(
@@ -125,7 +137,7 @@ def node_design(
     columns: dict[str, Floats] = {}
     for term in terms:
         # As in R, a factor keeps its first level only where no intercept, or earlier factor, stands for it.
-        keeps_all = not _spans_intercept(columns)
+        keeps_all = not _spans_intercept(list(columns.values()))
         parts = [_expanded(factor, variables, keeps_all, bool(node.formula), name) for factor in term]
         for chosen in product(*(part.items() for part in parts)):
             column = ":".join(label for label, _ in chosen)
@@ -147,10 +159,10 @@ def _column_of(factor: str) -> str:
     return re.sub(r"^C\((.*)\)$", r"\1", factor)
 
 
-def _spans_intercept(columns: Columns) -> bool:
-    if not columns:
+def _spans_intercept(columns: Sequence[Floats] | Floats) -> bool:
+    if not len(columns):
         return False
-    matrix = np.column_stack([*columns.values()])
+    matrix = np.transpose(columns)
     misfit = np.linalg.lstsq(matrix, np.ones(len(matrix)))[1]
     return bool(misfit.sum() <= 1e-9)
 
@@ -235,7 +247,7 @@ def _groups(indicators: Sequence[Floats], config: GroupConfig) -> Ints | None:
         return None
     groups: Ints = np.unique(np.column_stack(indicators), axis=0, return_inverse=True)[1].ravel()
     if (smallest := np.bincount(groups).min()) < SMALLEST_GROUP:
-        warn(
+        note(
             "small_group",
             f"A group of only {smallest} cannot show its own variance, so the groups are taken to share one.",
         )

@@ -45,6 +45,8 @@ class SecondLevel:
     """Of the differences between subjects."""
     plain_cohort: SpooledCohort | None = None
     """The same subjects' plain estimates, where the cohort holds their refined ones."""
+    one_signed_map: str | None = None
+    """The first map's name, if all have one sign and the user has not said which value means no effect."""
 
 
 def gather_cohort(
@@ -58,7 +60,7 @@ def gather_cohort(
 ) -> SecondLevel:
     """Read the subjects' maps, one at a time, where enough of them have data."""
     layout = common_layout(subjects)
-    subjects, copies = vetted(subjects, layout, design)
+    subjects, copies, has_one_sign = vetted(subjects, layout, design)
     mask, coverage = _survey(subjects, copies, layout, design.matrix, settings.min_coverage)
     anatomy = cohort_anatomy(subjects, layout, space, mask, coverage, images)
     lattice = anatomy.lattice
@@ -69,7 +71,7 @@ def gather_cohort(
     first_maps: list[Floats] = []
     for number, subject in enumerate(subjects):
         effect_volume, variance_volume = read_subject(subject, layout)
-        effect = lattice.from_volume(effect_volume)
+        effect = lattice.from_volume(effect_volume) - _null_value(subject, settings)
         variance = None if variance_volume is None else lattice.from_volume(variance_volume)
         cohort.add(effect + np.nan if number in copies else effect, variance)
         samples.append(effect[:: max(1, lattice.size // _SAMPLE_VOXELS)].copy())
@@ -83,7 +85,7 @@ def gather_cohort(
     figures = compare_subjects(np.array(samples))
     counted = [number for number in range(len(subjects)) if number not in copies]
     own_figures = compare_subjects(np.array(samples)[counted]) if copies else figures
-    issue(*check_subjects([subjects[number].name for number in counted], own_figures))
+    issue(*check_subjects([subjects[number].name for number in counted], own_figures, design.matrix[counted]))
     suffix = " (centred)" if design.are_centred else ""
     columns = {name + suffix: values for name, values in design.columns.items() if name}
     columns |= {"relative_scale": figures.relative_scale, "agreement": figures.agreement}
@@ -93,10 +95,24 @@ def gather_cohort(
         cohort.unit = 2 * float(np.median(np.nanstd(samples, axis=0)))
     differences = np.nan_to_num(np.diff(first_maps, axis=0))
     fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))
-    plain_cohort = _plain_cohort(subjects, copies, layout, lattice, design, execution)
+    plain_cohort = _plain_cohort(subjects, copies, layout, lattice, design, settings, execution)
+    one_signed_map = subjects[0].maps[0].name if has_one_sign and settings.null_value is None else None
     return SecondLevel(
-        cohort, design, anatomy, lattice.from_volume(coverage), rows, units, fwhm, plain_cohort
+        cohort,
+        design,
+        anatomy,
+        lattice.from_volume(coverage),
+        rows,
+        units,
+        fwhm,
+        plain_cohort,
+        one_signed_map,
     )
+
+
+def _null_value(subject: SubjectMaps, settings: GroupConfig) -> float:
+    """It cancels in a difference of sessions."""
+    return (settings.null_value or 0.0) * sum(effect_map.weight for effect_map in subject.maps)
 
 
 def _empty_cohort(lattice: Domain, design: GroupDesign, execution: ExecutionConfig) -> SpooledCohort:
@@ -112,6 +128,7 @@ def _plain_cohort(
     layout: Layout,
     lattice: Domain,
     design: GroupDesign,
+    settings: GroupConfig,
     execution: ExecutionConfig,
 ) -> SpooledCohort | None:
     if subjects[0].maps[0].plain is None:
@@ -120,7 +137,7 @@ def _plain_cohort(
     for number, subject in enumerate(subjects):
         maps = [replace(refined.plain, weight=refined.weight) for refined in subject.maps if refined.plain]
         effect, variance = read_subject(replace(subject, maps=maps), layout)
-        effect = effect + np.nan if number in copies else effect
+        effect = effect + np.nan if number in copies else effect - _null_value(subject, settings)
         cohort.add(lattice.from_volume(effect), None if variance is None else lattice.from_volume(variance))
     return cohort
 

@@ -8,7 +8,7 @@ and a variance that is not known is 0. Arrays are (subjects, voxels), and `membe
 import numpy as np
 from scipy import special
 
-from bayesbold.arrays import Bools, Floats
+from bayesbold.arrays import Floats
 
 NODES = 32
 _POOLING = 1e-3
@@ -112,53 +112,3 @@ def welch_coefficient(effects: Floats, variances: Floats, design: Floats, member
     freedom = information**2 / ((members @ parts) ** 2 / freedoms).sum(axis=0)
     estimate = (weights * regressor * data).sum(axis=0) / information
     return np.array([estimate, 1 / information, np.sqrt(between.mean(axis=0)), freedom])
-
-
-def flipped_z(effects: Floats, variances: Floats, design: Floats, members: Floats, signs: Floats) -> Floats:
-    """(voxels, 1 + flips): z for the null model's residuals, as they are and then flipped by (subjects, flips).
-
-    The weights come from the null model, so no flip changes them. Each τ² is found anew for each flip, by moments.
-    """
-    columns = _ordered(design, effects)
-    others = design.shape[1] - 1
-    known = np.where(np.isfinite(variances), variances, 0)
-    weights, _ = _moment_weights(columns, variances, members, others)
-    (_, residuals), _, leverage = _residualised(columns, weights, others)
-    orthogonal = [_residualised(columns, weights, earlier)[0][0] for earlier in range(others + 1)]
-    basis = np.array([np.broadcast_to(column, residuals.shape) for column in orthogonal])
-    basis = basis / np.sqrt((weights * basis**2).sum(axis=1, keepdims=True))
-
-    room = weights * (1 - leverage - weights * basis[-1] ** 2)
-    influence = (weights * basis[-1]) ** 2
-    group_means = members @ weights / members.sum(axis=1, keepdims=True) + 1e-300
-    known_misfit = (members @ (room * known))[..., None]
-    known_variance = (influence * known).sum(axis=0)[:, None]
-
-    def z_of(values: Floats, flips: Floats) -> Floats:
-        scores, misfit = _refit(basis, weights, values, members > 0, flips)
-        excess = (misfit - known_misfit) / group_means[..., None]
-        between = _by_moments(excess, (members @ room / group_means)[..., None])
-        between_variance = (between * (members @ influence)[..., None]).sum(axis=0)
-        z: Floats = scores / np.sqrt(known_variance + between_variance + 1e-12)
-        return z
-
-    # Fitting the other columns has shrunk each residual. A flipped sample is restored, and fitted anew in full.
-    restored = residuals / np.sqrt(np.maximum(1 - leverage, 1e-6))
-    no_flip = np.ones((len(residuals), 1))
-    return np.hstack([z_of(residuals, no_flip), z_of(restored, signs)])
-
-
-def _refit(
-    basis: Floats, weights: Floats, values: Floats, groups: Bools, flips: Floats
-) -> tuple[Floats, Floats]:
-    """For each flip, the last coefficient in an orthonormal basis, and each group's weighted squared residuals."""
-    products = weights * values * basis
-    parts = np.array([products[:, group].transpose(0, 2, 1) @ flips[group] for group in groups])
-    coefficients = parts.sum(axis=0)
-    misfits = []
-    for group, part in zip(groups, parts, strict=True):
-        gram = np.einsum("isv,jsv->vij", (weights * basis)[:, group], basis[:, group])
-        fitted = (gram @ coefficients.transpose(1, 0, 2)).transpose(1, 0, 2)
-        squares = (weights * values**2)[group].sum(axis=0)[:, None]
-        misfits.append(squares + (coefficients * (fitted - 2 * part)).sum(axis=0))
-    return coefficients[-1], np.array(misfits)

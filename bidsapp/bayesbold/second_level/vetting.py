@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesbold.checks.copies import copied_maps
-from bayesbold.checks.group_input import check_covariates, check_variances
+from bayesbold.checks.group_input import check_covariates, check_variances, has_one_sign
 from bayesbold.dataset.effect_maps import SubjectMaps
 from bayesbold.errors import DataError
 from bayesbold.notices import issue, warn
@@ -17,10 +18,18 @@ from bayesbold.text import listed
 _SAMPLE_VOXELS = 8000
 
 
-def vetted(
-    subjects: Sequence[SubjectMaps], layout: Layout, design: GroupDesign
-) -> tuple[Sequence[SubjectMaps], Collection[int]]:
-    """The subjects, without variances that their maps contradict; and the numbers of those that repeat another."""
+class Vetted(NamedTuple):
+    """What the first look found."""
+
+    subjects: Sequence[SubjectMaps]
+    """Without variances that their maps contradict."""
+    copies: Collection[int]
+    """The numbers of those that repeat another."""
+    has_one_sign: bool
+
+
+def vetted(subjects: Sequence[SubjectMaps], layout: Layout, design: GroupDesign) -> Vetted:
+    """From a sample of the voxels, before any mask is applied."""
     names = [subject.name for subject in subjects]
     issue(*check_covariates(names, design.columns))
     effects = []
@@ -51,4 +60,4 @@ def vetted(
             replace(subject, maps=[replace(own, variance=None) for own in subject.maps])
             for subject in subjects
         ]
-    return subjects, copies
+    return Vetted(subjects, copies, has_one_sign(np.array(effects)))

@@ -206,7 +206,7 @@ def _load(cohort: CohortInput, design: GroupDesign, config: Config, images: Side
         # Only the sign of the plain mean says which condition is larger.
         is_plain_mean = not (term.name or cohort.compares_sessions)
         signs = sign_names(cohort.contrast.weights if is_plain_mean else {})
-        data = group_contrast_data(cohort.name_of(term.name), level, term, config.null_maps, signs)
+        data = group_contrast_data(cohort.name_of(term.name), level, term, config.group_null_maps, signs)
         return data.with_notices(*notices)
 
     return Loaded(level, level.anatomy, contrast_data)

@@ -12,6 +12,7 @@ from bayesbold.config.models import ChosenModel
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.contrast.data import ContrastData
 from bayesbold.errors import Failures, keep_going
+from bayesbold.evidence.cohort_evidence import evidence_of
 from bayesbold.evidence.evidence import Evidence
 from bayesbold.notices import collect_notices
 from bayesbold.preprocess.anatomy import Anatomy
@@ -116,7 +117,7 @@ def results(
 
     @lru_cache(maxsize=1)
     def fits_of(contrast: PlannedContrast) -> _Fits:
-        return _Fits(partial(loaded[contrast.source].contrast_data, contrast.key), settings)
+        return _Fits(partial(loaded[contrast.source].contrast_data, contrast.key), settings, on_progress)
 
     with threadpool_limits(1):
         for step in steps:
@@ -130,10 +131,11 @@ class _Fits:
 
     make_plain: Callable[[], ContrastData]
     settings: InferenceSettings
+    on_progress: OnProgress
 
     @cached_property
     def plain(self) -> Evidence:
-        return Evidence(self.make_plain(), self.settings)
+        return evidence_of(self.make_plain(), self.settings, self.on_progress)
 
     @cached_property
     def refined(self) -> Evidence:

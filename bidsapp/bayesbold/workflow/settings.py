@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesbold.config.models import ChosenModel, choose_models, group_fields, require_mesh_models
+from bayesbold.config.models import ChosenModel, choose_models, group_models, require_mesh_models
 from bayesbold.config.requests import Level, unused
 from bayesbold.config.schema import Config
 from bayesbold.dataset.surfaces.names import is_surface_space
@@ -24,7 +24,7 @@ def check_config(
     on_surface: bool = False,
 ) -> list[ChosenModel]:
     """The models to fit, once everything is found in order. `stored` holds the options of a group's subjects."""
-    models = group_fields(config) if level in ("group", "effects") else choose_models(config)
+    models = group_models(config) if level in ("group", "effects") else choose_models(config)
     if level in ("participant", "maps") and (
         of_groups := [each for each in models if each.needs == NeedsCohort()]
     ):
@@ -57,7 +57,7 @@ def check_config(
     ):
         if isinstance(path, Path):
             require_file(path)
-    by_name = {chosen.name: chosen for chosen in models}
+    by_name = {chosen.model.name: chosen for chosen in models}
     for sentence in unused(config, level, by_name, rules, stored, on_surface):
         warn("unused_setting", sentence)
     for sentence in installed().failures:

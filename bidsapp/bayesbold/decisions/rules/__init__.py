@@ -22,11 +22,14 @@ RULES: Mapping[str, Rule] = {
 
 def rule_of(chosen: ChosenModel, settings: DecisionConfig) -> str:
     """The name of the model's rule. It raises for a choice that cannot work, before any work is done."""
-    name = settings.rule or chosen.model.default_decision or DEFAULT_RULE
+    default = chosen.model.default_decision or DEFAULT_RULE
+    # A group has one test, whichever model draws the borders.
+    name = settings.rule or (DEFAULT_RULE if chosen.is_of_group and default == "calibrated" else default)
     if name not in RULES:
-        raise UsageError(f"the model {chosen.name} asks for an unknown decision '{name}'")
+        raise UsageError(f"the model {chosen.model.name} asks for an unknown decision '{name}'")
     if RULES[name].needs_smoother and not isinstance(chosen.needs, NeedsEstimate):
         raise calibrated.no_smoother(chosen)
-    if RULES[name].has_error_rate and settings.error_rate * (settings.surrogates + 1) < 1:
+    null_maps = settings.null_map_count(chosen.is_of_group)
+    if RULES[name].has_error_rate and settings.error_rate * (null_maps + 1) < 1:
         raise UsageError(f"an error rate of {settings.error_rate:g} needs more decision.surrogates")
     return name

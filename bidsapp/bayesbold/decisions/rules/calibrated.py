@@ -25,13 +25,13 @@ def decide(case: Case) -> Decision:
     is_large, about_size = size_condition(case.posterior, settings)
     objection = against_error_rate(case.notices)
     promise = (
-        f"Of {settings.surrogates} null maps from {contrast.nulls.source}, at most {settings.error_rate:.1%} pass that "
-        "level anywhere in the brain."
+        f"Of {contrast.nulls.count} null maps from {contrast.nulls.source}, at most {settings.error_rate:.1%} pass "
+        "that level anywhere in the brain."
     )
     maps = []
     statistic = "its |z|"
     if not contrast.rows[0].is_tested_as_is:
-        statistic = "the size of its test statistic (stat-testz, and not the z of the tables)"
+        statistic = "the size of its test statistic (stat-testz, and peak_testz in the tables)"
         maps.append(Map("testz", z, "The z that the threshold applies to, computed as for the null maps."))
     return Decision(
         rule="calibrated",
@@ -72,5 +72,5 @@ def tested_z(chosen: ChosenModel, fit: Fit, evidence: Evidence) -> tuple[Floats,
 def no_smoother(chosen: ChosenModel) -> UsageError:
     """The refusal of a model that cannot take this rule."""
     return UsageError(
-        f"the model {chosen.name} has no linear smoother, so it cannot take --decision calibrated"
+        f"the model {chosen.model.name} has no linear smoother, so it cannot take --decision calibrated"
     )

@@ -7,8 +7,9 @@ import numpy as np
 from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.config.sections import DecisionConfig
 from bayesbold.decisions.decision import Case, Decision, Marginals, signed_labels, size_condition
+from bayesbold.decisions.p_active import calibrated_probabilities
 from bayesbold.domain import Domain
-from bayesbold.evidence.cluster_test import FORMING_Z, FWHMS_MM, ClusterTest, piece_p_values
+from bayesbold.evidence.cluster_test import FORMING_Z, ClusterTest, piece_p_values
 from bayesbold.evidence.evidence import Evidence
 from bayesbold.evidence.neighbour_noise import border_level, within_border
 from bayesbold.notices import Notice, against_error_rate
@@ -39,11 +40,13 @@ def decide(case: Case) -> Decision:
     if isinstance(case.given.data, ZMaps):  # the model saw z, and only the voxels that all of its maps cover
         test = replace(test.at(case.target.voxels), typical_error=1.0)
     candidates = posterior_candidates(case.posterior, lattice, test, case.settings.decision)
+    if case.chosen.is_of_group:
+        candidates = _likely_to_respond(candidates, case)
     is_discounted = contrast.estimate.redundancy is not None and not isinstance(case.given.data, ZMaps)
     if is_discounted and case.posterior.activation is not None:
         candidates = _within_borders(candidates, case)
     objection = against_error_rate(case.notices)
-    return by_touching(candidates, lattice, contrast.nulls.source, objection, case.settings.decision)
+    return by_touching(candidates, lattice, case.evidence, objection)
 
 
 def decide_f(evidence: Evidence) -> Decision:
@@ -55,7 +58,7 @@ def decide_f(evidence: Evidence) -> Decision:
     standard = f"A voxel is a candidate when the z of its own F passes {F_CANDIDATE_Z}."
     candidates = Candidates(is_candidate.astype(np.int8), p_values, standard)
     objection = against_error_rate(contrast.notices)
-    return by_touching(candidates, contrast.lattice, contrast.nulls.source, objection, settings.decision)
+    return by_touching(candidates, contrast.lattice, evidence, objection)
 
 
 def posterior_candidates(
@@ -81,6 +84,14 @@ def posterior_candidates(
     return Candidates(labels, p_values, f"A voxel is a candidate when {standard}.{about_size}")
 
 
+def _likely_to_respond(candidates: Candidates, case: Case) -> Candidates:
+    """So that no voxel of a group's map is significant against its own `stat-pactive`."""
+    positive, negative = calibrated_probabilities(case).of_voxels[:, case.target.voxels]
+    is_likely = np.where(candidates.labels > 0, positive, negative) > 0.5
+    standard = f"{candidates.standard} It must also be more likely to respond than not."
+    return Candidates(candidates.labels * is_likely, candidates.p_values, standard)
+
+
 def _within_borders(candidates: Candidates, case: Case) -> Candidates:
     """Interpolation spreads a response into the voxels beside it, and a model can only take those for active."""
     is_own = within_border(case.target.contrast, candidates.labels) > 0.5
@@ -91,21 +102,19 @@ def _within_borders(candidates: Candidates, case: Case) -> Candidates:
 
 
 def by_touching(
-    candidates: Candidates,
-    domain: Domain,
-    null_source: str,
-    objection: Notice | None,
-    settings: DecisionConfig,
+    candidates: Candidates, domain: Domain, evidence: Evidence, objection: Notice | None
 ) -> Decision:
     """Keep each connected piece of the candidates that touches a significant cluster of its sign."""
+    settings = evidence.settings.decision
+    nulls = evidence.contrast.nulls
     piece_p = piece_p_values(candidates.labels, candidates.p_values, domain)
     promise = (
         f"With no signal, the chance of any significant voxel is {settings.error_rate:.1%} or less, by "
-        f"{settings.surrogates} null maps from {null_source}."
+        f"{nulls.count} null maps from {nulls.source}."
     )
     description = (
-        f"{candidates.standard} Connected candidates are kept if they touch a cluster of the classical map, at a "
-        f"FWHM of up to {FWHMS_MM[-1]:g} mm, whose mass is significant. {objection.text if objection else promise}"
+        f"{candidates.standard} Connected candidates are kept if they touch {evidence.cluster_test.description}. "
+        f"{objection.text if objection else promise}"
     )
     return Decision(
         rule="cluster",

@@ -27,9 +27,9 @@ def estimate_mb(task: TaskPlan, models: Sequence[ChosenModel], config: Config) -
     copies = 1 + _SERIES_COPIES_PER_CHAIN * config.sampler.chains * any(
         isinstance(each.needs, NeedsSeries) for each in models
     )
-    per_voxel = 4 * (sum(volumes) + copies * max(volumes) + config.decision.surrogates)
+    per_voxel = 4 * (sum(volumes) + copies * max(volumes) + config.null_maps.count)
     if config.design.is_refined:
-        per_voxel += 4 * (2 * max(volumes) + config.decision.surrogates + _REFINEMENT_MAPS)
+        per_voxel += 4 * (2 * max(volumes) + config.null_maps.count + _REFINEMENT_MAPS)
     per_voxel += _BYTES_PER_CHAIN_AND_VOXEL * config.sampler.chains
     share = 1.0 if task.runs[0].surface_files else BRAIN_SHARE
     return PROGRAM_MB + int(grid_voxels * (4 * FIRST_VOLUMES + share * per_voxel) / 2**20)
