@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesbold.plugin import NeedsZMaps
 from bayesbold.plugin.registry import installed
-from benchmarks.real_data import DATA
+from benchmarks.real_data import DATA, subject_models
 from benchmarks.speed import FORREST, analyse, nilearn_cost
 from benchmarks.timing import hardware, print_table
 from tests.support.tools import run
@@ -99,7 +99,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         results, rows = {}, []
         run(sys.executable, "-m", "tools.rehearse", *sys.argv[1:])  # so that no row includes compiling
-        for number, name in enumerate(sys.argv[1:] or installed().models):
+        for number, name in enumerate(sys.argv[1:] or subject_models()):
             if number % MODELS_PER_PEER == 0:
                 nilearn = nilearn_cost(Path(folder))
                 print(f"nilearn: {nilearn.seconds:.1f} s", file=sys.stderr)

@@ -1,150 +1,70 @@
-"""The second level beside nilearn, and on many subjects: python -m benchmarks.group [real] [prediction] [many]"""
+"""The second level's time and memory, beside the package `tfce`: python -m benchmarks.group"""
 
 import shutil
-import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
+from bayesbold.config.sections import GROUP_NULL_MAPS
+from bayesbold.sampler import Lattice
 from benchmarks.processes import BIN, measure
-from benchmarks.real_data import DATA
+from benchmarks.scoreboard.group_methods import enhanced, t_maps
 from benchmarks.timing import print_table
 
-PATHS = sorted((DATA / "group_wager").glob("*.nii.gz"))
-PERMUTATIONS, SPLITS = 1000, 12
+SHAPE = (91, 109, 91)
+INSIDE = np.linalg.norm((np.indices(SHAPE).T - (45, 54, 45)) / (36, 45, 34), axis=-1).T < 1
+"""230,000 voxels on MNI152's grid of 2 mm."""
+COUNTS = (50, 200)
 
 
-def subjects():
-    """The images, and the mask of the voxels that all cover."""
-    images = [nib.load(path) for path in PATHS]
-    inside = np.all([np.nan_to_num(each.get_fdata()) != 0 for each in images], axis=0)
-    return images, nib.Nifti1Image(inside.astype(np.uint8), images[0].affine), inside
+def smooth_field(sd_voxels, rng):
+    field = ndimage.gaussian_filter(rng.standard_normal(SHAPE, np.float32), sd_voxels)
+    return field / field.std()
 
 
-def timed(work, *arguments, **settings):
-    start = time.perf_counter()
-    return work(*arguments, **settings), f"{time.perf_counter() - start:.1f}"
-
-
-def real():
-    import pandas as pd
-    from nilearn.glm.second_level import SecondLevelModel, non_parametric_inference
-
-    from bayesbold import fit_group
-
-    (images, mask, inside), rows = subjects(), []
-    success = pd.read_csv(DATA / "group_wager/participants.tsv", sep="\t")["Y_Reappraisal_Success"]
-    whole = pd.DataFrame({"mean": 1.0, "success": success - success.mean()})
-    for name, design in (("mean", whole[["mean"]]), ("success", whole)):
-        z = (
-            SecondLevelModel(mask_img=mask)
-            .fit(images, design_matrix=design)
-            .compute_contrast(name)
-            .get_fdata()
-        )
-        for rule, key, more in (
-            ("calibrated", "logp_max_t", {}),
-            ("cluster", "logp_max_mass", {"threshold": 0.002}),
+def write_cohort(folder, rng):
+    """Smoothed maps with variances. Half of the brain passes, so the test takes all of its steps."""
+    signal = 0.3 * smooth_field(4, rng)
+    paths = {
+        kind: [folder / f"sub-{number}_{kind}1.nii" for number in range(COUNTS[-1])]
+        for kind in ("cope", "varcope")
+    }
+    for own in zip(*paths.values(), strict=True):
+        for path, values in zip(
+            own, (signal + smooth_field(1.3, rng), rng.uniform(0.3, 0.7, SHAPE)), strict=True
         ):
-            settings = {
-                "n_perm": PERMUTATIONS,
-                "two_sided_test": True,
-                "random_state": 0,
-                "n_jobs": 2,
-                **more,
-            }
-            theirs, their_seconds = timed(
-                non_parametric_inference,
-                images,
-                design_matrix=design,
-                second_level_contrast=name,
-                mask=mask,
-                **settings,
-            )
-            passed = (theirs[key] if more else theirs).get_fdata() > -np.log10(0.05)
-            results, seconds = timed(
-                fit_group, images, design, name, mask_img=mask, settings={"decision.rule": rule}
-            )
-            marked = results[name].maps["decision"].get_fdata() != 0
-            correlation = np.corrcoef(results[name].classical["z"].get_fdata()[inside], z[inside])[0, 1]
-            rows.append(
-                [
-                    name,
-                    f"`{rule}`",
-                    f"{correlation:.4f}",
-                    marked.sum(),
-                    passed.sum(),
-                    (marked & passed).sum(),
-                    seconds,
-                    their_seconds,
-                ]
-            )
-    print_table(
-        [
-            "Contrast",
-            "Decision",
-            "r of the unsmoothed z",
-            "Our voxels",
-            "nilearn's",
-            "Both",
-            "Our seconds",
-            "nilearn's",
-        ],
-        rows,
-    )
+            nib.Nifti1Image(np.float32(values * INSIDE), np.diag([2.0, 2, 2, 1])).to_filename(path)
+    return paths.values()
 
 
-def prediction():
-    from bayesbold import fit_group
-
-    (images, mask, inside), rng, ratios = subjects(), np.random.default_rng(0), []
-    values = np.array([each.get_fdata()[inside] for each in images])
-    for ten, twenty in (np.split(rng.permutation(30), [10]) for _ in range(SPLITS)):
-        result = fit_group([images[each] for each in ten], mask_img=mask, settings={"sampler.draws": 256})[
-            "intercept"
-        ]
-        ours, classical = (
-            np.mean((each["effect"].get_fdata()[inside] - values[twenty].mean(axis=0)) ** 2)
-            for each in (result.maps, result.classical)
-        )
-        ratios.append((ours / classical) ** 0.5)
-    print_table(
-        ["Splits", "RMS error over the unsmoothed mean's", "The worst split"],
-        [[SPLITS, f"{np.mean(ratios):.3f}", f"{max(ratios):.3f}"]],
-    )
-
-
-def many():
-    """Noise, with variances, in an ellipsoid of 230,000 voxels on MNI152's grid of 2 mm."""
-    shape, rng, rows = (91, 109, 91), np.random.default_rng(0), []
-    inside = np.linalg.norm((np.indices(shape).T - (45, 54, 45)) / (36, 45, 34), axis=-1).T < 1
-    with tempfile.TemporaryDirectory() as scratch:
-        effects, variances = (
-            [Path(scratch, f"sub-{number}_{kind}1.nii") for number in range(200)]
-            for kind in ("cope", "varcope")
-        )
-        for paths in zip(effects, variances, strict=True):
-            for path, values in zip(
-                paths, (rng.normal(size=shape), rng.uniform(0.3, 0.7, shape)), strict=True
-            ):
-                nib.Nifti1Image(np.float32(values * inside), np.diag([2.0, 2, 2, 1])).to_filename(path)
-        for count in (50, 100, 200):
-            out = Path(scratch, "out")
-            cost = measure(
-                BIN / "bayesbold-group", *effects[:count], "--variances", *variances[:count], "--out", out
-            )
-            rows.append([count, f"{cost.seconds:.0f}", round(cost.megabytes)])
-            shutil.rmtree(out)
-    print_table(["Subjects", "Seconds", "Peak MB"], rows)
+def tfce_seconds(paths, rng):
+    """Of the flips and their TFCE alone, with no reading or writing."""
+    lattice = Lattice(INSIDE)
+    effects = np.array([lattice.from_volume(nib.load(path).get_fdata(dtype=np.float32)) for path in paths])
+    signs = rng.choice(np.float32([-1, 1]), (len(paths), GROUP_NULL_MAPS))
+    start = time.perf_counter()
+    for some in np.array_split(signs, 37, axis=1):
+        enhanced(lattice, t_maps(effects, some))
+    return time.perf_counter() - start
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    # `many` first, while this process is small: a child's peak memory starts from its parent's.
-    for study in (many, real, prediction):
-        if study.__name__ in (sys.argv[1:] or [study.__name__]):
-            study()
+    rng, rows = np.random.default_rng(0), []
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        effects, variances = write_cohort(Path(scratch), rng)
+        out = Path(scratch, "out")
+        # Ours first, while this process is small: a child's peak memory starts from its parent's.
+        for count in COUNTS:
+            files = [*effects[:count], "--variances", *variances[:count]]
+            cost = measure(BIN / "bayesbold-group", *files, "--out", out, "--nprocs", "1")
+            rows.append(
+                ["`bayesbold-group`, with its report", count, f"{cost.seconds:.0f}", round(cost.megabytes)]
+            )
+            shutil.rmtree(out)
+        rows.append(["`tfce`", COUNTS[0], f"{tfce_seconds(effects[: COUNTS[0]], rng):.0f}", ""])
+    print_table(["On one core", "Subjects", "Seconds", "Peak MB"], rows)

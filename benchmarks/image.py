@@ -6,16 +6,15 @@ from pathlib import Path
 
 from bayesbold.compiler.cache import LEVELS
 from bayesbold.plugin import NeedsZMaps
-from bayesbold.plugin.registry import installed
 from benchmarks.every_model import DECNEF, two_resolutions
-from benchmarks.real_data import CONTRASTS, DATA
+from benchmarks.real_data import CONTRASTS, DATA, subject_models
 from benchmarks.timing import print_table
 from tests.system.test_image import built_image, confined, megabytes
 
 
 def run_every_model(root, config, scratch):
     """On real data, with short chains, which need the same kernels as long ones."""
-    needs = {name: model.needs(model.options()) for name, model in installed().models.items()}
+    needs = {name: model.needs(model.options()) for name, model in subject_models().items()}
     two_grids = [name for name, own in needs.items() if getattr(own, "two_resolutions", False)]
     joint = [name for name, own in needs.items() if isinstance(own, NeedsZMaps) and own.most != 1]
     command = [*config["Env"], "NUMBA_CACHE_DIR=/srv/cache", *config["Entrypoint"]]

@@ -18,7 +18,8 @@ from bayesbold.evidence.evidence import Evidence
 from bayesbold.first_level.runs import FittedRun, fit_first_level
 from bayesbold.first_level.task import FittedTask
 from bayesbold.fitting.inputs import fit_input
-from bayesbold.plugin import ZMaps
+from bayesbold.plugin import NeedsCohort, ZMaps
+from bayesbold.plugin.registry import installed
 from bayesbold.preprocess.task import PreprocessedTask, preprocess_task
 from bayesbold.refinement.refine import refine, unrefined
 from bayesbold.workflow.participant.level import plan_subject
@@ -121,3 +122,12 @@ def fit_directly(task, name, sampler, **options):
     chosen = choose_model(name, task.config)
     chosen = replace(chosen, options=chosen.model.options(**options))
     return chosen.model.fit(task.model_data(chosen), chosen.options, sampler)
+
+
+def subject_models():
+    """By name, all that can take one subject's data."""
+    return {
+        name: model
+        for name, model in installed().models.items()
+        if model.needs(model.options()) != NeedsCohort()
+    }

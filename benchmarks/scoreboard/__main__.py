@@ -12,6 +12,7 @@ gain          The same for the refined fit: its z and its effect, over the plain
 models        Patches and fictitious designs for every model, on slabs.
 group_left_out  Real cohorts beside TFCE and cluster mass: 15 subjects are analysed, and the others judge.
 group_patches   Known patches in cohorts, beside the same peers; and how often probabilities come true.
+group_sizes     How many subjects TFCE needs to find what we find with 15.
 """
 
 import argparse
@@ -19,11 +20,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-from bayesbold.plugin.registry import installed
 from bayesbold.resources import reuse_freed_memory
+from benchmarks.real_data import subject_models
 from benchmarks.scoreboard.calibration import calibration
 from benchmarks.scoreboard.group_left_out import group_left_out
 from benchmarks.scoreboard.group_patches import group_patches
+from benchmarks.scoreboard.group_sizes import group_sizes
 from benchmarks.scoreboard.held_out import held_out
 from benchmarks.scoreboard.models import models
 from benchmarks.scoreboard.nulls import null, other_nulls
@@ -47,6 +49,7 @@ TESTS = {
         models,
         group_left_out,
         group_patches,
+        group_sizes,
     )
 }
 
@@ -61,9 +64,9 @@ def main():
     parser.add_argument("--scenes", type=int, default=6, help="standard ones, for each dataset")
     parser.add_argument("--designs", type=int, default=38, help="of each kind, for each dataset")
     parser.add_argument("--other-designs", type=int, default=50, help="of other_nulls, for each dataset")
-    parser.add_argument("--cohorts", type=int, default=3, help="of group_patches, for each kind of noise")
-    parser.add_argument("--draws", type=int, default=6, help="of group_left_out, for each contrast")
-    parser.add_argument("--models", nargs="+", default=list(installed().models))
+    parser.add_argument("--cohorts", type=int, default=12, help="of group_patches, for each kind of noise")
+    parser.add_argument("--draws", type=int, default=20, help="of group_left_out, for each contrast")
+    parser.add_argument("--models", nargs="+", default=list(subject_models()))
     parser.add_argument("--no-peers", action="store_true", help="leave the kernels out of patches and null")
     arguments = parser.parse_args()
     reuse_freed_memory()

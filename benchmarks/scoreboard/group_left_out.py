@@ -49,6 +49,7 @@ def left_out_case(case):
         float(np.linalg.norm(posterior.effect - their_mean) / best_error),
         1,
     )
+    found["Sign contradicted"] = found["contradicted", OURS]
     is_unlikely = posterior.p_active < 0.1
     found["Responding, of those under 0.1"] = (int(responds[is_unlikely].sum()), int(is_unlikely.sum()))
     return found
@@ -60,13 +61,14 @@ def group_left_out(pool, arguments):
     rows = [
         [
             method,
-            *(share(where(results["found", method], name)) for name in REAL),
+            *(share(where(results["found", method], name)) for name in (*REAL, None)),
             share(where(results["contradicted", method])),
         ]
         for method in methods
     ]
-    print_table(["Share of the responding voxels that is found", *REAL, "Sign contradicted"], rows)
+    print_table(["Share of the responding voxels that is found", *REAL, "All", "Sign contradicted"], rows)
     figures = [key for key in results if isinstance(key, str)]
     print_table(
-        [OURS, *REAL], [[key, *(share(where(results[key], name)) for name in REAL)] for key in figures]
+        [OURS, *REAL, "All"],
+        [[key, *(share(where(results[key], name)) for name in (*REAL, None))] for key in figures],
     )

@@ -58,14 +58,14 @@ def enhanced(lattice, t):
     return np.abs(tfce.tfce(volumes).reshape(volumes.shape)[places])
 
 
-def peers(maps, seed):
+def peers(maps, seed, fwhms_mm=FWHMS_MM):
     """Each one's +1, 0 and −1. All test both signs at a family-wise 5%, on the same flips."""
     lattice = maps.lattice
     count = len(maps.effects)
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, FLIPS))
     forming_t = -special.stdtrit(count - 1, FORMING_P)
     labels = {}
-    for fwhm in FWHMS_MM:
+    for fwhm in fwhms_mm:
         effects = blur(lattice, np.float32(maps.effects.T), fwhm).T
         t = t_map(effects)[:, None]
         clusters = find_clusters(lattice, t, forming_t)

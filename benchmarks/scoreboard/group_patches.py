@@ -50,8 +50,8 @@ def group_patches(pool, arguments):
     ]
     print_table(["Dice", *NOISES, "Mean", "Marks with no effect", "Small areas found"], rows)
     rows = []
-    for name in NOISES:
+    for name in (*NOISES, None):
         is_sure = where(results["sure", OURS], name)
         cells = reliability_cells(where(results["tally", OURS], name))
-        rows.append([name, *cells, f"{sum(is_sure)} of {len(is_sure)}"])
+        rows.append([name or "All", *cells, f"{sum(is_sure)} of {len(is_sure)}"])
     print_table(["Stated: true", *BINS, "Null cohorts with a voxel over 0.95"], rows)
