@@ -94,12 +94,13 @@ DESIGNS = {
     "real maps, a covariate": functools.partial(random_covariates, 1),
     "real maps, one of eight covariates": functools.partial(random_covariates, 8),
     "three times the sd in 10 of 30": functools.partial(unequal_variances, 10, False),
-    "the same, in a third of the brain": functools.partial(unequal_variances, 10, True),
+    "three times the sd in 10 of 30, in a third of the brain": functools.partial(unequal_variances, 10, True),
     "three times the sd in 5 of 30": functools.partial(unequal_variances, 5, False),
     "a mean of 12, with variances": with_variances,
     "skewness 1, a mean of 10": functools.partial(skewed, 10, 0),
     "skewness 1, a mean of 20": functools.partial(skewed, 20, 0),
     "skewness 1, groups of 8 and 22": functools.partial(skewed, 30, 8),
+    "three times the sd in 5 of 30, in a third of the brain": functools.partial(unequal_variances, 5, True),
 }
 
 

@@ -88,6 +88,15 @@ def test_the_error_rate_holds_on_null_cohorts(design, rule):
 
 
 @pytest.mark.parametrize("is_corrected", [True, False])
+def test_a_few_patients_who_vary_more_in_one_region_do_not_differ_there(is_corrected, monkeypatch):
+    if not is_corrected:
+        monkeypatch.setattr(Scores, "_real_maps_inflation", lambda self: 1)
+    design = "three times the sd in 5 of 30, in a third of the brain"
+    alarms = sum(is_false_alarm(design, seed, null_maps=99) for seed in range(40))
+    assert (alarms <= stats.binom.isf(FALSE_ALARM, 40, 0.05)) == is_corrected
+
+
+@pytest.mark.parametrize("is_corrected", [True, False])
 def test_skewed_maps_pass_the_lowest_height_no_more_often_than_their_null_maps(is_corrected, monkeypatch):
     if not is_corrected:
         monkeypatch.setattr(Scores, "_third_moments", lambda self: np.zeros(len(self.patterns)))

@@ -107,10 +107,16 @@ def group_models(config: Config) -> list[ChosenModel]:
 
 def require_mesh_models(models: Iterable[ChosenModel]) -> None:
     """Refuse, by name, the models that cannot be fitted on a surface."""
-    if refused := [chosen.model.name for chosen in models if not chosen.takes_mesh]:
-        able = [name for name, model in installed().models.items() if "mesh" in model.domains]
+    if refused := [chosen for chosen in models if not chosen.takes_mesh]:
+        able = [
+            name
+            for name, model in installed().models.items()
+            if "mesh" in model.domains
+            and (refused[0].is_of_group or model.needs(model.options()) != NeedsCohort())
+        ]
+        names = listed(chosen.model.name for chosen in refused)
         raise UsageError(
-            f"--model {listed(refused)}: it needs a grid of voxels, and the data lie on a surface; use {listed(able)}"
+            f"--model {names}: it needs a grid of voxels, and the data lie on a surface; use {listed(able)}"
         )
 
 

@@ -201,7 +201,10 @@ def _about_model(case: Case, first_model: str) -> dict[str, Any]:
         ),
         "primary": chosen.name in (first_model, GROUP),
         "model_options": chosen.options.model_dump(mode="json"),
-        "model_details": dict(case.fit.details),
+        "model_details": {
+            **case.fit.details,
+            **({"SpatialModel": chosen.model.name} if chosen.is_of_group else {}),
+        },
         "converged": case.fit.posterior.converged,
         "diagnostics": _diagnostics(case.fit.posterior, case.index),
     }

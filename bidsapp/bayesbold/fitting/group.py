@@ -40,7 +40,6 @@ def fit_at_standard_scale(chosen: ChosenModel, data: Data, scale: float, sampler
         posterior=posterior,
         maps=[replace(each, description=each.description + note) for each in fit.maps],
         tables=[replace(each, description=each.description + note) for each in fit.tables],
-        details={**fit.details, "SpatialModel": chosen.model.name},
     )
 
 

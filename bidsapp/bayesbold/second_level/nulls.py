@@ -1,8 +1,8 @@
 """A group's null maps: the subjects' residuals, summed with flipped signs or under a permuted regressor.
 
 Flips allow each subject its own variance at every voxel, so they serve a mean, and groups with their own variances.
-A few patients have too few signs to flip. There the regressor is permuted, as it is for a covariate. That takes the
-subjects as alike once each is scaled by its own noise.
+A few patients have too few signs to flip. There the regressor is permuted, as it is for a covariate. Each subject is
+first scaled by its own noise.
 """
 
 from dataclasses import dataclass, replace
@@ -54,11 +54,8 @@ class CohortNulls(NullMaps):
 
         basis = np.linalg.qr(others / sds)[0]
         patterns = self._patterns(regressor, others, sds[:, 0], basis)
-        if self._permutes:
-            shares = np.full(len(sds), 1 / (len(sds) - others.shape[1]))
-        else:
-            shares = patterns[0] ** 2 / np.maximum(1 - np.sum(basis**2, axis=1), 1e-6)
-        return Scores(cohort.lattice, residuals, patterns.astype(np.float32), shares, not self._permutes)
+        freedoms = 1 - np.sum(basis**2, axis=1)
+        return Scores(cohort.lattice, residuals, patterns.astype(np.float32), freedoms, not self._permutes)
 
     def _patterns(self, regressor: Floats, others: Floats, sds: Floats, basis: Floats) -> Floats:
         """The regressor and its stand-ins: weighted, clear of the other columns, and of length 1."""
@@ -99,8 +96,8 @@ class CohortNulls(NullMaps):
 
     @property
     def copies(self) -> Bools:
-        real, *_ = patterns = self.scores.patterns
-        return np.asarray(np.abs(patterns[1:] @ real) > 1 - 1e-5)
+        patterns = self.scores.patterns
+        return np.asarray(np.abs(patterns[1:] @ patterns[0]) > 1 - 1e-5)
 
 
 def _balanced_orders(subjects: int, count: int, rng: np.random.Generator) -> Ints:

@@ -9,6 +9,8 @@ from bayesbold.plugin.subject_noise import POOLING_FWHM_MM, pooled_variances
 
 POOLED_FREEDOM = 12.0
 """The degrees of freedom that the variance of a voxel's surroundings counts for."""
+_REGION_FWHM_MM = 16.0
+_LEAST_FREEDOM = 0.05
 _SAMPLE_SUBJECTS = 8
 _MOST_SKEW = 0.7
 _SAMPLE_VOXELS = 2000
@@ -23,28 +25,33 @@ class Scores:
         residuals: (subjects, voxels), of the model without the term, weighted by each subject's noise. They are
             overwritten.
         patterns: (1 + null maps, subjects), each of length 1. The first is the term's regressor.
-        variance_shares: (subjects,), the weight of each squared residual in the variance of that sum.
-        corrects_skew: Whether the patterns flip signs, which skewed maps do not bear as they are.
+        freedoms: (subjects,), one less each subject's leverage in that model.
+        are_flips: Whether the patterns flip signs. Otherwise they are permutations.
     """
 
     def __init__(
-        self,
-        domain: Domain,
-        residuals: Float32s,
-        patterns: Float32s,
-        variance_shares: Floats,
-        corrects_skew: bool,
+        self, domain: Domain, residuals: Float32s, patterns: Float32s, freedoms: Floats, are_flips: bool
     ) -> None:
         self.patterns = patterns
         self._domain = domain
-        self._variance_shares = variance_shares
+        self._freedoms = freedoms
+        self._are_flips = are_flips
+        # The weight of each squared residual in the variance. No pattern may change it.
+        shares = (
+            patterns[0] ** 2 / np.maximum(freedoms, 1e-6)
+            if are_flips
+            else np.ones(len(freedoms)) / freedoms.sum()
+        )
         # Satterthwaite's degrees of freedom, of a voxel's own variance.
-        self._freedom = float(variance_shares.sum() ** 2 / np.sum(variance_shares**2))
+        self._freedom = float(shares.sum() ** 2 / np.sum(shares**2))
         self._own_share = self._freedom / (self._freedom + POOLED_FREEDOM)
-        variances = np.einsum("s,sv,sv->v", variance_shares, residuals, residuals)
+        variances = np.einsum("s,sv,sv->v", shares, residuals, residuals)
         self._errors = np.sqrt(pooled_variances(domain, variances, self._own_share)).astype(np.float32)
         self._standardised = np.divide(residuals, self._errors, out=residuals)
-        self._skew_terms = self._hall_terms() if corrects_skew else None
+        if are_flips:
+            self._skew_terms = self._hall_terms()
+        else:
+            self._inflation = self._real_maps_inflation()
 
     def smoothed(self, fwhm_mm: float) -> "Scores":
         """The same statistic, of smoothed residuals. No null map then needs smoothing."""
@@ -56,19 +63,34 @@ class Scores:
             some = slice(start, start + _SUBJECTS_AT_ONCE)
             # In their own units: under skew each voxel's z is biased, and smoothing would add those biases up.
             residuals[some] = next(diffusion.scales((self._standardised[some] * self._errors).T)).T
-        return Scores(
-            self._domain, residuals, self.patterns, self._variance_shares, self._skew_terms is not None
-        )
+        return Scores(self._domain, residuals, self.patterns, self._freedoms, self._are_flips)
 
     def z(self, part: slice) -> Float32s:
         """(maps, voxels), for some of the patterns."""
         z = self.patterns[part] @ self._standardised
-        if self._skew_terms is not None:
+        if self._are_flips:
             for own, (bend, shift) in zip(z, self._skew_terms[part], strict=True):
                 correction = bend * own * own + shift
                 # The short tail is not lengthened, since the skew may be that of a part of the brain.
                 own += correction * (correction * own < 0)
+        elif not part.start:
+            z[0] /= self._inflation
         return z
+
+    def _real_maps_inflation(self) -> Float32s:
+        """(voxels,), at least 1: the sd of its z, in a region where the subjects that weigh most also vary most.
+
+        No permutation has that excess. The residuals of the whole model show it, and hold nothing of the effect.
+        """
+        regressor = self.patterns[0]
+        z = regressor @ self._standardised
+        freedoms = np.maximum(self._freedoms - regressor**2, _LEAST_FREEDOM)
+        variances = np.zeros((self._domain.size, 2))
+        for residuals, weight, freedom in zip(self._standardised, regressor, freedoms, strict=True):
+            variances += np.outer((residuals - weight * z) ** 2, [weight**2 / freedom, 1 / freedoms.sum()])
+        (regional,) = Diffusion(self._domain, [_REGION_FWHM_MM]).scales(variances)
+        inflation: Float32s = np.sqrt(np.maximum(regional[:, 0] / (regional[:, 1] + 1e-30), 1))
+        return inflation
 
     def _hall_terms(self) -> Float32s:
         """(patterns, 2): the factor of z², and the constant, in Hall's (1992) transformation.
