@@ -43,6 +43,7 @@ nav:
       - limits.md
   - Models:
       - models/sparse.md
+      - models/multiscale.md
       - models/spatiotemporal.md
       - models/adaptive.md
       - models/selection.md
