@@ -145,4 +145,4 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
             "runscript",
             "--list-models",
         )
-        assert len(listed.stdout.splitlines()) == 20
+        assert len(listed.stdout.splitlines()) == 21
