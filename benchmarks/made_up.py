@@ -1,5 +1,6 @@
 """Conditions that never ran, added to real runs: with no response, or with known patches that respond."""
 
+import copy
 import functools
 import shutil
 import tempfile
@@ -38,6 +39,8 @@ class Scene:
     lateness: tuple[float, float] = (0.0, 0.0)
     """The range, in seconds, from which a scene draws how late its patches respond."""
     one_side_late: bool = False
+    course: str = "steady"
+    """Or `fading` or `edges`, which need blocks. Their median peak is `PEAK_PERCENT`."""
 
 
 SCENES = {
@@ -49,7 +52,25 @@ SCENES = {
     "uneven": Scene(size_sd=0.6, jitter_seconds=1.0),
     "late": Scene(lateness=(3.0, 5.5)),
     "one side late": Scene(lateness=(4.5, 4.5), one_side_late=True),
+    "fading": Scene(course="fading"),
+    "edges": Scene(course="edges"),
 }
+PEAK_PERCENT = 1.5
+
+
+def evoked(stimulus, course, rng):
+    """The activity in each block. Its time constants are drawn, so that they are not those of our candidates."""
+    if course == "steady":
+        return stimulus
+    if course == "edges":
+        burst, at_end = rng.uniform(1, 3), rng.uniform(0.7, 1)
+        onsets = np.append(stimulus.onsets, stimulus.onsets + stimulus.durations)
+        return Stimulus(
+            onsets, np.full(len(onsets), burst), np.outer([1, at_end], stimulus.amplitudes).ravel()
+        )
+    since = np.arange(0, stimulus.durations[0], 0.5)
+    amplitudes = np.outer(stimulus.amplitudes, np.exp(-since / rng.uniform(2, 6))).ravel()
+    return Stimulus((stimulus.onsets[:, None] + since).ravel(), np.full(len(amplitudes), 0.5), amplitudes)
 
 
 def made_up_stimulus(kind, seconds, rng):
@@ -149,7 +170,9 @@ def with_patches(
     effect = patches(estimate.lattice, scene, rng) if pattern is None else pattern.astype(float)
     active = np.flatnonzero(effect)
     core = active if core is None else core
-    if scene.median_t:
+    if scene.course != "steady":
+        effect *= PEAK_PERCENT / np.median(np.abs(effect[core]))
+    elif scene.median_t:
         effect *= scene.median_t / np.median(np.abs(effect[core]) / np.sqrt(estimate.variance[core]))
     # Its own generator, so that a late scene differs from one on time in nothing else.
     (timing_rng,) = rng.spawn(1)
@@ -169,7 +192,10 @@ def with_patches(
         slices = run.data.source_voxels[active, timing.slice_axis] % len(offsets)
         times = run.design.frame_times[:, None] + offsets[slices] - latency[active]
         signal = run.data.signal.copy()
-        signal[:, active] += run.design.hrf.convolve(uneven, times) * effect[active]
+        response = run.design.hrf.convolve(evoked(uneven, scene.course, copy.deepcopy(timing_rng)), times)
+        if scene.course != "steady":
+            response /= run.design.hrf.convolve(evoked(stimulus, scene.course, timing_rng), times).max()
+        signal[:, active] += response * effect[active]
         runs.append(replace(run.data, signal=signal))
     data = replace(task.preprocessed, runs=runs)
     return Task(task.plan, data, fit_first_level(task.plan, data), task.config), Truth(effect, latency)

@@ -13,7 +13,8 @@ from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
 from bayesbold.dataset.images import read_volume
 from bayesbold.decisions.rules.calibrated import tested_z
-from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations, null_fields
+from bayesbold.domain.simulated_noise import null_fields
+from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.evidence.cohort_evidence import evidence_of
 from bayesbold.notices import collect_notices
 from bayesbold.sampler import Lattice

@@ -2,7 +2,9 @@
 
 patches       Known patches in real noise, on time and late: the Dice, the false share, and what is ruled out.
 wrong_events  The same patches under wrong events: how often the fault is named, and what is ruled out.
+clocks        Scenes whose events are right: how many get a warning of the clock.
 resampled     The same patches in runs that were interpolated to 2 mm.
+other_inputs  Patches and fictitious designs in Z maps, and in runs that were smoothed.
 held_out      The tuned constants, chosen on three datasets and scored on the fourth.
 calibration   How often probabilities come true, in scenes with and without patches.
 null          Fictitious designs: how many get any significant voxel.
@@ -23,12 +25,14 @@ from threadpoolctl import threadpool_limits
 from bayesbold.resources import reuse_freed_memory
 from benchmarks.real_data import subject_models
 from benchmarks.scoreboard.calibration import calibration
+from benchmarks.scoreboard.clocks import clocks
 from benchmarks.scoreboard.group_left_out import group_left_out
 from benchmarks.scoreboard.group_patches import group_patches
 from benchmarks.scoreboard.group_sizes import group_sizes
 from benchmarks.scoreboard.held_out import held_out
 from benchmarks.scoreboard.models import models
 from benchmarks.scoreboard.nulls import null, other_nulls
+from benchmarks.scoreboard.other_inputs import other_inputs
 from benchmarks.scoreboard.patches import patches
 from benchmarks.scoreboard.replication import gain, replication
 from benchmarks.scoreboard.resampled import resampled
@@ -39,7 +43,9 @@ TESTS = {
     for test in (
         patches,
         wrong_events,
+        clocks,
         resampled,
+        other_inputs,
         held_out,
         calibration,
         null,

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesbold.evidence import neighbour_noise
 from bayesbold.first_level import shared_noise
-from bayesbold.refinement import latency
+from bayesbold.refinement import search
 from bayesbold.refinement.refine import refine
 from benchmarks.made_up import DATASETS
 from benchmarks.scoreboard.common import SHORT_NAMES, labels_of, run_all, score, where
@@ -23,8 +23,8 @@ ALTERNATIVES = {
     (shared_noise, "MOST_COMPONENTS"): (14, 40),
     (shared_noise, "RIDGE"): (0.1, 2.0),
     (shared_noise, "LOUD_Z"): (2.6, 3.6),
-    (latency, "SEARCH_FWHM_MM"): (3.0, 8.0),
-    (neighbour_noise, "REDUNDANCY_WEIGHT"): (0.0, 8.0),
+    (search, "SEARCH_FWHM_MM"): (3.0, 8.0),
+    (neighbour_noise, "REDUNDANCY_WEIGHT"): (0.0, 5.0),
 }
 SCENES = (("standard", 0), ("standard", 1), ("late", 2), ("late", 3))
 SHORT_CHAINS = {"chains": 2, "warmup": 40, "draws": 40}

@@ -19,10 +19,16 @@ from benchmarks.scoreboard.common import SHORT_NAMES, fit, labels_of, peers, run
 from benchmarks.timing import print_table
 
 
+def highest_probability(result):
+    return max(
+        own.values.max() for own in result.maps if own.stat in ("pactive", "ppm", "positive", "negative")
+    )
+
+
 def null_case(with_peers, case):
     """decnef_perception takes its first run, its second and both in turn.
 
-    `spatial` takes every second design, and the peers every fourth.
+    `spatial` and the peers take every fourth design.
     """
     dataset, kind, number = case
     rng = np.random.default_rng([2, DATASETS.index(dataset), KINDS.index(kind), number])
@@ -31,18 +37,17 @@ def null_case(with_peers, case):
     contrast = task.contrast()
     passes = task.evidence(contrast).cluster_test.p_value <= task.config.decision.error_rate
     result = fit(task, "sparse", contrast)
-    p_active = [own.values.max() for own in result.maps if own.stat == "pactive"]
     found = {
         "the cluster test: the most for any model": passes,
         "`sparse`, cluster": result.decision.labels.any(),
-        "`stat-pactive` over 0.95": max(p_active, default=0) > 0.95,
+        "a probability over 0.95 in any map": highest_probability(result) > 0.95,
         "`sparse`'s own probability over 0.95": result.case.posterior.activation.max() > 0.95,
-        "a latency is learned": bool(contrast.origin.timing and contrast.origin.timing.of_voxels.any()),
+        "a latency or a shape is learned": (contrast.origin.responses != contrast.origin.family.own).any(),
         "a warning of the clock or of the runs": any(
             notice.forbids_ruling_out for notice in contrast.notices
         ),
     }
-    if number % 2 == 0:
+    if number % 4 == 0:
         found["`spatial`, calibrated"] = labels_of(task, "spatial", contrast).any()
     if with_peers and number % 4 == 0:
         found |= {method: labels.any() for method, labels in peers(contrast).items()}

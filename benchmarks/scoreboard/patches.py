@@ -1,5 +1,6 @@
 """Known patches in real noise: on time, late, and uneven from trial to trial."""
 
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from bayesbold.decisions.ruled_out import excludes
 from bayesbold.demo.smoothing import FWHMS_MM
 from bayesbold.domain.clusters import connected_pieces
 from bayesbold.refinement.refine import unrefined
+from bayesbold.space.output import MIDLINE_GAP_MM
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS, SCENES
 from benchmarks.scoreboard.common import (
@@ -27,13 +29,15 @@ from benchmarks.timing import print_table
 
 TIMING_SCENES = ("uneven", "late", "one side late")
 """They have the standard scenes' patches, so that each can be set beside its twin on time."""
+SHAPE_SCENES = ("fading", "edges")
 PLAIN = "`sparse` on the plain fit"
 
 
 def patch_scene(dataset, scene, number, **more):
     scene_number = 0 if scene in TIMING_SCENES else list(SCENES).index(scene)
     rng = np.random.default_rng([1, DATASETS.index(dataset), scene_number, number])
-    task = made_up.with_made_up_condition(made_up.preprocessed(dataset), KINDS[number % 2], [0], rng)
+    kind = "blocks" if scene in SHAPE_SCENES else KINDS[number % 2]
+    task = made_up.with_made_up_condition(made_up.preprocessed(dataset), kind, [0], rng)
     return made_up.with_patches(task, SCENES[scene], rng, **more)
 
 
@@ -67,6 +71,54 @@ def latency_errors(contrast, labels, truth):
     return errors
 
 
+def shape_counts(result):
+    """The significant voxels, by their cluster's shape."""
+    clusters = next(table.columns for table in result.tables if table.name == "clusters")
+    counts = Counter()
+    for shape, voxels in zip(clusters.get("shape", []), clusters["voxels"], strict=False):
+        counts[shape] += voxels
+    return counts
+
+
+def laterality_errors(result, effect):
+    """Whether the interval holds the true index, and its width. Empty where there is none."""
+    output = result.output
+    table = next((table.columns for table in result.tables if table.name == "laterality"), {})
+    low, high = (table.get(name, [np.nan])[0] for name in ("laterality_low", "laterality_high"))
+    if np.isnan(low):
+        return []
+    rightwards_mm = output.rightwards_mm(output.laterality_mask & (output.volume(effect) > 0))
+    left, right = np.sum(rightwards_mm < -MIDLINE_GAP_MM), np.sum(rightwards_mm > MIDLINE_GAP_MM)
+    return [(low <= (left - right) / (left + right) <= high, high - low)]
+
+
+def print_shapes(results):
+    kernels = [method for method in results if isinstance(method, str) and "mm" in method]
+    rows = []
+    for scene in ("standard", *SHAPE_SCENES):
+        named = sum(where(results["shapes", ""], None, scene), Counter())
+        kernel = max(
+            dice(scores) if (scores := where(results[method], None, scene)) else "" for method in kernels
+        )
+        part, whole = np.sum(where(results["responding", ""], None, scene), axis=0)
+        rows.append(
+            [
+                scene,
+                *(dice(where(results["`sparse`"], dataset, scene)) for dataset in DATASETS),
+                dice_and_false(where(results["`sparse`"], None, scene)),
+                kernel,
+                f"{part / whole:.1%}",
+                ", ".join(f"{shape} {count / named.total():.0%}" for shape, count in named.most_common(3)),
+            ]
+        )
+    print_table(["Dice", *SHORT_NAMES, "Mean", "Best kernel", "Ruled out", "Named"], rows)
+    is_covered, widths = np.array([pair for pairs in where(results["laterality", ""]) for pair in pairs]).T
+    print_table(
+        ["", "Scenes", "Covered", "Median width"],
+        [["The laterality's interval", len(widths), f"{is_covered.mean():.0%}", f"{np.median(widths):.2f}"]],
+    )
+
+
 def patch_case(with_peers, case):
     _, scene, _ = case
     task, truth = patch_scene(*case)
@@ -76,7 +128,7 @@ def patch_case(with_peers, case):
         "`sparse`": result.decision.labels,
         PLAIN: labels_of(task, "sparse", unrefined(contrast)),
     }
-    if with_peers and scene != "one side late":
+    if scene in SHAPE_SCENES or (with_peers and scene != "one side late"):
         found |= peers(contrast)
     is_left = made_up.is_left(contrast.estimate.lattice)
     results = {method: score(labels, truth.effect) for method, labels in found.items()}
@@ -89,13 +141,23 @@ def patch_case(with_peers, case):
         ]
     results["covered", ""] = covered(result, truth.effect)
     results["ruled out", ""] = ruled_out_counts(contrast, truth.effect)
+    results["responding", ""] = (
+        int(excludes(contrast, 1.0)[truth.effect != 0].sum()),
+        np.count_nonzero(truth.effect),
+    )
+    results["shapes", ""] = shape_counts(result)
+    results["laterality", ""] = laterality_errors(result, truth.effect)
     results["latency", ""] = latency_errors(contrast, found["`sparse`"], truth)
     results["warnings", ""] = [notice.code for notice in contrast.notices if notice.severity == "warning"]
     return results
 
 
 def patches(pool, arguments):
-    counts = dict.fromkeys(SCENES, 2) | dict.fromkeys(TIMING_SCENES, 4) | {"standard": arguments.scenes}
+    counts = (
+        dict.fromkeys(SCENES, 2)
+        | dict.fromkeys(TIMING_SCENES + SHAPE_SCENES, 4)
+        | {"standard": arguments.scenes}
+    )
     cases = [
         (dataset, scene, number)
         for dataset in DATASETS
@@ -103,7 +165,7 @@ def patches(pool, arguments):
         for number in range(counts[scene])
     ]
     results = run_all(pool, partial(patch_case, not arguments.no_peers), cases)
-    others = [scene for scene in SCENES if scene not in ("standard", "one side late")]
+    others = [scene for scene in SCENES if scene not in ("standard", "one side late", *SHAPE_SCENES)]
     rows = [
         [
             method,
@@ -112,12 +174,13 @@ def patches(pool, arguments):
             *(dice_and_false(where(own, None, scene)) for scene in others),
         ]
         for method, own in results.items()
-        if isinstance(method, str)
+        if isinstance(method, str) and where(own, None, "standard")
     ]
     print_table(["Dice", *SHORT_NAMES, "Mean", "False", *map(str.capitalize, others)], rows)
     if not arguments.no_peers:
         draw(rows)
     print_timing(results, counts["late"])
+    print_shapes(results)
     coverage = [np.sum(where(results["covered", ""], None, scene), axis=0) for scene in (*SCENES, None)]
     print_table(
         ["", *map(str.capitalize, SCENES), "All"],

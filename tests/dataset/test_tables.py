@@ -135,7 +135,8 @@ def test_what_is_ambiguous_or_wrong_is_refused(tmp_path, rows, message):
         ("1\tn/a\ta\n", {"a": [[1, 0, 1]]}, "taken as an impulse"),
         ("1\t2\tn/a\n5\t2\ta\n", {"a": [[5, 2, 1]]}, "line 2 has no condition"),
         ("1\t2\tn/a\n", {"events": [[1, 2, 1]]}, "all rows are pooled"),
-        ("1\t2\ta\n1\t2\ta\n", {"a": [[1, 2, 1], [1, 2, 1]]}, "repeats events exactly (a at 1 s)"),
+        ("1\t2\ta\n1\t2\ta\n", {"a": [[1, 2, 1]]}, "line 3 repeats an event exactly, which counts once"),
+        ("1\t2\ta\n1.0\t2\ta\n1\t2\tb\n", {"a": [[1, 2, 1]], "b": [[1, 2, 1]]}, "line 3 repeats"),
         ("1\t2\ta\n5\t2\ta\n101\t2\ta\n", {"a": [[1, 2, 1], [5, 2, 1]]}, "line 4 starts after the run's end"),
     ],
 )

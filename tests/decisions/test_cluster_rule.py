@@ -82,12 +82,14 @@ def test_a_threshold_keeps_only_the_large_effects():
     np.testing.assert_array_equal(found.maps["decision"].get_fdata() == 1, other)
 
 
-def test_the_default_command_leads_with_sparse_and_keeps_spatial(study):
+def test_the_default_command_fits_sparse_alone(study):
     study.add().analyse("--contrast", "left=left", quick=["--skip-bids-validation"])
-    assert [study.sidecar("z", name)["Primary"] for name in ("sparse", "spatial")] == [True, False]
+    assert study.sidecar("z", "sparse")["Primary"]
+    assert {path.name.split("desc-")[1].split("_")[0] for path in study.out.rglob("*stat-decision*")} == {
+        "sparse"
+    }
     assert score(study.map("decision", "sparse"), truth())[0] > 0.95
     page = (study.out / "sub-01.html").read_text()
-    assert page.index("model sparse") < page.index("model spatial")
     assert "with no error rate" not in page
     study.analyse(
         "--contrast", "right=right", "--model", "voxelwise", "sparse", quick=["--skip-bids-validation"]
@@ -95,9 +97,14 @@ def test_the_default_command_leads_with_sparse_and_keeps_spatial(study):
     assert [study.sidecar("z", name, "right")["Primary"] for name in ("voxelwise", "sparse")] == [True, False]
 
 
+def test_the_rule_that_needs_a_smoother_brings_its_own_default_model(study):
+    study.add().analyse("--contrast", "left=left", "--decision", "calibrated")
+    assert study.sidecar("z", "spatial")["Primary"]
+
+
 def test_one_block_supports_no_error_rate_and_claims_none(study):
     block = {"left": Stimulus(np.array([10.0]), np.array([66.0]), np.ones(1))}
-    study.add(events=events_text(block)).analyse("--draws", "8")
+    study.add(events=events_text(block)).analyse("--draws", "8", "--model", "sparse", "spatial")
     for model in ("sparse", "spatial"):
         decision = study.sidecar(model=model)["Decision"]
         assert "too few blocks" in study.warnings(model=model)

@@ -3,17 +3,19 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+import bayesbold
 from bayesbold.config.schema import Config
 from bayesbold.contrast.data import Row
 from bayesbold.decisions.p_active import sign_probabilities
 from bayesbold.domain import Lattice
-from bayesbold.domain.smoothness import null_fields
+from bayesbold.domain.simulated_noise import null_fields
 from bayesbold.evidence import real_areas
 from bayesbold.evidence.evidence import Evidence
 from bayesbold.evidence.neighbour_noise import neighbour_correlation
@@ -24,8 +26,9 @@ from bayesbold.text import p_text
 from benchmarks import resampling
 from benchmarks.real_data import fit_directly, real_task
 from benchmarks.scoreboard.common import fit, score
+from benchmarks.scoreboard.nulls import highest_probability
 from tests.support import scenes
-from tests.support.datasets import map_command, save
+from tests.support.datasets import save
 from tests.support.scenes import BRAIN, LEFT, RIGHT, STILL, add_run, codes, response
 
 
@@ -84,15 +87,16 @@ def test_every_model_gets_the_same_probability_and_keeps_its_own(study):
     p_active = study.map("pactive", "sparse")
     assert p_active[LEFT | RIGHT].mean() > 0.95
     assert p_active[~(LEFT | RIGHT)].sum() < 10
-    assert not np.array_equal(
-        p_active, np.maximum(study.map("positive", "sparse"), study.map("negative", "sparse"))
-    )
+    of_signs = np.maximum(study.map("positive", "sparse"), study.map("negative", "sparse"))
+    np.testing.assert_allclose(of_signs[LEFT | RIGHT], p_active[LEFT | RIGHT], atol=1e-6)
+    # A paper's model keeps its own, which is sure of a sign far beyond any area.
+    assert study.map("ppm", "spatial")[~LEFT].sum() > 10 * study.map("ppm", "sparse")[~LEFT].sum()
     for model in ("cwas", "spatial"):
         np.testing.assert_array_equal(study.map("pactive", model)[LEFT | RIGHT], p_active[LEFT | RIGHT])
         assert float(study.table(f"contrast-left_desc-{model}_clusters.tsv")["p_active"][0]) > 0.99
-    assert study.table("contrast-left_desc-sparse_clusters.tsv")["p_fwe_text"][0] == "p < 0.008"
+    assert study.table("contrast-left_desc-sparse_clusters.tsv")["p_fwe_text"][0] == "p < 0.009"
     evidence = study.sidecar(model="sparse")["Evidence"]
-    assert evidence["PValue"] == evidence["SmallestPValue"] == pytest.approx(1 / 200 / 0.8**2)
+    assert evidence["PValue"] == evidence["SmallestPValue"] == pytest.approx(1 / 200 / 0.8 / 0.75)
 
 
 def test_blobs_of_noise_fool_the_model_but_not_the_calibrated_probability(study):
@@ -107,28 +111,35 @@ def test_blobs_of_noise_fool_the_model_but_not_the_calibrated_probability(study)
         task = real_task("", root=study.raw, contrasts={}, ignore=["motion"])
         result = fit(task, "sparse", task.plain_contrast())
         own_peaks.append(result.case.posterior.activation.max())
-        calibrated_peaks.append(next(own.values.max() for own in result.maps if own.stat == "pactive"))
+        calibrated_peaks.append(highest_probability(result))
     assert np.median(own_peaks) > 0.95
     assert np.sum(np.array(calibrated_peaks) > 0.95) <= 2
     assert np.median(calibrated_peaks) < 0.3
 
 
 def test_without_an_error_rate_there_is_no_probability_and_a_note_says_why(study):
-    add_run(study, (2.0 * LEFT, response())).analyse(
-        *STILL, "--set", "design.hrf_pilot=true", "design.hrf=gamma"
-    )
+    block = scenes.stimulus([60], 110)
+    add_run(study, (2.0 * LEFT, response(block)), stated={"left": block}).analyse(*STILL)
     assert not study.result("pactive", "sparse").exists()
     assert "p_active" not in study.table("contrast-left_desc-sparse_clusters.tsv")
     assert "no_calibrated_probability" in codes(study.sidecar(model="sparse"), "note")
 
 
-def test_a_z_map_gets_no_probability(tmp_path):
-    z = BRAIN * (5 * LEFT + np.random.default_rng(0).normal(size=BRAIN.shape))
-    path = save(tmp_path / "z.nii", z, scenes.GRID.affine)
-    outcome = map_command(path, "--out", tmp_path / "out", "--model", "sparse", "--no-report")
-    assert "gives no null maps of its own noise" in outcome.err
-    assert list(tmp_path.glob("out/*stat-decision*"))
-    assert not list(tmp_path.glob("out/*pactive*"))
+def test_a_z_maps_probabilities_are_calibrated_unless_a_papers_rule_is_asked_for():
+    """A wide, low blob of noise, as breathing leaves it, beside a true area."""
+    rng = np.random.default_rng(0)
+    wide = ndimage.gaussian_filter(rng.normal(size=BRAIN.shape), 1.5)
+    blob = np.exp(-np.sum((scenes.POINTS - (22, 0, 6)) ** 2, axis=-1) / 2 / 6**2)
+    z = BRAIN * (6 * LEFT + 3 * blob + 0.3 * wide / wide.std() + rng.normal(size=BRAIN.shape))
+    image = nib.Nifti1Image(z, scenes.GRID.affine)
+    (calibrated,), (own,) = (
+        bayesbold.fit_maps(image, settings=rule) for rule in ({}, {"decision.rule": "ppm"})
+    )
+    assert calibrated.metadata["Model"]["Name"] == "sparse"
+    assert own.maps["ppm"].get_fdata()[RIGHT].max() > 0.95
+    for stat in ("pactive", "ppm", "positive"):
+        probability = calibrated.maps[stat].get_fdata()
+        assert probability[RIGHT].max() < 0.95 < np.median(probability[LEFT])
 
 
 @pytest.mark.parametrize("kernel", resampling.KERNELS)

@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from bayesbold.domain import Lattice, Mesh, smoothness
+from bayesbold.domain import Lattice, Mesh
 from bayesbold.domain.clusters import find_clusters
 from bayesbold.domain.diffusion import Diffusion
+from bayesbold.domain.simulated_noise import noise_like
 from bayesbold.sampler import Smoother, sum_neighbours
 from tests.support.meshes import flat_mesh, sheet
 
@@ -92,7 +93,7 @@ def test_noise_on_a_mesh_is_simulated_as_smooth_as_a_maps_own(fwhm):
     mesh = flat_mesh(60, jitter=0.2)
     (noise,) = Diffusion(mesh, [fwhm]).scales(np.random.default_rng(0).standard_normal((mesh.size, 1)))
     z = noise[:, 0] / noise.std()
-    nulls = smoothness.noise_like(mesh, z, 50, seed=0)
+    nulls = noise_like(mesh, z, 50, seed=0).maps
     first, second = mesh.edges.T
     assert np.mean(nulls[first] * nulls[second]) / nulls.var() == pytest.approx(
         np.mean(z[first] * z[second]), abs=0.08

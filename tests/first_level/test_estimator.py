@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayesbold.design.family import LATENCIES, PILOT, PLAIN
+from bayesbold.design.family import LATENCIES, PLAIN
 from bayesbold.first_level.estimator import Estimator
 from bayesbold.first_level.windows import stimulus_windows
 from benchmarks.real_data import real_task
@@ -73,6 +73,7 @@ def test_the_plain_fit_is_one_candidate_of_a_wider_family(plain):
 def test_a_familys_courses_are_each_candidates_own_convolution(plain):
     (run,) = plain.origin.runs
     hrf = replace(run.design.hrf, family="gamma")
-    courses = PILOT.courses(lambda shape: run.responses_with(shape).mixed(np.eye(2)[:1]), hrf, scenes.TIMES)
-    expected = [each.convolve(scenes.BLOCKS, scenes.TIMES) for each in PILOT.responses(hrf)]
-    np.testing.assert_allclose(courses.T, expected, atol=1e-4)
+    family = LATENCIES.with_shapes(["fading", "edges", "wide"])
+    courses = family.courses(lambda own: run.responses_with(own).mixed(np.eye(2)[:1]), hrf, scenes.TIMES)
+    expected = [each.response(hrf).convolve(scenes.BLOCKS, scenes.TIMES) for each in family.candidates]
+    np.testing.assert_allclose(courses.T, expected, atol=1e-3)

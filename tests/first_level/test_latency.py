@@ -10,8 +10,8 @@ import bayesbold
 from bayesbold.contrast.statistics import z_map
 from bayesbold.first_level.glm import fit_run
 from bayesbold.fitting.series import refined_signal
-from bayesbold.refinement.latency import SEARCH_SHARE
 from bayesbold.refinement.refine import unrefined
+from bayesbold.refinement.search import SEARCH_SHARE
 from bayesbold.results.laterality import laterality_table
 from benchmarks import made_up
 from benchmarks.real_data import real_task
@@ -71,9 +71,9 @@ def test_a_late_response_too_scattered_to_be_found_is_not_ruled_out(study):
 
 def test_an_effect_is_ruled_out_only_if_each_run_excludes_it(study):
     is_relevant = BRAIN & (np.random.default_rng(0).random(BRAIN.shape) < 0.02)
-    for number, size in enumerate([0.7, 0.0], 1):
+    for number, size in enumerate([1.1, 0.0], 1):
         add_run(study, (size * is_relevant, response()), stem=f"sub-01_task-hands_run-{number}", seed=number)
-    study.analyse(*SPARSE, "--set", "decision.relevant_effect=0.7")
+    study.analyse(*SPARSE, "--set", "decision.relevant_effect=1.1")
     is_ruled_out = study.map("ruledout", "sparse") == 1
     assert is_ruled_out[is_relevant].mean() < 0.08
     assert is_ruled_out[BRAIN & ~is_relevant].mean() > 0.4

@@ -74,7 +74,7 @@ def test_one_run_on_another_clock_is_named_alone(study):
 def test_one_condition_on_another_clock_is_named(study):
     parts = [(4.0 * RIGHT, response()), (6.0 * LEFT, response(EVENTS, 11))]
     add_run(study, *parts, stated={"right": BLOCKS, "left": EVENTS}).analyse(*SPARSE)
-    assert "For the contrast 'left'" in the_warning(study, "wrong_clock")
+    assert "The events 'left' of" in the_warning(study, "wrong_clock")
     assert codes(study.sidecar(model="sparse", contrast="right")) == []
 
 

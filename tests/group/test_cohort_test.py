@@ -10,7 +10,7 @@ import bayesbold
 from bayesbold.config.schema import Config
 from bayesbold.domain.cluster_masses import ClusterMasses
 from bayesbold.domain.clusters import largest_masses
-from bayesbold.domain.smoothness import null_fields
+from bayesbold.domain.simulated_noise import null_fields
 from bayesbold.evidence import cohort_test
 from bayesbold.evidence.cohort_evidence import evidence_of
 from bayesbold.sampler import Lattice

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesbold.domain.smoothness import null_fields
+from bayesbold.domain.simulated_noise import null_fields
 from bayesbold.plugin import SubjectNoise
 from bayesbold.sampler import Diffusion, Lattice, Sampler, new_stream
 from bayesbold_cohort.bands import Bands, split_into_bands

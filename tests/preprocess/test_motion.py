@@ -9,7 +9,8 @@ from scipy import ndimage
 from bayesbold.dataset.confounds import MOTION
 from bayesbold.dataset.images import Grid, Volume, grid_of, open_image, stream_volumes
 from bayesbold.demo.simulation import centred_grid, head
-from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations, null_fields
+from bayesbold.domain.simulated_noise import null_fields
+from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
 from bayesbold.preprocess.interpolation import sample_linear, sample_spline
 from bayesbold.preprocess.mask import brain_mask
 from bayesbold.preprocess.midline import find_midline

@@ -171,7 +171,16 @@ def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_pat
     (tmp_path / f"tpl-{BUNDLED}_dseg.tsv").write_text("index\tname\n1\tleft half\n2\tright half\n")
     out, flags = (
         tmp_path / "out",
-        ["--contrast", "objects=living+non_living-2*gaussian", "--space", BUNDLED, "--atlas", atlas],
+        [
+            "--contrast",
+            "objects=living+non_living-2*gaussian",
+            "--space",
+            BUNDLED,
+            "--atlas",
+            atlas,
+            "--model",
+            "spatial",
+        ],
     )
     outcome = command(real_data / "decnef_perception", out, "participant", *flags, *QUICK)
     assert outcome.code == 0, outcome.err
@@ -199,3 +208,20 @@ def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_pat
         > 0.8 * template[1].sum()
     )
     validate(out)
+
+
+def test_a_masked_lesion_does_not_pull_the_tissue_around_it(template):
+    """The head is the template but for a dark lesion, so every shift is an error."""
+    volume, brain, _ = template
+    coarse = coarsened(volume, box_around(template[2], 2.0, 10.0))
+    points = world_points(coarse.grid)
+    distances = np.linalg.norm(points - (-42, -10, 30), axis=1)
+    lesioned = Volume(
+        coarse.values * np.where(distances < 24, 0.1, 1).reshape(coarse.grid.shape), coarse.grid
+    )
+    around = points[(distances < 34) & (coarse.values.ravel() > 0.3 * coarse.values.max())]
+    plain, masked = (
+        np.linalg.norm(register_nonlinearly(volume, brain, lesioned, lesion)(around) - around, axis=1).mean()
+        for lesion in (points[:0], points[distances < 24])
+    )
+    assert masked < plain / 2

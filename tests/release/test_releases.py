@@ -101,7 +101,8 @@ def test_an_old_command_in_its_old_folder_keeps_every_result_and_says_so(release
 def test_an_old_result_is_never_taken_for_that_of_another_request(commands):
     before = results()
     for name in ("default", "group", "map"):
-        assert run_line(commands[name], "--no-report", "--random-seed", "9").code == 73
+        former_model = ["--model", "spatial"] * (name != "group")
+        assert run_line(commands[name], "--no-report", "--random-seed", "9", *former_model).code == 73
     reversed_contrast = commands["subjects"].replace("left=left", "left=right-left")
     assert run_line(reversed_contrast, "--no-report").code == 73
     assert differing(results(), before) == []
@@ -120,8 +121,14 @@ def test_a_new_model_joins_old_results_in_one_report(commands):
     assert "Model spatial" in page
 
 
+def test_todays_default_leads_the_report_beside_an_old_one(commands):
+    succeed(commands["map"])
+    page = Path("map/report.html").read_text()
+    assert page.index("Model sparse") < page.index("Model spatial")
+
+
 def test_overwrite_redoes_the_results_of_an_older_version(commands):
-    succeed(commands["map"], "--no-report", "--overwrite")
+    succeed(commands["map"], "--no-report", "--overwrite", "--model", "spatial")
     versions = {
         json.loads(path.read_text())["Versions"]["bayesbold"] for path in Path("map").glob("*_desc-*.json")
     }

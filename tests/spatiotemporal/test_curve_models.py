@@ -6,14 +6,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bayesbold.config.sections import DesignConfig
-from bayesbold.dataset.events import Stimulus
-from bayesbold.design.hrf import Hrf
-from bayesbold.design.matrix import build_design
 from bayesbold.first_level.fixed_effects import RunContrast, combine
 from bayesbold.first_level.glm import RunModel, fit_run
-from bayesbold.first_level.voxel_designs import VoxelDesigns
-from bayesbold.plugin import DataError, RunSeries, Series
+from bayesbold.plugin import DataError
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold_spatiotemporal import Dynamic, Nonseparable, Separable, Spatial, Voxelwise
 from bayesbold_spatiotemporal.change import measure_change
@@ -170,24 +165,3 @@ def test_dic_compares_the_five_models(shape):
         assert constant[1] < min(varying)
     else:
         assert max(varying) < min(constant)
-
-
-def test_the_pilot_recovers_known_delays_and_the_models_take_its_designs():
-    lattice, rng, times = lattice_in_pieces(), np.random.default_rng(7), np.arange(200) * 2.0
-    stimulus = Stimulus(np.arange(10, 380, 31.0), np.full(12, 8.0), np.ones(12))
-    design = build_design({"task": stimulus}, {}, times, DesignConfig(hrf="gamma"), "run")
-    responses = [[Hrf("gamma", 4.5, 0.0), Hrf("gamma", 6.0, 3.0)][i % 2] for i in range(lattice.size)]
-    signal = np.array([3 * each.convolve(stimulus, times) for each in responses]).T
-    signal = (signal + 0.05 * rng.normal(size=signal.shape)).astype(np.float32)
-
-    piloted = VoxelDesigns([design.hrf], np.zeros(1), np.zeros(lattice.size, int)).piloted(signal, design)
-    found = piloted.model(signal, design)
-
-    assert piloted.delays == pytest.approx([each.delay for each in responses])
-    contrasts, white = design.vector({"task": 1.0})[None], np.zeros((0, lattice.size))
-    run = RunSeries(
-        signal, white, found.designs, found.design_of_voxel, design.columns, design.kinds, contrasts, times
-    )
-    for model in (Dynamic(), Separable(), Nonseparable()):
-        maps = maps_of(fitted(model, Series(lattice, (run,), ("task",))))
-        assert np.abs((maps["effectseries"] - 3) / maps["sdseries"]).max() < 4.5

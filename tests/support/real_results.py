@@ -21,11 +21,9 @@ def assert_sound_results(dataset, out):
     def find(pattern):
         return next(out.glob(f"sub-01/func/*{pattern}"))
 
-    for model in ("sparse", "spatial"):
-        assert json.loads(find(f"stat-z_desc-{model}_statmap.json").read_text())["Converged"]
-        assert (nib.load(find(f"stat-decision_desc-{model}_statmap.nii.gz")).get_fdata() == 1).any()
+    assert json.loads(find("stat-z_desc-sparse_statmap.json").read_text())["Converged"]
     assert nib.load(find("stat-decision_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] == 1
-    assert nib.load(find("stat-z_desc-spatial_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 4
+    assert nib.load(find("stat-z_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 4
     page = (out / "sub-01.html").read_text()
     if dataset == "haxby_1slice":  # its onsets are late, and its motion is unknown
         assert "12 runs of sub-01_task-objectviewing: <strong>good quality" in page

@@ -70,6 +70,8 @@ def native(tmp_path_factory):
         study.folder / "hemi-L_lobes.label.gii",
         "--lesion-mask",
         save(study.folder / "l.nii", lesion, affine),
+        "--set",
+        "decision.relevant_effect=1.3",
     )
     study.flags = (
         *made.flags("fsnative"),

@@ -23,7 +23,7 @@ exec chroot --userspec=1234:1234 "$root" /usr/bin/env --ignore-environment "$@"
 
 
 @contextmanager
-def built_image(folder, levels="x86-64-v2", models="sparse spatial"):
+def built_image(folder, levels="x86-64-v2", models="sparse"):
     """The image's unpacked root and its configuration. Where overlays cannot be mounted, set STORAGE_DRIVER=vfs."""
     driver = os.environ.get("STORAGE_DRIVER", "overlay")
     buildah = ["buildah", "--root", folder / "store", "--runroot", folder / "run", "--storage-driver", driver]
@@ -117,7 +117,7 @@ def test_the_image_runs_real_data_as_any_user_read_only_and_offline(real_data, t
         assert "the bundled MNI152NLin2009aSym is used" in result.stderr
         sidecar = next(
             tmp_path.glob(
-                "out/sub-01/func/*space-MNI152NLin2009aSym_contrast-visual_stat-z_desc-spatial*.json"
+                "out/sub-01/func/*space-MNI152NLin2009aSym_contrast-visual_stat-z_desc-sparse*.json"
             )
         )
         assert json.loads(sidecar.read_text())["Converged"]

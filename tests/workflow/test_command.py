@@ -60,7 +60,7 @@ def test_outputs_have_their_names_grid_and_sidecars(study):
 
 @pytest.mark.parametrize("rule", ["ppm", "fdr", "loss", "excursion", "calibrated", "cluster"])
 def test_every_decision_marks_the_truth(study, rule):
-    study.add().analyse(*LEFT, "--decision", rule)
+    study.add().analyse(*LEFT, "--model", "spatial", "--decision", rule)
     marked, decision = study.map("decision", "spatial"), study.sidecar("decision", "spatial")["Decision"]
     assert (marked[truth() > 0] == 1).mean() > 0.9
     assert (decision["Rule"], decision["Active"], decision["Deactivated"]) == (
@@ -72,8 +72,8 @@ def test_every_decision_marks_the_truth(study, rule):
 
 def test_chains_that_have_not_converged_are_announced(study):
     outcome = study.add().analyse(*LEFT, "--draws", "10")
-    assert "warning: The chains of spatial did not converge in 10 draws" in outcome.err
-    assert not study.sidecar(model="spatial")["Converged"]
+    assert "warning: The chains of sparse did not converge in 10 draws" in outcome.err
+    assert not study.sidecar(model="sparse")["Converged"]
 
 
 def test_threads_change_no_byte(study):
@@ -177,10 +177,10 @@ def test_a_dry_run_tells_the_design_and_writes_nothing(study):
 
 def test_a_rerun_skips_adds_and_never_overwrites_unasked(study):
     study.add().analyse(*LEFT)
-    first, written = study.files(), study.result(model="spatial").stat().st_mtime_ns
+    first, written = study.files(), study.result(model="sparse").stat().st_mtime_ns
     assert "preparing" not in study.analyse(*LEFT).err
-    study.analyse("--model", "spatial", "voxelwise")
-    assert study.result(model="spatial").stat().st_mtime_ns == written
+    study.analyse("--model", "sparse", "voxelwise")
+    assert study.result(model="sparse").stat().st_mtime_ns == written
     everything = study.files()
     assert first.items() < everything.items()
     for flags in (["--contrast", "left=left-right"], ["--random-seed", "1"], ["--set", "design.hrf=glover"]):
@@ -195,9 +195,9 @@ def test_a_rerun_skips_adds_and_never_overwrites_unasked(study):
 
 def test_overwriting_removes_the_maps_that_no_longer_apply(study):
     study.add().analyse(*LEFT, "--decision", "loss")
-    assert study.result("lossscale", "spatial").exists()
+    assert study.result("lossscale", "sparse").exists()
     study.analyse(*LEFT, "--overwrite")
-    assert not study.result("lossscale", "spatial").exists()
+    assert not study.result("lossscale", "sparse").exists()
 
 
 def test_a_full_disk_leaves_no_half_result(study, monkeypatch):
@@ -215,7 +215,7 @@ def test_a_full_disk_leaves_no_half_result(study, monkeypatch):
     assert outcome.code == 74
     errors = [line for line in outcome.err.splitlines() if line.startswith("error: ")]
     assert {"No space left" in line for line in errors} == {True}
-    assert not [name for name in study.files() if "desc-spatial" in name or name.endswith(".part")]
+    assert not [name for name in study.files() if "desc-sparse" in name or name.endswith(".part")]
     study.analyse(*LEFT)
 
 
@@ -286,11 +286,11 @@ def test_a_terminal_gets_progress_bars_and_ctrl_c_stops_cleanly(study):
         shown += os.read(ours, 4096)
     assert process.wait() == 130
     os.close(ours)
-    assert not [name for name in study.files() if "desc-spatial" in name]
+    assert not [name for name in study.files() if "desc-sparse" in name]
 
 
 def test_a_damaged_sidecar_is_named(study):
     study.add().analyse(*LEFT)
-    path = study.result(model="spatial", extension=".json")
+    path = study.result(model="sparse", extension=".json")
     path.write_text(path.read_text().replace('"Converged": true', '"Converged": "mostly"'))
     assert f"{path.name}: it is damaged at Converged" in study.run("--reports-only", quick=()).error

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import bayesbold
+from bayesbold.dataset.events import Stimulus
 from bayesbold.first_level import contrast as first_level
 from bayesbold.notices import Notice, collect_notices, issue, note, warn
 from bayesbold.text import listed_runs
-from tests.support.datasets import GRID, STEM, standard_bold, truth
+from tests.support.datasets import GRID, STEM, simulate, standard_bold, truth
 from tests.support.tools import ROOT
 
 LEFT = ("--contrast", "left=left", "--draws", "32")
@@ -28,11 +29,13 @@ def test_a_collector_keeps_each_notice_once_and_passes_none_on(caplog):
     assert not caplog.records
 
 
-def test_the_pilot_takes_the_error_rate_from_the_sidecar_the_table_and_the_report(study):
-    study.add().analyse(*LEFT, "--set", "design.hrf=gamma", "--set", "design.hrf_pilot=true", **WITH_REPORT)
+def test_a_notice_takes_the_error_rate_from_the_sidecar_the_table_and_the_report(study):
+    one_block = "onset\tduration\ttrial_type\n10\t66\tleft\n"
+    bold = simulate(stimuli={"left": Stimulus(np.array([10.0]), np.array([66.0]), np.ones(1))})
+    study.add(bold=bold, events=one_block).analyse(*LEFT, "--model", "sparse", "spatial", **WITH_REPORT)
     for model in ("sparse", "spatial"):
         sidecar = study.sidecar(model=model)
-        (notice,) = [entry for entry in sidecar["Notices"] if entry["Code"] == "hrf_pilot"]
+        (notice,) = [entry for entry in sidecar["Notices"] if entry["Code"] == "too_few_blocks"]
         assert (notice["Severity"], notice["TakesAway"]) == ("warning", ["ErrorRate"])
         assert notice["Text"] in sidecar["Warnings"]
         assert (sidecar["Decision"]["ErrorRate"], sidecar["Evidence"]["PValue"]) == (None, None)

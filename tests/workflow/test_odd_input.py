@@ -111,11 +111,7 @@ def test_a_short_repetition_time_and_thousands_of_volumes(study):
         assert study.map().mean() == pytest.approx(1, abs=0.01)
 
 
-def test_volume_timing_is_refused_by_name_and_a_sparse_scan_is_timed(study):
-    assert (
-        "VolumeTiming is not supported"
-        in study.add(RepetitionTime=None, VolumeTiming=list(range(80))).run().error
-    )
+def test_a_sparse_scan_with_a_fixed_delay_is_timed(study):
     study.add(DelayTime=1.5).analyse(*STILL)
     np.testing.assert_allclose(
         study.design()["left"], Hrf("spm").convolve(BLOCKS["left"], 0.25 + 2 * np.arange(80)), atol=1e-7
@@ -185,7 +181,7 @@ def test_rest_is_skipped_and_one_bad_subject_stops_no_other(study):
     assert outcome.code == 66
     assert "sub-02_ses-b_task-rest is a resting run, and is skipped" in outcome.err
     assert f"{STEM}_bold.nii.gz: it has no events.tsv" in outcome.error
-    assert study.result(model="spatial", stem="sub-02_ses-a_task-hands").exists()
+    assert study.result(model="sparse", stem="sub-02_ses-a_task-hands").exists()
 
 
 def test_a_contrast_applies_to_the_tasks_that_have_its_conditions(study):
@@ -203,14 +199,19 @@ def test_missing_and_constant_voxels_are_excluded_and_counted(study):
     mask = nib.load(study.path("desc-brain_mask.nii.gz", root=study.out)).get_fdata()
     assert [mask[8, 10, 7], mask[9, 12, 6], mask[10, 8, 7], mask[8, 11, 7]] == [0, 0, 0, 1]
     assert json.loads(study.path("desc-brain_mask.json", root=study.out).read_text())["ExcludedVoxels"] == 3
-    assert np.isfinite(study.map("z", "spatial")).all()
+    assert np.isfinite(study.map("z", "sparse")).all()
 
 
 def test_one_slice_and_a_mask_in_pieces(study):
     mask = np.zeros((18, 22, 1))
     mask[11:15, 7:13], mask[4:6, 9:11], mask[8, 15] = 1, 1, 1
     study.add(bold=standard_bold()[:, :, 8:9]).analyse(
-        "--mask", save(study.folder / "mask.nii", mask), quick=["--skip-bids-validation"]
+        "--model",
+        "sparse",
+        "spatial",
+        "--mask",
+        save(study.folder / "mask.nii", mask),
+        quick=["--skip-bids-validation"],
     )
     assert "head motion is not corrected" in study.warnings()
     assert study.sidecar(model="spatial")["ModelDetails"]["LoneVoxels"] == 1

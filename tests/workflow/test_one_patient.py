@@ -38,11 +38,11 @@ RESPONSE = Hrf("spm").convolve(BLOCKS["left"], 1 + 2.0 * np.arange(VOLUMES))
 def test_a_relevant_effect_is_seldom_ruled_out_and_a_noisy_voxel_never(study):
     rng, in_front = np.random.default_rng(1), world_points(GRID)[:, 1].reshape(GRID.shape) > 30
     relevant = (rng.random(GRID.shape) < 0.2) & ~in_front & (truth() == 0)
-    percent = 0.5 * relevant[..., None] * RESPONSE + 4 * in_front[..., None] * rng.normal(
+    percent = 0.7 * relevant[..., None] * RESPONSE + 4 * in_front[..., None] * rng.normal(
         size=VOLUMES * in_front.size
     ).reshape(*GRID.shape, -1)
     study.add(bold=standard_bold() * (1 + percent / 100)).analyse(
-        *LEFT, "--set", "decision.relevant_effect=0.5"
+        *LEFT, "--set", "decision.relevant_effect=0.7"
     )
     ruled_out, marks, brain = (
         study.map("ruledout", "sparse") == 1,
@@ -50,7 +50,7 @@ def test_a_relevant_effect_is_seldom_ruled_out_and_a_noisy_voxel_never(study):
         study.map() != 0,
     )
     assert ruled_out[relevant & brain].mean() < 0.05
-    # A quiet voxel must pass at every latency, which about three in four do at this size.
+    # A quiet voxel must pass at every latency and under every shape, which most do at this size.
     assert ruled_out[brain & ~relevant & ~in_front & (truth() == 0)].mean() > 0.65
     assert not (ruled_out & (marks | in_front | ~brain)).any()
     assert study.sidecar("z", "sparse")["Decision"]["RuledOut"] == ruled_out.sum()
@@ -62,7 +62,9 @@ def test_an_empty_map_of_a_censored_run_does_not_read_as_no_activation(study):
     study.add(
         bold=simulate(stimuli={}, volumes=150, motion=motion), events=events_text(alternating_blocks(300))
     )
-    said = study.analyse(*LEFT, quick=["--skip-bids-validation"]).err
+    assert "is unusable: 80% of its volumes are censored" in study.run(*LEFT).error
+    assert not list(study.out.rglob("*statmap*"))
+    said = study.analyse(*LEFT, "--set", "design.allow_unusable=true", quick=["--skip-bids-validation"]).err
     assert "is unusable: 80% of its volumes are censored" in said
     assert not study.map("ruledout", "sparse").any()
     page = (study.out / "sub-01.html").read_text()

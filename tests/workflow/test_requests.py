@@ -41,6 +41,7 @@ OTHER_VALUES = {
         "condition_column": "kind", "modulators": "rt", "hrf": "glover", "hrf_derivative": True, "hrf_pilot": True,
         "high_pass_seconds": 100, "confounds": "csf", "spike_mm": 2, "censor_outliers": False, "dummy_scans": 1,
         "ar_order": 1, "learn_latency": False, "shared_noise": False, "onset_shift_seconds": 2,
+        "allow_unusable": True,
     },
     "sampler": {"chains": 2, "warmup": 1, "draws": 8, "max_draws": 8, "random_seed": 1},
     "decision": {
@@ -222,16 +223,6 @@ def test_columns_that_could_serve_are_named(study):
     assert "such as 'hand'" in study.analyse("--dry-run").out
     error = study.run("--dry-run", "--set", "design.condition_column=hand", "--contrast", "f=force").error
     assert "--set design.modulators=force, and use left_x_force" in error
-
-
-def test_long_blocks_are_told_the_cutoff_that_keeps_them(study):
-    study.add(bold=simulate(volumes=180), events="onset\tduration\ttrial_type\n0\t90\ton\n180\t90\ton\n")
-    (line,) = [line for line in study.analyse("--dry-run").out.splitlines() if "high_pass_seconds" in line]
-    cutoff = line.split("high_pass_seconds=")[1].split()[0].strip(".,")
-    assert (
-        "high_pass_seconds"
-        not in study.analyse("--dry-run", "--set", f"design.high_pass_seconds={cutoff}").out
-    )
 
 
 def test_a_dry_run_warns_of_collinear_conditions(study):

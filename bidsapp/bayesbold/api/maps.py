@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesbold.api.inputs import ImageLike, are_on_surface, image_files, settings_of, side_images
 from bayesbold.api.results import MapResult, collect
-from bayesbold.config.sections import DEFAULT_MODEL
 from bayesbold.dataset.images import open_image
 from bayesbold.dataset.surfaces.names import is_surface_file, pair_hemispheres
 from bayesbold.errors import DataError, UsageError
@@ -19,7 +18,7 @@ from bayesbold.workflow.settings import check_config
 
 def fit_maps(
     maps: ImageLike | Sequence[ImageLike],
-    model: str = DEFAULT_MODEL,
+    model: str | None = None,
     *,
     mask: ImageLike | None = None,
     dof: float | None = None,
@@ -32,7 +31,7 @@ def fit_maps(
         maps: One 3-D image, array or path, or several. An array is taken to have voxels of 1 mm. A map on
             a surface is a CIFTI image, nilearn's `SurfaceImage`, or a dict with GIFTI images, arrays or paths under
             `left` and `right`.
-        model: The name of a model that needs no time series.
+        model: The name of a model that needs no time series. The default is `"sparse"`.
         mask: The voxels to analyse, as a 3-D image, array or path. The default is those that are finite and not 0.
         dof: The degrees of freedom, if the maps are t maps.
         settings: Keys of `--set`, such as `{"sampler.random_seed": 1}`.
@@ -50,7 +49,7 @@ def fit_maps(
 
         >>> z = np.random.default_rng(0).standard_normal((20, 20, 20))
         >>> z[5:10, 5:10, 5:10] += 4
-        >>> (result,) = fit_maps(z, "sparse")
+        >>> (result,) = fit_maps(z)
         >>> significant = result.maps["decision"].get_fdata() > 0
         >>> bool(significant[5:10, 5:10, 5:10].mean() > 0.9)
         True

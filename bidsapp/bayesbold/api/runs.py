@@ -18,7 +18,6 @@ from bayesbold.api.inputs import (
     table_file,
 )
 from bayesbold.api.results import MapResult, collect
-from bayesbold.config.models import with_leading_model
 from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition, read_header
 from bayesbold.dataset.confounds import read_confounds
@@ -64,7 +63,7 @@ def fit_runs(
             motion parameters.
         mask_img: The voxels to analyse. The default is a brain mask of the first run.
         hrf_model: Such as `"spm"`, the default, or `"glover + derivative"`.
-        high_pass: The drift's cutoff in Hz; 0 for none. The default is 1/128.
+        high_pass: The drift's cutoff in Hz; 0 for none. The default is 1/128, or lower for long blocks.
         slice_time_ref: When in the repetition time a volume is sampled, from 0 to 1. nilearn's default is 0.
         model: The default is `"sparse"`.
         settings: Keys of `--set`, such as `{"sampler.random_seed": 1}`.
@@ -104,7 +103,7 @@ def fit_runs(
         {contrasts: contrasts} if isinstance(contrasts, str) else contrasts and dict(contrasts)
     )
     drift = {} if high_pass is None else {"design.high_pass_seconds": 1 / high_pass if high_pass else None}
-    config = with_leading_model(settings_of(model, {**(settings or {}), **drift}, **flags))
+    config = settings_of(model, {**(settings or {}), **drift}, **flags)
     files = [image_files(image, f"run-{number}_bold") for number, image in enumerate(images, 1)]
     on_surface = are_on_surface(files, "runs")
     chosen = check_config(config, on_surface=on_surface)[0]

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesbold.notices import Notice
-from bayesbold.text import listed_runs
+from bayesbold.text import listed, listed_runs
 
+PLAUSIBLE_SECONDS = (-3, 6)
+"""The range of lags that a whole brain may have. A single area may have any."""
 FAR_BETTER = 1.4
 """Than the stated clock, as a ratio of χ²."""
 BETTER = 1.08
@@ -33,7 +35,7 @@ class Clock:
     @property
     def is_plausible(self) -> bool:
         """Whether the latency of a whole brain could explain it."""
-        return self.is_a_shift and -3 <= self.shift <= 6
+        return self.is_a_shift and PLAUSIBLE_SECONDS[0] <= self.shift <= PLAUSIBLE_SECONDS[1]
 
     @property
     def is_on_time(self) -> bool:
@@ -60,6 +62,12 @@ class ClockFit:
     """The best of any clock, once this one's response is taken out."""
     fills_run: bool
     """Whether the events end early, and would fill the run if they counted volumes."""
+    conditions: Sequence[str] = ()
+    """Those that the clock moves. Empty stands for all."""
+    gain: float = 0.0
+    """In the places that fit best: the whole design's χ², less that under the best plausible latency or shape."""
+    rival: Clock | None = None
+    """Another shift that fits as well, and would give another map."""
 
 
 def is_far_better(fit: ClockFit) -> bool:
@@ -73,33 +81,45 @@ def is_far_better(fit: ClockFit) -> bool:
 
 
 def is_wrong_clock(fit: ClockFit) -> bool:
-    """Whether a clock that is far better also stands out from what a search finds in noise."""
+    """Whether a clock that is far better stands out from what a search finds in noise, and from any other cause."""
     if fit.clock.in_volumes and fit.fills_run:
         return True
-    return fit.score > max(fit.noise_score + CLEAR_CHI_SQUARE, ABOVE_NOISE * fit.noise_score)
+    is_above_noise = fit.score > max(fit.noise_score + CLEAR_CHI_SQUARE, ABOVE_NOISE * fit.noise_score)
+    return is_above_noise and fit.gain > max(fit.noise_score, fit.score - fit.score / BETTER)
 
 
-def clock_notice(fit: ClockFit, subject: str, repetition_time: float, shifted_already: float) -> Notice:
-    """Name the fault and its cure. `subject` is the start of the sentence, such as "The events"."""
+def clock_notice(fit: ClockFit, repetition_time: float, shifted_already: float) -> Notice:
+    """Name the fault and its cure. A setting moves all conditions, so it is advised only where all are wrong."""
     clock = fit.clock
     if clock.in_volumes:
         finding = "if their onsets and durations count volumes"
         finding += ", and would then fill the run" * fit.fills_run
         cure = f"BIDS wants seconds: multiply both columns by {repetition_time:g}"
     elif clock.is_a_shift:
-        finding = f"{abs(clock.shift):g} s {'later' if clock.shift > 0 else 'earlier'}"
+        finding = _shift_in_words(clock)
         cause = "after the dummy scans" if clock.shift > 0 else "from before the first stored volume"
         cure = (
             f"If their onsets count {cause}, or are off for another reason, use --set "
             f"design.onset_shift_seconds={shifted_already + clock.shift:g}"
         )
+    elif fit.conditions:
+        finding = f"if their times are divided by {clock.stretch:.3g}"
     else:
         finding = (
             f"with a repetition time of {repetition_time * clock.stretch:.3g} s than of {repetition_time:g} s"
         )
         cure = "Check RepetitionTime in the sidecar against the scanner's protocol"
+    if fit.rival:
+        finding += f", or {_shift_in_words(fit.rival)}, which would give another map"
+    if fit.rival or fit.conditions:
+        cure = "Check their times in the events file against the experiment's log"
+    which = f" {listed(map(repr, fit.conditions))}" if fit.conditions else ""
     text = (
-        f"{subject} of {listed_runs(fit.runs)} fit the data far better {finding}. As they stand, areas may be "
+        f"The events{which} of {listed_runs(fit.runs)} fit the data far better {finding}. As they stand, areas may be "
         f"missed or get the wrong sign, and nothing is ruled out. {cure}."
     )
     return Notice("wrong_clock", text, forbids_ruling_out=True)
+
+
+def _shift_in_words(clock: Clock) -> str:
+    return f"{abs(clock.shift):g} s {'later' if clock.shift > 0 else 'earlier'}"

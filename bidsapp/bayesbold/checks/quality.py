@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from bayesbold.arrays import Floats
+from bayesbold.errors import DispensableRunError
 from bayesbold.notices import Notice
 from bayesbold.text import listed
 
@@ -57,11 +58,17 @@ def judge_run(
     return Quality(_VERDICTS[max(grades.values())], reasons)
 
 
-def check_quality(run: str, quality: Quality) -> list[Notice]:
-    """Warn of a run that is unusable."""
+def check_quality(run: str, quality: Quality, allow_unusable: bool) -> list[Notice]:
+    """Refuse a run that is unusable, unless the user insists."""
     if quality.verdict != "unusable":
         return []
-    return [Notice("unusable_run", f"{run} is unusable: {'; '.join(quality.reasons)}. {UNUSABLE}")]
+    finding = f"{run} is unusable: {'; '.join(quality.reasons)}"
+    if not allow_unusable:
+        raise DispensableRunError(
+            f"{finding}; repeat the scan, or look at it with --set design.allow_unusable=true"
+        )
+    text = f"{finding}. Such a run makes false areas and hides true ones, so the result has no error rate."
+    return [Notice("unusable_run", text, voids_error_rate=True)]
 
 
 def check_any_usable(qualities: Sequence[Quality]) -> list[Notice]:

@@ -23,8 +23,7 @@ def check_run_smoothness(name: str, fwhm_voxels: float, domain: Domain, is_disco
         return check_smoothness(name, fwhm_voxels)
     text = (
         f"{name} looks interpolated to finer voxels, or lightly smoothed: its noise has a FWHM of "
-        f"{fwhm_voxels:.1f} voxels. The default map and stat-pactive allow for that. A model's own probabilities "
-        "may be too sure."
+        f"{fwhm_voxels:.1f} voxels. The default model allows for that. The others' own probabilities may be too sure."
     )
     return [Notice("interpolated_input", text, "note")]
 
@@ -34,7 +33,7 @@ def check_smoothness(name: str, fwhm_voxels: float) -> list[Notice]:
     if fwhm_voxels <= WARN_FWHM:
         return []
     text = (
-        f"{name} looks already smoothed: its noise has a FWHM of {fwhm_voxels:.1f} voxels. The models take smooth "
-        "noise for signal, so posterior probabilities are overconfident. Use unsmoothed data."
+        f"{name} looks already smoothed: its noise has a FWHM of {fwhm_voxels:.1f} voxels. Its borders are blurred. "
+        "The default model allows for that, but the others take smooth noise for signal. Use unsmoothed data."
     )
     return [Notice("already_smoothed", text)]

@@ -153,7 +153,7 @@ def _add_shared(parser: Parser) -> _Group:
     add = _Group(parser, "model and decision")
     add.names(
         "--model",
-        "the models to fit (default: spatial; at the participant level, sparse and spatial)",
+        "the models to fit (default: sparse; for a group, multiscale)",
         metavar="NAME",
     )
     rules = ["cluster", "calibrated", "ppm", "fdr", "loss", "excursion"]

@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesbold.config.loading import validated
 from bayesbold.config.schema import Config
-from bayesbold.config.sections import DEFAULT_MODEL, GROUP_MODEL, LEADING_MODEL
+from bayesbold.config.sections import DEFAULT_MODEL, GROUP_MODEL, SMOOTHING_MODEL
 from bayesbold.errors import UsageError
 from bayesbold.plugin import Needs, NeedsCohort, NeedsEstimate, NeedsSeries, NeedsZMaps, Options
 from bayesbold.plugin.registry import AnyModel, installed
@@ -85,7 +85,7 @@ def choose_models(config: Config) -> list[ChosenModel]:
     """The models to fit. The options of the others are checked too: a slip there is still a slip."""
     for name in config.models:
         choose_model(name, config)
-    return [choose_model(name, config) for name in dict.fromkeys(config.model)]
+    return [choose_model(name, config) for name in config.model_names]
 
 
 def group_fields(config: Config) -> list[ChosenModel]:
@@ -94,7 +94,7 @@ def group_fields(config: Config) -> list[ChosenModel]:
     if usable and "model" in config.model_fields_set:
         return usable
     # The group's own model has no linear smoother, which `calibrated` needs.
-    return [choose_model(DEFAULT_MODEL if config.decision.rule == "calibrated" else GROUP_MODEL, config)]
+    return [choose_model(SMOOTHING_MODEL if config.decision.rule == "calibrated" else GROUP_MODEL, config)]
 
 
 def group_models(config: Config) -> list[ChosenModel]:
@@ -121,15 +121,8 @@ def require_mesh_models(models: Iterable[ChosenModel]) -> None:
 
 
 def leading_model(is_group: bool = False) -> ChosenModel:
-    """The model that a level puts first, with its default options."""
-    return group_models(Config())[0] if is_group else choose_model(LEADING_MODEL, Config())
-
-
-def with_leading_model(config: Config) -> Config:
-    """The participant level's settings. The leading model cannot take `calibrated`, so that rule goes without it."""
-    if "model" in config.model_fields_set or config.decision.rule == "calibrated":
-        return config
-    return config.model_copy(update={"model": [LEADING_MODEL, *config.model]})
+    """The model that a level fits by default, with its default options."""
+    return group_models(Config())[0] if is_group else choose_model(DEFAULT_MODEL, Config())
 
 
 def json_schema() -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from bayesbold.config.sections import (
     DEFAULT_MODEL,
+    SMOOTHING_MODEL,
     Combinable,
     DecisionConfig,
     DesignConfig,
@@ -43,7 +44,7 @@ class Config(Section):
     model: Names = Field(
         [DEFAULT_MODEL],
         min_length=1,
-        description="The models to fit. If unset, a subject gets sparse first, and a group gets multiscale.",
+        description="The models to fit. If unset, a group gets multiscale, and the rule calibrated takes spatial.",
     )
     contrasts: dict[str, str] = Field(
         {},
@@ -75,7 +76,7 @@ class Config(Section):
     )
     atlas: Path | None = Field(None, description="A label image: names for clusters, and parcels for models.")
     laterality_regions: Names = Field(
-        [], description="Parts of regions' names, or their numbers; empty takes the whole brain."
+        [], description="Parts of regions' names, or their numbers; empty takes all but the cerebellum."
     )
     prior_map: Literal["gm"] | Path | None = Field(
         None, union_mode="left_to_right", description="Prior probabilities of activation: an image, or gm."
@@ -93,6 +94,12 @@ class Config(Section):
     group: GroupConfig = GroupConfig()
     execution: ExecutionConfig = ExecutionConfig()
     models: dict[str, dict[str, Any]] = Field({}, description="Each model's own options, under its name.")
+
+    @property
+    def model_names(self) -> list[str]:
+        """The models to fit to a subject or a Z map."""
+        is_left_to_the_rule = "model" not in self.model_fields_set and self.decision.rule == "calibrated"
+        return [SMOOTHING_MODEL] if is_left_to_the_rule else list(dict.fromkeys(self.model))
 
     @property
     def selection(self) -> Selection:
@@ -151,5 +158,5 @@ class Config(Section):
             allow_smoothed=self.allow_smoothed,
             align_runs="motion" not in self.ignore,
             threads=self.execution.threads,
-            first_model=self.model[0],
+            first_model=self.model_names[0],
         )

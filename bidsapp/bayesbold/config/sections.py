@@ -7,9 +7,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter,
 
 from bayesbold.resources import usable_cores
 
-DEFAULT_MODEL = "spatial"
-LEADING_MODEL = "sparse"
-"""The participant level fits it first, unless the user names the models."""
+DEFAULT_MODEL = "sparse"
+SMOOTHING_MODEL = "spatial"
+"""The default under the rule `calibrated`, which needs a linear smoother."""
 GROUP_MODEL = "multiscale"
 """The second level's, unless the user names the models."""
 NULL_MAPS = 199
@@ -74,13 +74,18 @@ class DesignConfig(Section):
     hrf: Response = Field("spm", description="The haemodynamic response.")
     hrf_derivative: bool = Field(False, description="Add each regressor's time derivative.")
     hrf_pilot: bool = Field(
-        False, description="Choose each voxel's shape and lag by least squares; needs a gamma or poisson hrf."
+        False, description="Give each voxel's learned response to the models of a changing effect too."
     )
-    learn_latency: bool = Field(True, description="Learn how late the response comes, and find late areas.")
+    learn_latency: bool = Field(
+        True, description="Learn the response's latency and shape, and tell artefacts from it."
+    )
     shared_noise: bool = Field(True, description="Learn the noise that voxels share, and take it out.")
     onset_shift_seconds: float = Field(0.0, description="Added to every onset.")
     high_pass_seconds: float | None = Field(
-        128.0, gt=0, description="Cosines model the drift slower than this period; null models none."
+        128.0,
+        gt=0,
+        description="Cosines model the drift slower than this period; null models none. If unset, it is doubled for "
+        "as long as it would take the signal of long blocks.",
     )
     confounds: Columns = Field(
         ["motion"],
@@ -94,6 +99,9 @@ class DesignConfig(Section):
     censor_outliers: bool = Field(
         True, description="Censor volumes whose intensity shows them to be damaged."
     )
+    allow_unusable: bool = Field(
+        False, description="Keep the runs that are unusable, and give up the error rate."
+    )
     dummy_scans: int | None = Field(None, ge=0, description="Volumes to leave out first; null detects them.")
     ar_order: int | None = Field(
         None, ge=0, le=12, description="Order of the noise's autoregression; null spans 3 s, 0 is white."
@@ -102,7 +110,7 @@ class DesignConfig(Section):
     @property
     def is_refined(self) -> bool:
         """Whether these settings ask for more than the plain fit."""
-        return self.learn_latency or self.shared_noise
+        return self.learn_latency or self.hrf_pilot or self.shared_noise
 
 
 class SamplerConfig(Section):

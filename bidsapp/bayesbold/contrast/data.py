@@ -17,6 +17,7 @@ from bayesbold.preprocess.anatomy import Anatomy
 
 PERCENT = "percent signal change"
 Z_UNITS = "Z units"
+OWN_UNITS = "the maps' units"
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,11 @@ class NullMaps(ABC):
         return self.maps
 
     @property
+    def holds_when_smoothed(self) -> bool:
+        """Whether a test may smooth them, and still compare them with the real map."""
+        return True
+
+    @property
     def overlaps(self) -> Floats | None:
         """(maps,): each one's correlation with the real design, if the maps lack the noise along that design."""
         return None

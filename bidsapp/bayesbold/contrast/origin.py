@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from bayesbold.arrays import Floats, Ints
 from bayesbold.contrast.nulls import NullMaps
 from bayesbold.contrast.statistics import far_end
+from bayesbold.design.shapes import Shape
 from bayesbold.plugin import Estimate, Map, Table
 
 
 @dataclass(frozen=True)
 class Latency:
-    """How late an area responds, in seconds after the design's HRF, with a 95% interval."""
+    """An area's shape; and how late it responds, in seconds after the design's HRF, with a 95% interval."""
 
+    shape: Shape
     seconds: float
     low: float
     high: float
@@ -28,12 +30,19 @@ class Timing:
     of_voxels: Floats
     of_area: Callable[[Ints], Latency]
     """From the mean response of some voxels."""
+    shapes: Sequence[Shape]
+    """Those that were tried beside the design's."""
 
 
 class Origin:
     """That of a map of other software, which adds nothing. Each level has a subclass."""
 
     timing: Timing | None = None
+
+    @property
+    def scale(self) -> float:
+        """What brings the effect to the size that the models' priors expect, whatever the unit of a slope."""
+        return 1.0
 
     @property
     def unsmoothed_maps(self) -> Sequence[Map]:
@@ -60,7 +69,7 @@ class Origin:
         return False
 
     def bound(self, estimate: Estimate, nulls: NullMaps) -> Floats:
-        """(voxels,): the largest size of effect that the data allow."""
+        """(voxels,): the largest size of effect that the data allow. A subject's is in percent signal change."""
         return far_end(estimate, estimate.variance)
 
     @property

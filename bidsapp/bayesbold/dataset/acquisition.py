@@ -20,7 +20,7 @@ from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.surfaces.meshes import SurfaceFiles
 from bayesbold.dataset.surfaces.names import is_surface_file
 from bayesbold.dataset.surfaces.values import open_surface
-from bayesbold.dataset.timing import Timing, read_timing, surface_timing
+from bayesbold.dataset.timing import Timing, read_timing, timing_without_slices
 from bayesbold.errors import MissingInputError
 from bayesbold.in_memory import File
 from bayesbold.notices import issue, warn
@@ -89,7 +89,7 @@ def read_header(
     if is_surface_file(run.images[0]):
         series = open_surface(run.images)
         in_header = series.cifti.repetition_time if series.cifti else None
-        return series.layout, surface_timing(run.path, series.map_count, in_header, metadata)
+        return series.layout, timing_without_slices(run.path, series.map_count, in_header, metadata)
     image = open_image(run.images[0])
     volume_count(image, run.path)
     # fMRIPrep's voxels are resampled, and no longer lie in the slices that were acquired.

@@ -1,6 +1,5 @@
 """From an events table to a stimulus for each condition."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +29,11 @@ class Stimulus:
     durations: Floats
     amplitudes: Floats
 
+    @property
+    def size(self) -> float:
+        """A typical amplitude; for a centred modulator, the step from one sd below its mean to one above."""
+        return float(max(abs(self.amplitudes.mean()), 2 * self.amplitudes.std()))
+
 
 @dataclass(frozen=True)
 class Regressor:
@@ -37,6 +41,11 @@ class Regressor:
 
     times: Floats
     values: Floats
+
+    @property
+    def size(self) -> float:
+        """As that of a `Stimulus`. A response to plain events varies by less than 1."""
+        return float(max(1, 2 * self.values.std()))
 
 
 Course = Stimulus | Regressor
@@ -77,15 +86,28 @@ def read_events(
     _fill_durations(table, durations, conditions, usable & (np.array(conditions) != ""))
     _check_durations(table, np.nan_to_num(durations[usable]), run_seconds)
     _check_overlap(table, onsets[usable], durations[usable], np.array(conditions)[usable])
-    rows = Counter(
-        row for row, keep in zip(zip(onsets, durations, conditions, strict=True), usable, strict=True) if keep
-    )
-    if repeated := [f"{name} at {onset:g} s" for (onset, _, name), count in rows.items() if count > 1]:
-        warn(
-            "repeated_events",
-            f"{path.name} repeats events exactly ({listed(repeated)}); their amplitudes add.",
-        )
+    usable &= ~_repeats(table, onsets, durations, conditions if condition_column else None, usable)
     return Events(table, onsets, durations, conditions, usable)
+
+
+def _repeats(
+    table: TextTable, onsets: Floats, durations: Floats, conditions: list[str] | None, usable: Bools
+) -> Bools:
+    """The rows that state an earlier event again. With no `conditions`, any column may tell two events apart."""
+    names = [name for name in table.columns if column_key(name) not in ("onset", "duration")]
+    if conditions is not None:
+        names = [name for name in names if column_key(name) == MODULATION]
+    events = zip(onsets, durations, conditions or onsets, *map(table.texts, names), strict=True)
+    first_rows: dict[object, int] = {}
+    repeats: Bools = usable & np.array(
+        [first_rows.setdefault(event, row) != row for row, event in enumerate(events)]
+    )
+    if repeats.any():
+        text = (
+            f"{table.path.name}: line {_lines(table, repeats)} repeats an event exactly, which counts once."
+        )
+        note("repeated_events", text)
+    return repeats
 
 
 def stimuli_of(events: Events, config: DesignConfig) -> dict[str, Stimulus]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesbold.arrays import Floats
 from bayesbold.config.models import leading_model
+from bayesbold.config.sections import DEFAULT_MODEL, GROUP_MODEL
 from bayesbold.contrast.data import ContrastData
 from bayesbold.decisions.decision import Case, Decision, marginals
 from bayesbold.evidence.evidence import Calibrated
@@ -23,11 +24,11 @@ from bayesbold.plugin import Estimate, Fit, Map
 def with_p_active(decision: Decision, case: Case) -> Decision:
     """Add the map, and each area's probability. A note says why not, where nothing could calibrate them."""
     contrast = case.target.contrast
-    if cause := _obstacle(case):
+    if against_error_rate(case.notices):
         note(
             "no_calibrated_probability",
-            f"There is no calibrated probability of a response (stat-pactive), since {cause}. A model's own "
-            "probabilities are usually too sure.",
+            "There is no calibrated probability of a response (stat-pactive), since the result has no error rate. "
+            "Its other probabilities may be too sure.",
         )
         return decision
     calibrated = calibrated_probabilities(case)
@@ -56,12 +57,16 @@ def calibrated_probabilities(case: Case) -> Calibrated:
     return evidence.p_active
 
 
-def _obstacle(case: Case) -> str | None:
-    if case.target.contrast.nulls.is_approximate:
-        return "a map alone gives no null maps of its own noise"
-    if against_error_rate(case.notices):
-        return "the result has no error rate"
-    return None
+def calibration_factors(case: Case, decision: Decision) -> Floats | None:
+    """(2, voxels): what calibrates the fit's own probabilities of each sign.
+
+    None leaves them as they are, for whoever has asked for a paper's model, or for a paper's rule.
+    """
+    if case.chosen.model.name not in (DEFAULT_MODEL, GROUP_MODEL) or decision.rule != "cluster":
+        return None
+    own = sign_probabilities(case.fit)
+    factors: Floats = np.minimum(calibrated_probabilities(case).of_voxels / np.maximum(own, 1e-30), 1)
+    return factors
 
 
 def sign_probabilities(fit: Fit) -> Floats:

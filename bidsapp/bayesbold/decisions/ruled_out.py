@@ -14,6 +14,7 @@ from bayesbold.contrast.data import PERCENT, ContrastData
 from bayesbold.contrast.statistics import CONFIDENCE
 from bayesbold.decisions.decision import Case, Decision
 from bayesbold.domain.diffusion import dilated
+from bayesbold.first_level.origin import from_runs
 from bayesbold.notices import Notice
 from bayesbold.plugin import Map
 
@@ -35,7 +36,7 @@ def _is_forbidden(notices: Sequence[Notice], voxel_count: int) -> Bools:
 def with_ruled_out(decision: Decision, case: Case) -> Decision:
     """Add the map of what is ruled out, for an effect in percent signal change. A significant voxel never is."""
     target = case.target
-    if target.contrast.units != PERCENT:
+    if target.contrast.units != PERCENT and not from_runs(target.contrast):
         return decision
     size = case.settings.decision.relevant_effect
     ruled_out = excludes(target.contrast, size)[target.voxels] & (decision.labels == 0)
@@ -45,6 +46,8 @@ def with_ruled_out(decision: Decision, case: Case) -> Decision:
     )
     origin = target.contrast.origin
     description += f", {origin.bound_scope}." if origin.bound_scope else "."
+    if target.contrast.units != PERCENT:
+        description += f" That is the change over {origin.scale:.3g} units, the slope's typical range."
     if origin.is_unwarped:
         # A corrected border is known only to about a voxel.
         ruled_out &= ~dilated(case.given.data.lattice, decision.labels[:, None] != 0, 1)[:, 0]

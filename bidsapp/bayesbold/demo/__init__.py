@@ -3,7 +3,6 @@
 import logging
 from pathlib import Path
 
-from bayesbold.config.models import with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.demo.comparison import compare
 from bayesbold.demo.simulation import write_demo_dataset
@@ -18,7 +17,6 @@ log = logging.getLogger("bayesbold")
 
 def run_demo(out_dir: Path, config: Config, on_progress: OnProgress) -> Failures:
     """The dataset goes to `sourcedata/demo` within `out_dir`."""
-    config = with_leading_model(config)
     check_config(config)
     Output(out_dir, {}).check()
     raw = out_dir / "sourcedata" / "demo"

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bayesbold.contrast.data import OWN_UNITS
 from bayesbold.dataset.effect_maps import (
     EffectMap,
     SubjectMaps,
@@ -46,6 +47,7 @@ class CohortInput:
     subjects: Sequence[SubjectMaps]
     space: str
     notices: Sequence[Notice]
+    units: str = OWN_UNITS
     compares_sessions: bool = False
 
     @property
@@ -144,6 +146,8 @@ def _cohort(results: _Results, node: GroupNode, sessions: str, selected: Sequenc
         subjects,
         shared["space"],
         notices,
+        # Earlier releases did not say that a slope is per unit of its modulator.
+        max((result.sidecar.effect_units for _, result in every), key=len),
     )
     return cohort.of_sessions(sessions) if sessions else cohort
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesbold import __version__
 from bayesbold.arrays import Floats
 from bayesbold.dataset.images import Volume, read_volume
 from bayesbold.dataset.runs import visible
@@ -215,9 +216,16 @@ def read_sections(folder: Path, pattern: str) -> list[Section]:
     endings = ("stat-effect_desc-*_statmap.json", "stat-F_desc-*_statmap.json")
     for marker in visible(path for ending in endings for path in folder.glob(f"{pattern}_{ending}")):
         grouped[marker.name.split("_stat-")[0]].append(read_result(marker))
-    sections = [
-        Section(stem, sorted(results, key=lambda each: (not each.sidecar.decision, not each.sidecar.primary)))
-        for stem, results in grouped.items()
-    ]
+    sections = [Section(stem, sorted(results, key=_rank)) for stem, results in grouped.items()]
     # Classical maps that only fed a joint model get no section of their own.
     return [each for each in sections if each.models] or sections
+
+
+def _rank(result: Result) -> tuple[bool, ...]:
+    """Releases have differed in their default model, so a folder can hold two primary results."""
+    sidecar = result.sidecar
+    return (
+        not sidecar.decision,
+        not sidecar.primary,
+        sidecar.primary and sidecar.versions["bayesbold"] != __version__,
+    )

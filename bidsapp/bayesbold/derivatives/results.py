@@ -180,11 +180,12 @@ def summarise(result: ContrastResult, config: Config) -> sidecars.FitSummary:
     contrast = result.contrast
     if contrast.origin.timing:
         fields["subject_latency"] = contrast.origin.timing.of_subject
+        fields["shapes"] = list(contrast.origin.timing.shapes)
     if isinstance(result, DecidedResult):
         fields["decision"] = _decision(result)
         fields["evidence"] = _evidence(result, config.decision.error_rate)
     if isinstance(result, ModelResult):
-        return sidecars.FitSummary(**fields, **_about_model(result.case, config.model[0]))
+        return sidecars.FitSummary(**fields, **_about_model(result.case, config.model_names[0]))
     estimate = contrast.rows[0].estimate
     if not estimate.noise_is_known:
         fields["degrees_of_freedom"] = np.median(estimate.degrees_of_freedom)

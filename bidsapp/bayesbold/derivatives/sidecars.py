@@ -190,6 +190,8 @@ class FitSummary(NoticeEntries):
     degrees_of_freedom: Figure = None
     subject_latency: Figure = None
     """Seconds after the design's HRF at which most of the response comes. Absent where it was not learned."""
+    shapes: list[str] = []
+    """Those that the search tried beside the design's."""
     seed: int | None = None
     model_options: dict[str, Any] = {}
     model_details: dict[str, Any] = {}

@@ -1,15 +1,15 @@
 """Families of candidate responses. An estimate is made for each candidate, and a later step chooses among them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesbold.arrays import Floats
+from bayesbold.arrays import Array, Bools, Floats
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.responses import Responses
+from bayesbold.design.shapes import Shape
 
 
 class Candidate(NamedTuple):
@@ -17,12 +17,11 @@ class Candidate(NamedTuple):
 
     lag: float = 0.0
     """Seconds after it."""
-    mean: float | None = None
-    """Another shape, by its mean in seconds. None keeps the design's."""
+    shape: Shape = "sustained"
 
-    def shape(self, hrf: Hrf) -> Hrf:
-        """The response before it is delayed."""
-        return replace(hrf, mean=self.mean or hrf.mean)
+    def response(self, hrf: Hrf) -> Hrf:
+        """For a design with this HRF."""
+        return replace(hrf, lag=self.lag, shape=self.shape)
 
 
 @dataclass(frozen=True)
@@ -43,24 +42,45 @@ class Family:
         """The position of the design's own response."""
         return self.candidates.index(Candidate())
 
-    def responses(self, hrf: Hrf) -> list[Hrf]:
-        """Each candidate, for a design with this HRF."""
-        return [replace(each.shape(hrf), lag=hrf.lag + each.lag) for each in self.candidates]
+    @property
+    def shapes(self) -> Array:
+        return np.array([candidate.shape for candidate in self.candidates])
+
+    def having(self, shape: Shape) -> Bools:
+        """(candidates,)."""
+        has_shape: Bools = self.shapes == shape
+        return has_shape
+
+    @property
+    def distinct_shapes(self) -> list[Shape]:
+        return list(dict.fromkeys(candidate.shape for candidate in self.candidates))
+
+    @property
+    def other_shapes(self) -> list[Shape]:
+        """Those of a response, beside the design's."""
+        return [shape for shape in self.distinct_shapes if shape not in ("sustained", "instant")]
 
     def courses(self, course_with: Callable[[Hrf], Responses], hrf: Hrf, times: Floats) -> Floats:
         """(times, candidates) of one regressor. Each shape is convolved once, and then read at each of its lags."""
-        shapes = [candidate.shape(hrf) for candidate in self.candidates]
         courses = np.empty((len(times), len(self)))
-        for shape in set(shapes):
-            has_shape = np.array([each == shape for each in shapes])
-            courses[:, has_shape] = course_with(shape).at(times[:, None] - self.lags[has_shape])[..., 0]
+        for shape in self.distinct_shapes:
+            has_shape = self.having(shape)
+            course = course_with(replace(hrf, shape=shape))
+            courses[:, has_shape] = course.at(times[:, None] - self.lags[has_shape])[..., 0]
         return courses
+
+    def with_shapes(self, shapes: Iterable[Shape]) -> "Family":
+        """These are added, each at a few lags. An artefact has none."""
+        added = (
+            Candidate(lag, shape)
+            for shape in shapes
+            for lag in ((0.0,) if shape == "instant" else SHAPE_LAGS)
+        )
+        return Family((*self.candidates, *added))
 
 
 PLAIN = Family((Candidate(),))
 LATENCIES = Family(tuple(Candidate(lag) for lag in np.arange(-4, 8.25, 0.5).tolist()))
 """The design's response at every latency that is plausible."""
-PILOT = Family(
-    tuple(Candidate(lag, mean) for mean, lag in product((3.0, 4.5, 6.0, 7.5), (0.0, 1.0, 2.0, 3.0)))
-)
-"""The shapes and lags of Gössl et al. (2000), equation (2)."""
+OTHER_SHAPES: tuple[Shape, ...] = ("fading", "onset", "edges", "wide", "instant")
+SHAPE_LAGS = (-1.5, 0.0, 1.5, 3.0)

@@ -9,6 +9,7 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.config.sections import DesignConfig
 from bayesbold.dataset.events import Course, Regressor
 from bayesbold.design.contrasts import Weights
+from bayesbold.design.drift import cosines
 from bayesbold.design.hrf import Hrf
 from bayesbold.errors import DataError
 from bayesbold.notices import warn
@@ -68,17 +69,6 @@ class Design:
             + [0.0] * (len(self.columns) - len(self.stimuli))
         )
 
-    def z_after_drift(self, vector: Floats, period: float | None = None) -> float:
-        """The share of the contrast's z that the drift columns leave; or those of another cutoff."""
-        matrix, is_drift = self.matrix(), np.array(self.kinds) == "drift"
-        drift = _cosines(self.frame_times, period).values() if period else matrix[:, is_drift].T
-        plain, weights = matrix[:, ~is_drift], vector[~is_drift]
-        errors = [
-            np.linalg.norm(weights @ np.linalg.pinv(each, rcond=1e-13)[: len(weights)])
-            for each in (plain, np.column_stack([plain, *drift]))
-        ]
-        return float(errors[0] / errors[1])
-
     def variance_inflation(self, vector: Floats) -> float:
         """The contrast's variance, over what it would be if no two columns were correlated."""
         matrix, used = self.matrix(), vector != 0
@@ -97,7 +87,7 @@ def build_design(
     hrf = Hrf(config.hrf)
     stimuli = with_response(stimuli, hrf, frame_times, name)
     task = [*stimuli, *(f"{condition}_derivative" for condition in stimuli if config.hrf_derivative)]
-    drift = _cosines(frame_times, config.high_pass_seconds)
+    drift = cosines(frame_times, config.high_pass_seconds)
     _check_length(len(frame_times), len(task) + 1, name)
     nuisance = _independent({"constant": np.ones(len(frame_times)), **drift, **confounds})
     _check_length(len(frame_times), len(task) + len(nuisance), name)
@@ -150,14 +140,6 @@ def _task_columns(stimuli: Mapping[str, Course], hrf: Hrf, times: Floats, with_d
             slope - main * (slope * main).sum(-1, keepdims=True) / (main**2).sum(-1, keepdims=True)
         )
     return np.stack(columns, axis=-1)
-
-
-def _cosines(frame_times: Floats, period: float | None) -> dict[str, Floats]:
-    count = len(frame_times)
-    if period is None or count < 2:
-        return {}
-    order = min(count - 1, int(2 * count * (frame_times[1] - frame_times[0]) / period))
-    return {f"drift_{k}": np.cos(np.pi * k * (np.arange(count) + 0.5) / count) for k in range(1, order + 1)}
 
 
 def _independent(columns: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -22,6 +22,7 @@ from bayesbold.dataset.spelling import one_spelling, warn_of_near_twins
 from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.tables import read_table
 from bayesbold.design.contrasts import Weights, format_contrast, parse_rows
+from bayesbold.design.drift import cutoff_for
 from bayesbold.design.hrf import Hrf
 from bayesbold.design.matrix import with_response
 from bayesbold.errors import (
@@ -62,6 +63,8 @@ class Contrast:
     """For an F contrast, its conditions with the sums of their weights' sizes."""
     rows: Sequence[Weights] = ()
     """Of an F contrast."""
+    is_between_runs: bool = False
+    """Whether no run has all of its conditions, so that each run estimates a part."""
 
     @property
     def expression(self) -> str:
@@ -92,10 +95,28 @@ class TaskPlan:
         return join_entities({**(entities or self.entities), **self.space})
 
     def runs_with(self, contrast: Contrast) -> tuple[int, ...]:
-        """The numbers of the runs that have all of the contrast's conditions."""
+        """The numbers of the runs that estimate the contrast, or a part of it."""
+        needs = any if contrast.is_between_runs else all
         return tuple(
-            number for number, run in enumerate(self.runs) if set(contrast.weights) <= set(run.stimuli)
+            number
+            for number, run in enumerate(self.runs)
+            if needs(name in run.stimuli for name in contrast.weights)
         )
+
+    def contrasts_in(self, run: RunPlan) -> list[Contrast]:
+        """Of a contrast between runs, this run's part. The plain mean of the parts is the contrast."""
+        contrasts = []
+        for contrast in self.contrasts:
+            if contrast.is_between_runs:
+                run_count = len(self.runs_with(contrast))
+                weights = {
+                    name: weight * run_count / sum(name in other.stimuli for other in self.runs)
+                    for name, weight in contrast.weights.items()
+                    if name in run.stimuli
+                }
+                contrast = replace(contrast, weights=weights)
+            contrasts += [contrast] * bool(contrast.weights)
+        return contrasts
 
 
 @dataclass(frozen=True)
@@ -127,13 +148,13 @@ def plan_run(
                 acquisition = replace(acquisition, confounds=confounds)
             else:
                 design = settings.design
-                seconds = timing.volumes * timing.repetition_time
                 events = read_events(
-                    acquisition.events, design.condition_column, seconds, design.onset_shift_seconds
+                    acquisition.events, design.condition_column, timing.seconds, design.onset_shift_seconds
                 )
                 stimuli = stimuli_of(events, design)
                 contrasts = {}
         stimuli = with_response(stimuli, Hrf(design.hrf), timing.frame_times, run.name)
+        design = _with_drift_for(stimuli, design, acquisition)
         if (
             run.preprocessed
             and not (run.preprocessed.confounds or acquisition.confounds)
@@ -143,6 +164,24 @@ def plan_run(
     return RunPlan(
         **vars(acquisition), stimuli=stimuli, design=design, model_contrasts=contrasts, notices=notices
     )
+
+
+def _with_drift_for(
+    stimuli: Mapping[str, Course], design: DesignConfig, acquisition: Acquisition
+) -> DesignConfig:
+    """Unless the user has set the cutoff, it follows the design."""
+    if "high_pass_seconds" in design.model_fields_set or design.high_pass_seconds is None:
+        return design
+    times = acquisition.timing.frame_times
+    responses = np.column_stack([Hrf(design.hrf).convolve(stimulus, times) for stimulus in stimuli.values()])
+    cutoff = cutoff_for(responses, times, design.high_pass_seconds)
+    if cutoff == design.high_pass_seconds:
+        return design
+    note(
+        "milder_drift_filter",
+        f"{acquisition.run.name}: its conditions change slowly, so the drift filter has a cutoff of {cutoff:g} s.",
+    )
+    return design.model_copy(update={"high_pass_seconds": cutoff})
 
 
 def _with_surface_files(acquisition: Acquisition, settings: Preprocessing) -> Acquisition:
@@ -252,6 +291,13 @@ def _plan_task(
             able = [run.run.name for run in runs if set(contrast.weights) <= set(run.stimuli)]
             if able:
                 contrasts.append(replace(contrast, label=labels[name]))
+            elif set(contrast.weights) <= set(conditions) and not contrast.rows:
+                contrasts.append(replace(contrast, label=labels[name], is_between_runs=True))
+                note(
+                    "contrast_between_runs",
+                    f"No run has all conditions of '{name}', so each is estimated against its own run's baseline. "
+                    "Anything else that differs between those runs is part of the contrast.",
+                )
             if 0 < len(able) < len(runs):
                 warn(
                     "contrast_lacks_runs",
@@ -312,7 +358,10 @@ def check_contrasts(tasks: Sequence[TaskPlan], expressions: Mapping[str, str]) -
 def _fault(weights: Weights, tasks: Sequence[TaskPlan]) -> str:
     conditions = sorted({name for task in tasks for name in task.condition_labels})
     if not (unknown := [name for name in weights if name not in conditions]):
-        return "has conditions that occur together in no run"
+        return (
+            "has conditions that occur together in no run; a t contrast can compare the runs of one task, if they are "
+            "combined (see --combine, and leave out --per-run)"
+        )
     run, hint = tasks[0].runs[0], ""
     table, column = read_table(run.events, required=("onset", "duration")), unknown[0].rpartition("_x_")[2]
     if table.find(column) and table.is_numeric(column):

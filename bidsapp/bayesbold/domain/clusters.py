@@ -19,6 +19,12 @@ class Clusters(NamedTuple):
     masses: Floats
     """The mass of the voxel's cluster: the sum of its excess over the threshold, on a mesh weighed by area."""
     excesses: Floats
+    """What the voxel adds to that mass."""
+    heights: Floats
+
+    def apart(self) -> "Clusters":
+        """Each voxel as a cluster of its own, whose mass is its height over the threshold."""
+        return self._replace(labels=np.arange(len(self.voxels)), masses=self.heights)
 
     def largest(self, map_count: int, without: Bools | None = None) -> Floats:
         """(maps,): each map's largest mass, or 0. The voxels `without` add nothing to their clusters."""
@@ -37,18 +43,17 @@ def find_clusters(domain: Domain, maps: Array, threshold: float) -> Clusters:
     voxels, map_numbers = np.divmod(flat_indices, map_count)
     values = maps[voxels, map_numbers]
     if not flat_indices.size:
-        return Clusters(voxels, map_numbers, voxels, values, values)
+        return Clusters(voxels, map_numbers, voxels, values, values, values)
 
     # Few voxels pass, so their neighbours are looked up among them, and not in the whole maps.
     neighbour_indices = domain.forward_neighbours[:, voxels].astype(np.int64) * map_count + map_numbers
     matches = np.searchsorted(flat_indices, neighbour_indices).clip(max=flat_indices.size - 1)
     is_linked = (flat_indices[matches] == neighbour_indices) & (values[matches] * values > 0)
     labels = label_components(flat_indices.size, np.nonzero(is_linked)[1], matches[is_linked])
-    excesses = np.abs(values) - threshold
-    if domain.extents is not None:
-        excesses = excesses * domain.extents[voxels]
+    heights = np.abs(values) - threshold
+    excesses = heights if domain.extents is None else heights * domain.extents[voxels]
     masses: Array = np.bincount(labels, excesses)
-    return Clusters(voxels, map_numbers, labels, masses[labels], excesses)
+    return Clusters(voxels, map_numbers, labels, masses[labels], excesses, heights)
 
 
 def largest_masses(domain: Domain, maps: Array, threshold: float) -> Floats:

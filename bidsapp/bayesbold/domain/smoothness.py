@@ -1,20 +1,14 @@
-"""How smooth the noise of a map is, and simulated noise that is as smooth."""
+"""How smooth the noise of a map is."""
 
 import numpy as np
-from scipy import ndimage
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Floats
 from bayesbold.domain.base import Domain
-from bayesbold.domain.diffusion import Diffusion
-from bayesbold.domain.lattice import Lattice
 from bayesbold.robust import robust_sd
 
 FEWEST_VOXELS = 200
 """With fewer, smoothness is not estimated."""
 _MOST_CORRELATION = 0.99
-_TRIED_WIDTHS = np.append(0, np.geomspace(0.5, 14, 24))
-"""FWHMs, in distances between neighbours."""
-_VARIANCE_BATCHES = 12
 
 
 def neighbour_correlations(lattice: Domain, maps: Floats) -> Floats:
@@ -62,56 +56,19 @@ def noise_sd(lattice: Domain, z: Floats) -> float:
     return float(np.median(sds)) if sds else 1.0
 
 
-def null_fields(lattice: Lattice, correlations: Floats, count: int, rng: np.random.Generator) -> Float32s:
-    """Draw (voxels, count) of Gaussian noise, with unit variance and these correlations between neighbours."""
-    kernels = [_kernel(correlation) for correlation in np.nan_to_num(correlations)]
-    margins = np.array([len(kernel) // 2 for kernel in kernels])
-    places = lattice.coordinates - lattice.coordinates.min(axis=0) + margins
-    box_shape = places.max(axis=0) + 1 + margins
-    fields = np.empty((lattice.size, count), np.float32)
-    for index in range(count):
-        noise = rng.standard_normal(box_shape, np.float32)
-        for axis, kernel in enumerate(kernels):
-            noise = ndimage.correlate1d(noise, kernel, axis)
-        fields[:, index] = noise[tuple(places.T)]
-    return fields
+def spectral_tail(lattice: Domain, maps: Floats) -> float:
+    """How slowly the spectrum of noise falls off, from (voxels, maps): by its first three differences' variances.
 
-
-def noise_like(lattice: Domain, z: Floats, count: int, seed: int) -> Float32s:
-    """Draw null maps for a Z map: as smooth as its noise, and as wide if that is wider than 1."""
-    correlations = neighbour_correlations(lattice, z[None])
-    width = max(1.0, noise_sd(lattice, z))
-    rng = np.random.default_rng(seed)
-    if isinstance(lattice, Lattice):
-        return np.float32(width) * null_fields(lattice, correlations, count, rng)
-    return np.float32(width) * _diffused_fields(lattice, float(np.nan_to_num(correlations[0])), count, rng)
-
-
-def _diffused_fields(mesh: Domain, correlation: float, count: int, rng: np.random.Generator) -> Float32s:
-    """As `null_fields`, for a mesh: white noise, diffused until it measures as smooth as the map."""
-    widths_mm = mesh.spacing_mm * _TRIED_WIDTHS
-    measured = []
-    for trial in Diffusion(mesh, widths_mm.tolist()).scales(rng.standard_normal((mesh.size, 4))):
-        measured.append(np.nan_to_num(neighbour_correlations(mesh, trial.T)[0]))
-        if measured[-1] >= correlation:
-            break
-    width_mm = np.interp(correlation, np.maximum.accumulate(measured), widths_mm[: len(measured)])
-    diffusion = Diffusion(mesh, [float(width_mm)])
-
-    def fields(number: int) -> Float32s:
-        return next(diffusion.scales(rng.standard_normal((mesh.size, number), np.float32)))
-
-    # Where vertices lie close together, diffusion leaves less of the variance.
-    variance = np.mean([np.mean(fields(32) ** 2, axis=1) for _ in range(_VARIANCE_BATCHES)], axis=0)
-    return np.asarray(fields(count) / np.sqrt(variance)[:, None], np.float32)
-
-
-def _kernel(correlation: float) -> Floats:
-    """The sampled Gaussian of unit norm whose output has this correlation between neighbours."""
-    sds = np.linspace(0.1, 5, 500)
-    kernels = np.exp(-0.5 * (np.arange(-15, 16) / sds[:, None]) ** 2)
-    kernels /= np.linalg.norm(kernels, axis=1, keepdims=True)
-    correlations = (kernels[:, 1:] * kernels[:, :-1]).sum(axis=1)
-    best = kernels[np.argmin(np.abs(correlations - correlation))]
-    trimmed: Floats = best[best > 1e-3]
-    return trimmed
+    It is about 1.3 after a cubic or Lanczos interpolation, which cuts it off, and over 2.2 after a linear one.
+    """
+    tails = []
+    for _, after in lattice.lines():
+        differences = np.asarray(maps, float)
+        sizes = []
+        for _ in range(3):
+            differences = np.vstack([differences, np.full(maps.shape[1], np.nan)])[after] - differences
+            known = differences[~np.isnan(differences)]
+            sizes.append(float(robust_sd(known)) if known.size >= FEWEST_VOXELS else 0.0)
+        if all(sizes):
+            tails.append((sizes[2] * sizes[0] / sizes[1] ** 2) ** 2)
+    return float(np.median(tails)) if tails else 1.0

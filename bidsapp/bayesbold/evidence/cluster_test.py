@@ -2,7 +2,8 @@
 
 Breathing and motion raise or spread whole maps, and such noise makes far larger clusters than a true area does. So
 each map, real or null, is judged against its own median and spread. That view is blind to activation that fills the
-mask, which a second test on the plain maps finds. The two share the error rate.
+mask, which a second test on the plain maps finds. A third tests each voxel's height, for an area that is too small to
+have much mass. The three share the error rate.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -25,12 +26,13 @@ from bayesbold.space.output import Columns
 
 FWHMS_MM = (0.0, 4.0, 6.0)
 FORMING_Z = 3.1
-PLAIN_SHARE = 0.2
-"""The share of the error rate that goes to the test on the plain maps."""
+MINOR_SHARE = 0.125
+"""The share of the error rate that goes to the test on the plain maps, and again to the test of each voxel."""
 _MOST_STEPS = 3
 _SMALLEST_UNIT = 0.5
 """Of cluster mass. In a small mask, most null maps have no cluster."""
 _LIGHTEST_TAIL = 0.25
+_NO_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class ClusterTest:
     """The floor that the number of null maps sets."""
     beyond_nulls: Floats | float = 1.0
     """(2, voxels): how much rarer the cluster is than the largest in any null map, by extrapolation; at most 1."""
+    widest_mm: float = FWHMS_MM[-1]
 
     @property
     def extrapolated_p_values(self) -> Floats:
@@ -61,7 +64,10 @@ class ClusterTest:
     @property
     def description(self) -> str:
         """Completes "Connected candidates are kept if they touch …"."""
-        return f"a cluster of the classical map, at a FWHM of up to {FWHMS_MM[-1]:g} mm, whose mass is significant"
+        return (
+            f"a cluster of the classical map, at a FWHM of up to {self.widest_mm:g} mm, whose mass is significant, "
+            "or a voxel that is significant by itself"
+        )
 
     def columns(self, signs: Sequence[int], areas: Sequence[Ints]) -> Columns:
         """What the test adds to a table of these sets of voxels."""
@@ -95,22 +101,34 @@ def cluster_tests(
     relative_masses, plain_masses = np.max(null_masses, axis=0)
     relative_maps, plain_maps = zip(*observed, strict=True)
 
-    # The plain view's share must leave room for its smallest p.
-    error_rate = settings.decision.error_rate
+    # A minor share must leave room for its smallest p.
     error_share = contrast.nulls.error_share
-    smallest_p = (1 + 1e-9) / (plain_masses.shape[-1] + 1)
-    plain_share = min(1.0, max(PLAIN_SHARE, smallest_p / (error_share * error_rate)))
-    relative_share = max(1 - plain_share, 1e-9)
+    error_rate = error_share * settings.decision.error_rate
+    smallest_p = 1 / (plain_masses.shape[-1] + 1)
+    plain_share = min(1.0, max(MINOR_SHARE, smallest_p / error_rate))
+    voxel_share = plain_share if 3 * plain_share <= 1 else _NO_SHARE
+    relative_share = max(1 - plain_share - voxel_share, _NO_SHARE)
+
     relative_p, relative_beyond = _p_values(domain, relative_maps, relative_masses)
-    level = error_rate * error_share * relative_share
-    relative_p = _stepped_down(domain, relative_maps, relative_p, null_parts, level)
+    relative_p = _stepped_down(
+        domain, relative_maps, relative_p, null_parts, error_rate * relative_share + 1e-12
+    )
     plain_p, plain_beyond = _p_values(domain, plain_maps, plain_masses)
-    p_values = np.minimum(plain_p / plain_share, relative_p / relative_share) / error_share
+    p_values = np.minimum(plain_p / plain_share, relative_p / relative_share)
+
+    finest_maps = [scales[:1] for scales in plain_maps]
+    peaks = np.max([np.concatenate([part.peaks for part in parts], axis=-1) for parts in null_parts], axis=0)
+    voxel_p, voxel_beyond = _p_values(domain, finest_maps, peaks, of_voxels=True)
+    # The maps with signal only guard against there being none at all, which a cluster may have settled.
+    unguarded_p, _ = _p_values(domain, finest_maps, peaks[:, :1], of_voxels=True)
+    voxel_p = np.minimum(voxel_p / voxel_share, np.maximum(unguarded_p / voxel_share, p_values.min()))
+    p_values = np.minimum(p_values, voxel_p) / error_share
+
     finest_z = [scales[0][:, 0] for scales in plain_maps]
     floor = round(smallest_p / (max(plain_share, relative_share) * error_share), 9)
-    beyond = np.minimum(relative_beyond, plain_beyond)
+    beyond = np.min([relative_beyond, plain_beyond, voxel_beyond], axis=0)
     tests = zip(p_values.clip(max=1).round(9), finest_z, typical_errors, beyond, strict=True)
-    return [ClusterTest(p, z, error, floor, rarity) for p, z, error, rarity in tests]
+    return [ClusterTest(p, z, error, floor, rarity, fwhms_mm[-1]) for p, z, error, rarity in tests]
 
 
 def piece_p_values(labels: Array, p_values: Floats, domain: Domain) -> Floats:
@@ -130,6 +148,8 @@ class _NullPart(NamedTuple):
     """The largest cluster's, as (view, scale, without and with signal, map)."""
     clusters: list[Clusters]
     """At each scale, those of the relative view without signal."""
+    peaks: Floats
+    """The highest voxel's excess in the plain view, as (finest scale, without and with signal, map)."""
 
 
 def _stepped_down(
@@ -186,13 +206,16 @@ class _Statistic:
         """Cluster some of the null maps, in each view and at each scale."""
         masses = []
         kept = []
+        peaks: list[list[Floats]] = []
         for kinds_by_row in zip(*(space.null_maps(part) for space in self._spaces), strict=True):
             rows_by_kind = list(zip(*kinds_by_row, strict=True))
             map_count = rows_by_kind[0][0].shape[1]
             by_view = [[self._clusters(view, rows) for rows in rows_by_kind] for view in _VIEWS]
             masses.append([[clusters.largest(map_count) for clusters in by_kind] for by_kind in by_view])
             kept.append(by_view[0][0])
-        return _NullPart(np.array(masses).swapaxes(0, 1), kept)
+            if not peaks:
+                peaks.append([clusters.apart().largest(map_count) for clusters in by_view[1]])
+        return _NullPart(np.array(masses).swapaxes(0, 1), kept, np.array(peaks))
 
     def _clusters(self, view: View, rows: Sequence[Float32s]) -> Clusters:
         return find_clusters(self._domain, self._joined(view, rows), FORMING_Z)
@@ -216,11 +239,12 @@ def _z_of_squares(rows: Sequence[Float32s]) -> Float32s:
 
 
 def _p_values(
-    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats
+    domain: Domain, contrasts: Sequence[Sequence[Float32s]], null_masses: Floats, of_voxels: bool = False
 ) -> tuple[Floats, Floats]:
     """The p-values, and `ClusterTest.beyond_nulls`; both (contrasts, 2, voxels).
 
-    Masses at different scales are compared in units of their nulls' 90th percentile.
+    Masses at different scales are compared in units of their nulls' 90th percentile. With
+    `of_voxels`, each voxel is a cluster of its own.
     """
     units = np.maximum(np.quantile(null_masses[:, 0], 0.9, axis=1), _SMALLEST_UNIT)
     maxima = (null_masses / units[:, None, None]).max(axis=0)
@@ -228,6 +252,7 @@ def _p_values(
     for scales, strength in zip(contrasts, strengths, strict=True):
         for z, unit in zip(scales, units, strict=True):
             clusters = find_clusters(domain, z, FORMING_Z)
+            clusters = clusters.apart() if of_voxels else clusters
             is_negative = (z[clusters.voxels, 0] < 0).astype(int)
             np.maximum.at(strength, (is_negative, clusters.voxels), clusters.masses / unit)
     _, shape = pareto_tail(maxima[0], _SMALLEST_UNIT)

@@ -9,7 +9,7 @@ from bayesbold.arrays import Floats, Ints
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.contrast.data import ContrastData
 from bayesbold.domain.clusters import connected_pieces
-from bayesbold.evidence.cluster_test import ClusterTest, cluster_tests, piece_p_values
+from bayesbold.evidence.cluster_test import FWHMS_MM, ClusterTest, cluster_tests, piece_p_values
 from bayesbold.evidence.family_wise import peak_distribution
 from bayesbold.evidence.neighbour_noise import within_border
 from bayesbold.evidence.real_areas import RealAreas
@@ -41,7 +41,8 @@ class Evidence:
 
     @cached_property
     def cluster_test(self) -> ClusterTest:
-        (test,) = cluster_tests([self.contrast], self.settings)
+        fwhms_mm = FWHMS_MM if self.contrast.nulls.holds_when_smoothed else FWHMS_MM[:1]
+        (test,) = cluster_tests([self.contrast], self.settings, fwhms_mm)
         return test
 
     @cached_property
@@ -69,7 +70,9 @@ class Evidence:
             is_own = within_border(self.contrast, np.full(domain.size, sign))
             of_voxels.append(self.real_areas.probability(area_p) * membership * is_own)
             of_areas.append(self.real_areas.probability(np.minimum(piece_p, cluster_p)))
-        return Calibrated(np.array(of_voxels), np.array(of_areas))
+        # Many weak areas must not make any of them sure, where the test finds no signal at all.
+        ceiling = 1 - p_values.min()
+        return Calibrated(np.minimum(of_voxels, ceiling), np.minimum(of_areas, ceiling))
 
     def maps(self, effect: Floats, voxels: Ints | slice) -> list[Map]:
         """Further maps of the test, for a fit's effect at these voxels."""

@@ -10,17 +10,24 @@ from bayesbold.arrays import Floats
 from bayesbold.checks.smoothness import WARN_FWHM
 from bayesbold.contrast.data import ContrastData
 from bayesbold.contrast.nulls import NullMaps
-from bayesbold.domain import Domain
+from bayesbold.domain import Domain, Lattice
 from bayesbold.domain.diffusion import Diffusion
+from bayesbold.domain.smoothness import spectral_tail
 
-REDUNDANCY_WEIGHT = 4.0
+REDUNDANCY_WEIGHT = 2.5
 """The redundancy is 1 plus this times the squared correlation of neighbours. The scoreboard chose it."""
 POOLING_FWHM_MM = 6.0
 BORDER_HEIGHT = 0.5
 """Smoothing or interpolation spreads a sharp border, which then lies at this share of its height."""
+# The scoreboard chose these three, for `_border_height`.
+_HEIGHTS_BY_TAIL = {1.4: 0.44, 2.2: 0.53}
+_KERNEL_FWHMS_MM = (5.0, 5.8)
+_STEP_IN_SDS = 1.8
 _NULL_MAPS = 48
 _BORDER_SD = 0.7
 """In standard errors: how far noise moves a voxel against half of its neighbour."""
+_HEIGHT_SD = 0.12
+"""As a share of the highest neighbour: how much the border's height varies with an area's shape."""
 
 
 def neighbour_correlation(nulls: NullMaps) -> Floats:
@@ -43,11 +50,10 @@ def redundancy(nulls: NullMaps) -> Floats:
     return 1 + REDUNDANCY_WEIGHT * neighbour_correlation(nulls) ** 2
 
 
-def border_level(domain: Domain, effect: Floats, signs: Floats) -> Floats:
-    """(voxels,): the size that a spread border would have there, from the highest neighbour of that sign."""
-    neighbours = np.append(effect, 0)[domain.graph.neighbours]
-    level: Floats = BORDER_HEIGHT * (neighbours * signs).max(axis=0)
-    return level
+def highest_neighbour(domain: Domain, effect: Floats, signs: Floats) -> Floats:
+    """(voxels,): the size of the largest neighbouring effect with each voxel's sign."""
+    highest: Floats = (np.append(effect, 0)[domain.graph.neighbours] * signs).max(axis=0)
+    return highest
 
 
 def within_border(contrast: ContrastData, signs: Floats) -> Floats:
@@ -58,6 +64,24 @@ def within_border(contrast: ContrastData, signs: Floats) -> Floats:
     estimate = contrast.nulls.observed
     if contrast.fwhm_voxels <= WARN_FWHM:
         return np.ones(estimate.lattice.size)
-    above_border = estimate.effect * signs - border_level(estimate.lattice, estimate.effect, signs)
-    chance: Floats = special.ndtr(above_border / (_BORDER_SD * np.sqrt(estimate.variance)))
+    domain = estimate.lattice
+    highest = highest_neighbour(domain, estimate.effect, signs)
+    doubt = np.hypot(_BORDER_SD * np.sqrt(estimate.variance), _HEIGHT_SD * highest)
+    chance: Floats = special.ndtr((estimate.effect * signs - _border_height(contrast) * highest) / doubt)
     return chance
+
+
+def _border_height(contrast: ContrastData) -> float:
+    """As a share of the highest neighbour.
+
+    A linear interpolation spreads a border further than a sharper one does. After a kernel, which leaves wider noise
+    than either, that neighbour is itself still on the slope.
+    """
+    domain = contrast.lattice
+    if not isinstance(domain, Lattice):
+        return BORDER_HEIGHT
+    tail = spectral_tail(domain, contrast.nulls.first(2))
+    after_interpolation = np.interp(tail, list(_HEIGHTS_BY_TAIL), list(_HEIGHTS_BY_TAIL.values()))
+    after_kernel = BORDER_HEIGHT / special.ndtr(_STEP_IN_SDS / contrast.fwhm_voxels)
+    fwhm_mm = contrast.fwhm_voxels * domain.spacing_mm
+    return float(np.interp(fwhm_mm, _KERNEL_FWHMS_MM, [after_interpolation, after_kernel]))

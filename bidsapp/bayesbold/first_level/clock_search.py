@@ -2,17 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
 from bayesbold.arrays import Float32s, Floats
-from bayesbold.checks.clock import Clock, ClockFit, clock_notice, is_far_better, is_wrong_clock
+from bayesbold.checks.clock import (
+    BETTER,
+    CLEAR_CHI_SQUARE,
+    FAR_BETTER,
+    Clock,
+    ClockFit,
+    clock_notice,
+    is_far_better,
+    is_wrong_clock,
+)
 from bayesbold.dataset.events import Stimulus
 from bayesbold.design.responses import Responses
 from bayesbold.first_level.coarse_series import CoarseSeries
+from bayesbold.first_level.linear_algebra import unit_length
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.first_level.split_design import split_weights
+from bayesbold.first_level.whole_design import WholeDesign, on_clocks
 from bayesbold.notices import Notice
 
 MOST_SHIFT = 30
@@ -27,6 +39,8 @@ _LAGS_OF_A_STRETCH = (-2.0, 1.0)
 _LAGS_ON_TIME = (-2.0, 0.0, 2.0)
 _BEST_SHARE = 0.003
 _FEWEST_BEST = 3
+_SAME_NAMES = 0.3
+"""Two shifts give the same map if each condition's regressors correlate this well."""
 
 
 def find_other_clocks(runs: Sequence[FittedRun], contrast: str | None = None) -> list[ClockFit]:
@@ -46,10 +60,9 @@ def find_other_clocks(runs: Sequence[FittedRun], contrast: str | None = None) ->
 
 def check_clocks(runs: Sequence[FittedRun], contrast: str | None = None) -> list[Notice]:
     """A warning for each clock that `find_other_clocks` finds."""
-    subject = "The events" if contrast is None else f"For the contrast '{contrast}', the events"
     plan = runs[0].plan
     return [
-        clock_notice(fit, subject, plan.timing.repetition_time, plan.design.onset_shift_seconds)
+        clock_notice(fit, plan.timing.repetition_time, plan.design.onset_shift_seconds)
         for fit in find_other_clocks(runs, contrast)
     ]
 
@@ -80,24 +93,16 @@ class _Trial:
             if len(others):
                 (basis,) = self.coarse.bases(others.at(times[None]))
                 self.coarse = self.coarse.without(basis)
-        self.bases = self._bases(clocks, weights)
+        self.bases = self.coarse.bases(on_clocks(run, clocks, weights))
+        is_moved = np.ones(len(run.responses), bool) if contrast is None else weights[0] != 0
+        self.moved_conditions = list(compress(run.design.stimuli, is_moved))
         # Single trials would fit anything.
-        takes_all = contrast is None and len(run.responses) <= len(times) / 10
-        self._whole_weights = np.eye(len(run.responses)) if takes_all else weights
+        self.moved = np.eye(len(is_moved))[is_moved] if is_moved.sum() <= len(times) / 10 else weights
+        self._whole_weights = self.moved if contrast is None else weights
 
     def whole_bases(self, clocks: Sequence[Clock]) -> Float32s:
         """As `bases`, for a few clocks, and with no condition left out."""
-        return self._bases(clocks, self._whole_weights)
-
-    def _bases(self, clocks: Sequence[Clock], weights: Floats) -> Float32s:
-        in_seconds = self.run.responses.mixed(weights)
-        in_volumes = self.run.responses_in_volumes.mixed(weights)
-        times = self.run.design.frame_times
-        designs = [
-            (in_volumes if clock.in_volumes else in_seconds).at(times * clock.stretch - clock.shift)
-            for clock in clocks
-        ]
-        return self.coarse.bases(np.array(designs))
+        return self.coarse.bases(on_clocks(self.run, clocks, self._whole_weights))
 
     def chi_squares(self, coarse: CoarseSeries | None = None) -> Float32s:
         """(clocks, series)."""
@@ -133,7 +138,8 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
     count = min(max(round(_BEST_SHARE * excess.shape[1]), _FEWEST_BEST), excess.shape[1])
     scores = _scores(excess, count)
     # In a periodic design, whole cycles of shift fit alike, so the plainest of the near-ties is taken.
-    best = int(np.argmax(scores * np.array([clock.preference for clock in clocks])))
+    preferred = scores * np.array([clock.preference for clock in clocks])
+    best = int(preferred.argmax())
     is_plausible = np.array([clock.is_plausible for clock in clocks])
     is_on_time = np.array([clock.is_on_time for clock in clocks])
     on_time = excess[is_on_time].max(axis=0)
@@ -146,15 +152,68 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
         on_time_score=_scores(np.where(on_time > 2 * excess[best], on_time, 0)[None], count)[0] / len(trials),
         noise_score=np.inf,
         fills_run=all(_fills_run_in_volumes(trial.run) for trial in trials),
+        conditions=_conditions_apart(trials),
     )
     if not is_far_better(fit) or _loses_with_all_conditions(clocks[best], trials, count):
         return None
+
+    # A shifted condition can stand in for another, or for a response of another shape.
+    designs = [WholeDesign(trial.run, trial.moved, np.argsort(excess[best])[-count:]) for trial in trials]
+    with_fault = np.sum([design.with_fault(fit.clock) for design in designs], axis=0).max(axis=0)
+    without_fault = np.sum([design.without_fault() for design in designs], axis=0).max(axis=0)
+    fit = replace(fit, gain=float(np.mean(with_fault - without_fault)))
 
     # What noise alone can reach shows in the same search, once the best clock's response is taken out.
     rests = [trial.coarse.without(trial.bases[best]) for trial in trials]
     rest = np.sum([trial.chi_squares(coarse) for trial, coarse in zip(trials, rests, strict=True)], axis=0)
     fit = replace(fit, noise_score=_scores(_excess(rest, courses), count).max())
-    return fit if is_wrong_clock(fit) else None
+    if not is_wrong_clock(fit):
+        return None
+    if fit.conditions and _suits_all_conditions(fit.clock, trials, count):
+        fit = replace(fit, conditions=())
+    ties = [clocks[number] for number in np.argsort(-preferred) if BETTER * scores[number] > fit.score]
+    return _with_rivals(fit, ties, designs, trials[0]) if fit.clock.is_a_shift else fit
+
+
+def _conditions_apart(trials: Sequence[_Trial]) -> list[str]:
+    """Those that are moved, if others are not."""
+    moves_all = all(len(trial.moved_conditions) == len(trial.run.design.stimuli) for trial in trials)
+    return [] if moves_all else trials[0].moved_conditions
+
+
+def _suits_all_conditions(clock: Clock, trials: Sequence[_Trial], count: int) -> bool:
+    """Whether the places that gain, if the other conditions are moved too, gain far more than any others lose."""
+    series = np.arange(trials[0].coarse.series.shape[1])
+    of_all = [WholeDesign(trial.run, np.eye(len(trial.run.responses)), series) for trial in trials]
+    of_some = [WholeDesign(trial.run, trial.moved, series) for trial in trials]
+    all_moved, some_moved = (
+        np.sum([design.with_fault(clock) for design in designs], axis=0).max(axis=0)
+        for designs in (of_all, of_some)
+    )
+    gain, loss = _scores(np.array([all_moved - some_moved, some_moved - all_moved]), count)
+    return bool(gain > max(FAR_BETTER * loss, CLEAR_CHI_SQUARE))
+
+
+def _with_rivals(
+    fit: ClockFit, ties: Sequence[Clock], designs: Sequence[WholeDesign], trial: _Trial
+) -> ClockFit:
+    """In a regular design, a further shift by one block flips the sign or renames the conditions, and fits as well.
+
+    The strongest responses are positive, which settles the sign. Nothing in the data settles the names.
+    """
+    shifts = [clock for clock in ties if clock.is_a_shift]
+    positive = [
+        clock
+        for clock in shifts
+        if np.median(np.sum([each.largest_responses(clock) for each in designs], axis=0)) > 0
+    ]
+    best, *others = positive or shifts
+    own, *of_others = (
+        unit_length(courses - courses.mean(axis=0))
+        for courses in on_clocks(trial.run, [best, *others], trial.moved)
+    )
+    renames = [np.sum(own * courses, axis=0).min() < _SAME_NAMES for courses in of_others]
+    return replace(fit, clock=best, rival=next(compress(others, renames), None))
 
 
 def _loses_with_all_conditions(clock: Clock, trials: Sequence[_Trial], count: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from bayesbold.checks.agreement import check_agreement
 from bayesbold.checks.quality import check_any_usable
 from bayesbold.config.steps import NullSettings
-from bayesbold.contrast.data import PERCENT, Z_UNITS, ContrastData, Row
+from bayesbold.contrast.data import Z_UNITS, ContrastData, Row
 from bayesbold.design.plan import Contrast
 from bayesbold.design.signs import AGAINST_BASELINE, sign_names
 from bayesbold.errors import DataError
@@ -27,8 +27,13 @@ def plain_contrast(
     name: str, contrast: Contrast, runs: Sequence[FittedRun], anatomy: Anatomy, settings: NullSettings
 ) -> ContrastData:
     """Its estimates are the classical ones, as other software gives them. Its tests take the plain `Estimator`."""
-    runs = [run for run in runs if run.design.vector(contrast.weights) is not None]
-    if not runs:
+    given_count = len(runs)
+    runs = [
+        run
+        for run in runs
+        if contrast.name in run.contrasts or run.design.vector(contrast.weights) is not None
+    ]
+    if not runs or (contrast.is_between_runs and len(runs) < given_count):
         raise DataError(f"{name}: a condition of '{contrast.name}' occurs only in the dummy scans")
     if contrast.rows:
         f, fits_by_row = f_and_rotated_rows(contrast, runs)
@@ -41,14 +46,15 @@ def plain_contrast(
     for row in rows_in_runs:
         classical = combine(anatomy.lattice, row.fits)
         rows.append(Row(classical, SurrogateMaps.on_time(Estimator(), row, classical)))
+    origin = FromRuns(contrast, rows_in_runs)
     return ContrastData(
         name=f"{name}, contrast {contrast.name}",
         rows=rows,
-        units=Z_UNITS if contrast.rows else PERCENT,
+        units=Z_UNITS if contrast.rows else origin.units,
         sign_names=AGAINST_BASELINE if contrast.rows else sign_names(contrast.weights),
         anatomy=anatomy,
         fwhm_voxels=max(run.fwhm_voxels for run in runs),
-        origin=FromRuns(contrast, rows_in_runs),
+        origin=origin,
         f=f,
     )
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesbold.arrays import Bools, Floats
+from bayesbold.checks.clock import PLAUSIBLE_SECONDS
 from bayesbold.design.family import PLAIN, Family
 from bayesbold.first_level.fixed_effects import RunContrast, run_weights
 from bayesbold.first_level.profile import Profile, fixed_effects
@@ -16,8 +17,6 @@ from bayesbold.first_level.run_scan import scan_run
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.first_level.split_design import SplitDesign, split_weights
 
-SUBJECT_SECONDS = (-3, 6)
-"""The range of lags that a whole brain may have. A single area may have any."""
 CLEAR_CHI_SQUARE = 30.0
 """By this much a series' fit must exceed chance before it says anything of the timing."""
 
@@ -57,7 +56,7 @@ class Estimator:
             )
             for run, fit, surrogates in zip(row.runs, row.fits, row.surrogates, strict=True)
         )
-        return fixed_effects(run_weights(row.fits).tolist(), of_runs)
+        return fixed_effects(run_weights(row.fits).tolist(), of_runs, row.fits[0].is_part)
 
     def design(self, run: FittedRun, fit: RunContrast, others_lag: float = 0.0) -> SplitDesign:
         """What it fits to one run."""
@@ -85,5 +84,5 @@ class Estimator:
 
 def suits_a_subject(family: Family) -> Bools:
     """(candidates,): those that a whole brain may have."""
-    earliest, latest = SUBJECT_SECONDS
-    return (family.lags >= earliest) & (family.lags <= latest)
+    earliest, latest = PLAUSIBLE_SECONDS
+    return family.having("sustained") & (family.lags >= earliest) & (family.lags <= latest)

@@ -21,6 +21,8 @@ class RunContrast:
     fit: RunFit
     row: int
     vector: Floats
+    is_part: bool = False
+    """Whether the other runs estimate other conditions of the contrast."""
 
     @property
     def variance(self) -> Floats:
@@ -30,6 +32,8 @@ class RunContrast:
 
 def run_weights(runs: Sequence[RunContrast]) -> Floats:
     """By each run's median precision. A voxel's own variances are too noisy to weigh by."""
+    if runs[0].is_part:
+        return np.full(len(runs), 1 / len(runs))
     precisions = np.array([1 / np.median(run.variance) for run in runs])
     weights: Floats = precisions / precisions.sum()
     return weights

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbold.arrays import Floats, Ints
-from bayesbold.contrast.data import ContrastData
+from bayesbold.contrast.data import PERCENT, ContrastData
 from bayesbold.contrast.nulls import NullMaps
 from bayesbold.contrast.origin import Origin, Timing
 from bayesbold.contrast.statistics import far_end
-from bayesbold.design.family import LATENCIES
+from bayesbold.design.family import LATENCIES, PLAIN, Family
 from bayesbold.design.plan import Contrast
 from bayesbold.design.signs import sides_of
 from bayesbold.first_level.estimator import RowInRuns
@@ -23,33 +23,63 @@ MOST_COURSES = 6
 
 @dataclass(frozen=True, eq=False)
 class FromRuns(Origin):
-    """The last four fields are what the refinement has learned."""
+    """All fields but the first two are what the refinement has learned."""
 
     contrast: Contrast
     rows: Sequence[RowInRuns]
     plain: ContrastData | None = None
     """The fit that a refined estimate was made from."""
-    latencies: Floats | None = None
-    """(voxels,): the seconds after the design's HRF at which each is fitted."""
+    family: Family = PLAIN
+    responses: Ints | None = None
+    """(voxels,): each one's candidate in that family."""
     timing: Timing | None = None
-    bound_at_any_latency: Floats | None = None
+    artefacts: Floats | None = None
+    """(voxels,): the size of any change that follows the task with no delay."""
+    bound_under_any_response: Floats | None = None
 
     @property
     def runs(self) -> Sequence[FittedRun]:
         return self.rows[0].runs
 
     @property
+    def scale(self) -> float:
+        sizes = [
+            np.mean([run.design.stimuli[name].size for run in self.runs if name in run.design.stimuli])
+            for name in self.contrast.weights
+        ]
+        return float(max(sizes))
+
+    @property
+    def units(self) -> str:
+        """Of a t contrast's effect."""
+        if self.scale == 1:
+            return PERCENT
+        columns = [
+            column
+            for column in self.runs[0].plan.design.modulators
+            if any(name.endswith(f"_x_{column}") for name in self.contrast.weights)
+        ]
+        return f"{PERCENT} per unit of {' or '.join(columns) or 'amplitude'}"
+
+    @property
     def unsmoothed_maps(self) -> list[Map]:
-        maps = []
-        if self.runs[0].plan.design.hrf_pilot and not self.contrast.rows:
-            delays = np.mean([run.voxel_designs.delays for run in self.runs], axis=0)
-            maps.append(Map("delay", delays, "Seconds from an impulse to the peak of the pilot's response."))
-        if self.latencies is not None:
+        if self.responses is None:
+            return []
+        design = self.runs[0].design
+        lags = self.family.lags[self.responses]
+        if self.plain is None:
+            description = "Seconds from an impulse to the peak of the response that was chosen for the voxel."
+            is_asked_for = self.runs[0].plan.design.hrf_pilot and not self.contrast.rows
+            return [Map("delay", design.hrf.delay + lags, description)] * is_asked_for
+        description = (
+            "Seconds after the design's HRF at which the voxel is fitted. Far from any area, the subject's."
+        )
+        maps = [Map("latency", lags, description)]
+        if self.artefacts is not None and self.artefacts.any():
             description = (
-                "Seconds after the design's HRF at which the voxel is fitted. Far from any area, "
-                "the subject's."
+                "The size of a change that follows the task with no delay, and so is no BOLD response."
             )
-            maps.append(Map("latency", self.latencies, description))
+            maps.append(Map("artefact", self.artefacts, description))
         return maps
 
     def cluster_tables(self, clusters: Sequence[Ints]) -> list[Table]:
@@ -69,7 +99,7 @@ class FromRuns(Origin):
     def response_size(self) -> float | None:
         if self.contrast.rows:
             return None
-        return max(sum(side.values()) for side in sides_of(self.contrast.weights))
+        return max(sum(side.values()) for side in sides_of(self.contrast.weights)) / self.scale
 
     @property
     def is_unwarped(self) -> bool:
@@ -79,13 +109,17 @@ class FromRuns(Origin):
         """The confidence interval is widened where the null maps vary more than the fit expects."""
         null_variance = np.einsum("vm,vm->v", nulls.maps, nulls.maps) / nulls.maps.shape[1]
         bound = far_end(estimate, np.maximum(estimate.variance, null_variance))
-        return bound if self.bound_at_any_latency is None else np.maximum(bound, self.bound_at_any_latency)
+        if self.bound_under_any_response is not None:
+            bound = np.maximum(bound, self.bound_under_any_response)
+        return bound * self.scale
 
     @property
     def bound_scope(self) -> str:
-        if self.bound_at_any_latency is None:
+        if self.bound_under_any_response is None:
             return ""
-        return f"in each run and at every latency from {LATENCIES.lags[0]:g} to {LATENCIES.lags[-1]:g} s"
+        shapes = self.family.other_shapes
+        scope = f"in each run and at every latency from {LATENCIES.lags[0]:g} to {LATENCIES.lags[-1]:g} s"
+        return f"{scope}, and so does the peak of each other shape ({', '.join(shapes)})" if shapes else scope
 
 
 def from_runs(contrast: ContrastData) -> FromRuns | None:

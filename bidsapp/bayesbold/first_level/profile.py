@@ -57,11 +57,14 @@ class Profile:
         )
 
 
-def fixed_effects(weights: Sequence[float], of_runs: Iterable[Profile]) -> Profile:
-    """The weighted average. The runs come one at a time, and their arrays are used up."""
+def fixed_effects(weights: Sequence[float], of_runs: Iterable[Profile], are_parts: bool = False) -> Profile:
+    """The weighted average. The runs come one at a time, and their arrays are used up.
+
+    With `are_parts`, each run estimates other conditions of the contrast.
+    """
     total = None
     for weight, run in zip(weights, of_runs, strict=True):
-        total = _added(total or _empty_like(run), weight, run)
+        total = _added(total or _empty_like(run), weight, run, are_parts)
     assert total is not None
     error = np.sqrt(total.variances[:, total.family.own, None])
     np.divide(total.null_t, error, out=total.null_t)
@@ -88,7 +91,7 @@ def _empty_like(run: Profile) -> Profile:
     )
 
 
-def _added(total: Profile, weight: float, run: Profile) -> Profile:
+def _added(total: Profile, weight: float, run: Profile, is_part: bool) -> Profile:
     """The null maps and the residuals add up in percent, in place."""
     error = weight * np.sqrt(run.variances[:, run.family.own, None])
     total.null_t[:] += np.multiply(run.null_t, error, out=run.null_t)
@@ -100,8 +103,8 @@ def _added(total: Profile, weight: float, run: Profile) -> Profile:
         uncleaned_effects=total.uncleaned_effects + weight * run.uncleaned_effects,
         overlaps=total.overlaps + weight * run.overlaps,
         candidate_overlaps=total.candidate_overlaps + weight * run.candidate_overlaps,
-        # An effect is excluded only if each run excludes it.
-        bound=np.maximum(total.bound, run.bound),
+        # An effect is excluded only if each run excludes it. The doubts about parts add up.
+        bound=total.bound + weight * run.bound if is_part else np.maximum(total.bound, run.bound),
         freedom=1 / (1 / total.freedom + weight**2 / run.freedom),
         components=[*total.components, *run.components],
         is_mimicked=total.is_mimicked or run.is_mimicked,

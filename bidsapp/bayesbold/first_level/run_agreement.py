@@ -22,7 +22,7 @@ CLEAR_T = 8.0
 
 def compare_runs(domain: Domain, runs: Sequence[FittedRun], fits: Sequence[RunContrast]) -> list[RunShare]:
     """A share for each run whose fellows find a clear response."""
-    if len(fits) < 2:
+    if len(fits) < 2 or fits[0].is_part:
         return []
     weights = run_weights(fits)
     effects = np.array([fit.fit.effects[fit.row] for fit in fits])

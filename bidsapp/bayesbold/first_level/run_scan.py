@@ -15,6 +15,7 @@ from scipy import special
 
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.contrast.statistics import CONFIDENCE
+from bayesbold.design.family import Family
 from bayesbold.first_level.colour import Colour
 from bayesbold.first_level.linear_algebra import orthogonal_to, unit_length
 from bayesbold.first_level.profile import RESIDUAL_MAPS, Profile
@@ -58,7 +59,9 @@ def scan_run(
         cleaning = pool.submit(shared.clean, scores)
         # The bound needs the null scores as they are now, before they are cleaned in place.
         least_variance = classical_variance / units[:, own] ** 2
-        bound = pool.submit(_bound, scores, units, null_scores, least_variance, freedom).result()
+        bound = pool.submit(
+            _bound, design.family, scores, units, null_scores, least_variance, freedom
+        ).result()
 
         def to_null_t(start: int) -> None:
             part = slice(start, start + _MAPS_PER_TASK)
@@ -100,9 +103,7 @@ def _project(design: SplitDesign, span_size: int) -> tuple[Float32s, Float32s, F
     units = np.empty_like(scores)
 
     def prepare(number: int, _: Ints) -> Callable[[Ints], None]:
-        nuisance, regressors = design.columns(
-            run.voxel_designs.hrfs[number], run.voxel_designs.shifts[number]
-        )
+        nuisance, regressors = design.columns(run.slice_shifts[number])
         regressor_lengths = np.linalg.norm(regressors, axis=0).clip(min=1e-15).astype(np.float32)
         directions = unit_length(regressors).astype(np.float32)
         basis = np.hstack([nuisance, design.span(regressors, span_size)]).astype(np.float32)
@@ -124,7 +125,12 @@ def _project(design: SplitDesign, span_size: int) -> tuple[Float32s, Float32s, F
 
 
 def _bound(
-    scores: Float32s, units: Float32s, null_scores: Float32s, least_variance: Floats, freedom: int
+    family: Family,
+    scores: Float32s,
+    units: Float32s,
+    null_scores: Float32s,
+    least_variance: Floats,
+    freedom: int,
 ) -> Floats:
     """The far end of the confidence interval, under the candidate for which that is farthest.
 
@@ -134,5 +140,7 @@ def _bound(
     null_variance = np.einsum("vm,vm->v", null_scores, null_scores) / null_scores.shape[1]
     variance = np.maximum(null_variance, least_variance)
     margin = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
-    bound: Floats = ((np.abs(scores) + margin[:, None]) * units).max(axis=1)
+    bound: Floats = ((np.abs(scores) + margin[:, None]) * units).max(
+        axis=1, where=~family.having("instant"), initial=0
+    )
     return bound

@@ -25,8 +25,8 @@ from bayesbold.first_level.autoregression import default_order, whitening_matrix
 from bayesbold.first_level.coarse_series import CoarseSeries, coarse_series
 from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.glm import RunFit, fit_run
-from bayesbold.first_level.voxel_designs import PILOT_NOTICE, VoxelDesigns
 from bayesbold.notices import issue, warn
+from bayesbold.plugin.prewhitening import RunModel
 from bayesbold.preprocess.scaling import PreprocessedRun
 from bayesbold.preprocess.task import PreprocessedTask
 from bayesbold.text import listed
@@ -46,7 +46,8 @@ class FittedRun:
     """The t contrasts that the run can estimate, by name."""
     fwhm_voxels: float
     """The smoothness of its noise."""
-    voxel_designs: VoxelDesigns
+    slice_shifts: Floats
+    """For each of the fit's design matrices, the seconds after the frame times at which its slices are taken."""
     quality: Quality
     lattice: Domain
 
@@ -86,7 +87,7 @@ def fit_first_level(plan: TaskPlan, task: PreprocessedTask, threads: int = 1) ->
     runs = []
     for run, data in zip(plan.runs, task.runs, strict=True):
         with blaming(run.run.name):
-            runs.append(_fit(run, data, plan.contrasts, task.anatomy.lattice, threads))
+            runs.append(_fit(run, data, plan.contrasts_in(run), task.anatomy.lattice, threads))
     fwhm = max(run.fwhm_voxels for run in runs)
     issue(*check_run_smoothness(plan.name, fwhm, task.anatomy.lattice, plan.runs[0].design.shared_noise))
     return runs
@@ -99,6 +100,7 @@ def run_design(
     steady_confounds = {name: values[dummy_scans:] for name, values in confounds.items()}
     columns = _chosen_confounds(plan, steady_confounds)
     volumes = np.arange(dummy_scans, plan.timing.volumes)
+    columns |= {name: values[dummy_scans:] for name, values in plan.timing.recovery.items()}
     columns |= {f"censored_{volume}": 1.0 * (volumes == volume) for volume in censored}
     if plan.design.spike_mm and "framewise_displacement" in steady_confounds:
         spikes = volumes[steady_confounds["framewise_displacement"] > plan.design.spike_mm]
@@ -124,9 +126,7 @@ def contrast_vectors(plan: RunPlan, design: Design, contrasts: Sequence[Contrast
             )
             continue
         vectors[contrast.name] = vector
-        issue(
-            *check_contrast(plan.run.name, contrast.name, design, vector, plan.design.high_pass_seconds or 0)
-        )
+        issue(*check_contrast(plan.run.name, contrast.name, design, vector, plan.design.high_pass_seconds))
     return vectors
 
 
@@ -149,23 +149,25 @@ def _fit(
     plan: RunPlan, data: PreprocessedRun, contrasts: Sequence[Contrast], lattice: Domain, threads: int
 ) -> FittedRun:
     design = run_design(plan, data.dummy_scans, data.confounds, data.censored)
-    voxel_designs = VoxelDesigns.by_slice(design.hrf, plan.timing, data.source_voxels)
-    if plan.design.hrf_pilot:
-        voxel_designs = voxel_designs.piloted(data.signal, design)
-        issue(PILOT_NOTICE)
-    model = voxel_designs.model(data.signal, design, threads)
+    offsets = plan.timing.offsets
+    shifts, shift_of_slice = np.unique(offsets - offsets.mean(), return_inverse=True)
+    slices = data.source_voxels[:, plan.timing.slice_axis] % len(offsets)
+    model = RunModel(data.signal, design.matrices(shifts), shift_of_slice[slices], threads)
 
     vectors = contrast_vectors(plan, design, contrasts)
     contrast_matrix = np.array(list(vectors.values())).reshape(-1, len(design.columns))
     fit = fit_run(lattice, model, contrast_matrix, _noise_order(plan, design))
-    fitted = {name: RunContrast(design, fit, row, vectors[name]) for row, name in enumerate(vectors)}
+    parts = {contrast.name for contrast in contrasts if contrast.is_between_runs}
+    fitted = {
+        name: RunContrast(design, fit, row, vectors[name], name in parts) for row, name in enumerate(vectors)
+    }
 
     displacements = data.confounds.get("framewise_displacement")
     quality = judge_run(design.is_censored.mean(), displacements, fit.temporal_snr, design.degrees_of_freedom)
-    issue(*check_quality(plan.run.name, quality))
+    issue(*check_quality(plan.run.name, quality, plan.design.allow_unusable))
     issue(*check_filtering(plan.run.name, data.signal, plan.timing.repetition_time))
     fwhm = _noise_fwhm(lattice, data.signal, fit)
-    return FittedRun(plan, data, design, fit, fitted, fwhm, voxel_designs, quality, lattice)
+    return FittedRun(plan, data, design, fit, fitted, fwhm, shifts, quality, lattice)
 
 
 def _noise_order(plan: RunPlan, design: Design) -> int:

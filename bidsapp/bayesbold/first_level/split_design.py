@@ -6,8 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesbold.arrays import Bools, Floats
-from bayesbold.design.family import Family
-from bayesbold.design.hrf import Hrf
+from bayesbold.design.family import PLAIN, Family
 from bayesbold.first_level.fixed_effects import RunContrast
 from bayesbold.first_level.linear_algebra import orthogonal_to, unit_length
 from bayesbold.first_level.runs import FittedRun
@@ -44,22 +43,34 @@ class SplitDesign:
         """With the derivatives that the user asks for."""
         return cls(run, *split_weights(contrast), family, run.design.has_derivatives)
 
-    def columns(self, hrf: Hrf | None = None, slice_shift: float = 0.0) -> tuple[Floats, Floats]:
+    def columns(self, slice_shift: float = 0.0) -> tuple[Floats, Floats]:
         """An orthonormal basis of the nuisance, and (time, candidates) that are orthogonal to it."""
         run = self.run
-        hrf = hrf or run.design.hrf
         times = run.design.frame_times + slice_shift
         regressors = self.family.courses(
-            lambda shape: run.responses_with(shape).mixed(self.own_weights), hrf, times
+            lambda hrf: run.responses_with(hrf).mixed(self.own_weights), run.design.hrf, times
         )
-        others = run.responses_with(hrf).mixed(self.other_weights)
+        others = run.responses.mixed(self.other_weights)
         nuisance = [run.design.nuisance, others.at(times - self.others_lag)]
         if self.has_derivatives:
             nuisance.append(others.slopes_at(times - self.others_lag))
         if self.window is not None:
             nuisance.append(regressors[:, self.family.own, None] * ~self.window[:, None])
         basis = np.linalg.qr(run.whitening @ np.hstack(nuisance))[0]
-        return basis, orthogonal_to(basis, self.whitened(regressors))
+        regressors = orthogonal_to(basis, self.whitened(regressors))
+        if len(others) and self._affords_columns:
+            for shape in self.family.distinct_shapes[1:]:
+                # Where the contrast's conditions have this shape, the others may have it too.
+                alike = run.responses_with(replace(run.design.hrf, shape=shape)).mixed(self.other_weights)
+                rivals = linalg.orth(orthogonal_to(basis, run.whitening @ alike.at(times)), rcond=1e-6)
+                has_shape = self.family.having(shape)
+                regressors[:, has_shape] = orthogonal_to(rivals, regressors[:, has_shape])
+        return basis, regressors
+
+    @property
+    def _affords_columns(self) -> bool:
+        """One more for each other condition. Many columns explain a share by their number alone."""
+        return len(self.other_weights) <= self.run.design.degrees_of_freedom / 10
 
     def whitened(self, courses: Floats) -> Floats:
         """Of (time, courses), the part within the window."""
@@ -69,13 +80,13 @@ class SplitDesign:
 
     def guarded_against_mimics(self) -> "SplitDesign":
         """The other conditions get their time derivatives if a shift of theirs could pass for the contrast."""
-        if self.has_derivatives or not len(self.other_weights):
+        if self.has_derivatives or not len(self.other_weights) or not self._affords_columns:
             return self
-        flexible = replace(self, has_derivatives=True)
-        powers = [np.sum(option.columns()[1][:, self.family.own] ** 2) for option in (self, flexible)]
-        # Many derivatives explain a share by their number alone.
-        is_affordable = len(self.other_weights) <= self.run.design.degrees_of_freedom / 10
-        return flexible if is_affordable and powers[1] < (1 - MIMICKED_SHARE) * powers[0] else self
+        rigid, flexible = (
+            np.sum(replace(self, family=PLAIN, has_derivatives=option).columns()[1] ** 2)
+            for option in (False, True)
+        )
+        return replace(self, has_derivatives=bool(flexible < (1 - MIMICKED_SHARE) * rigid))
 
     def span(self, regressors: Floats, size: int) -> Floats:
         """An orthonormal basis that holds the design's own regressor exactly, and the others as well as it can."""

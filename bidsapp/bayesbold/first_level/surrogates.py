@@ -32,7 +32,7 @@ def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> F
     """
     design = run.design
     volumes = len(design.frame_times)
-    step = (design.frame_times[1] - design.frame_times[0]) / _STEPS_PER_VOLUME
+    step = np.diff(design.frame_times).mean() / _STEPS_PER_VOLUME
     seconds = step * np.arange(_STEPS_PER_VOLUME * volumes + 1)
     # The stimulus's running integral can be read at any time, so that a brief event is never missed.
     clock = seconds + design.frame_times[0] - _LEAD_SECONDS
@@ -49,7 +49,8 @@ def draw_surrogates(run: RunContrast, count: int, rng: np.random.Generator) -> F
     warped = np.diff(np.interp(times, seconds[:wrap], integral[:-1], period=seconds[wrap]))
     length = fft.next_fast_len(warped.shape[1], real=True)
     responses: Floats = fft.irfft(fft.rfft(warped, length) * fft.rfft(hrf, length), length)
-    return responses[:, len(hrf) - 1 : warped.shape[1] : _STEPS_PER_VOLUME].T
+    frames = np.rint((design.frame_times - design.frame_times[0]) / step).astype(int)
+    return responses[:, len(hrf) - 1 + frames].T
 
 
 def _whole_cycles(stimulus: Floats, hrf: Floats) -> int:

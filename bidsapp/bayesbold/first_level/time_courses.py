@@ -8,12 +8,12 @@ import numpy as np
 
 from bayesbold.arrays import Array, Floats, Ints
 from bayesbold.dataset.events import Stimulus
+from bayesbold.design.shapes import as_blocks
 from bayesbold.design.signs import sides_of
 from bayesbold.first_level.runs import FittedRun
 from bayesbold.robust import robust_sd
 
 SECONDS_BEFORE_ONSET, SECONDS_AFTER_END = 4.0, 16.0
-LONGEST_GAP_IN_BLOCK = 2.0
 CARPET_ROWS = 160
 CARPET_SDS = 3.0
 _VOXELS_PER_ROW = 20
@@ -46,7 +46,7 @@ def evoked_responses(
     table: dict[str, list[Any]] = defaultdict(list)
     for conditions in sides_of(weights):
         trials = [
-            (run.design.frame_times, own_courses, _as_blocks(stimulus))
+            (run.design.frame_times, own_courses, as_blocks(stimulus))
             for run, own_courses in zip(runs, courses, strict=True)
             for name, stimulus in run.design.stimuli.items()
             if name in conditions and isinstance(stimulus, Stimulus) and len(stimulus.onsets)
@@ -62,18 +62,6 @@ def evoked_responses(
             table[f"signal_{number}"] += signal.tolist()
             table[f"fitted_{number}"] += fitted.tolist()
     return dict(table)
-
-
-def _as_blocks(stimulus: Stimulus) -> Stimulus:
-    """Many events files list each picture of a block. A modulator's trials differ in size, and stay apart."""
-    if np.ptp(stimulus.amplitudes) > 0:
-        return stimulus
-    order = np.argsort(stimulus.onsets)
-    onsets = stimulus.onsets[order]
-    ends = np.maximum.accumulate(onsets + stimulus.durations[order])
-    is_first = np.append(True, onsets[1:] - ends[:-1] > LONGEST_GAP_IN_BLOCK)
-    is_last = np.append(is_first[1:], True)
-    return Stimulus(onsets[is_first], ends[is_last] - onsets[is_first], stimulus.amplitudes[is_first])
 
 
 def _average_trials(trials: Sequence[tuple[Floats, Floats, Stimulus]], seconds: Floats) -> Floats:

@@ -21,6 +21,7 @@ from bayesbold.dataset.surfaces.values import SurfaceValues
 from bayesbold.dataset.zmaps import GIFTI_KINDS, StatisticMap, checked_statistic, chosen_index
 from bayesbold.design.signs import UNKNOWN
 from bayesbold.domain import Lattice, smoothness
+from bayesbold.domain.simulated_noise import SimulatedNoise, noise_like
 from bayesbold.errors import DataError
 from bayesbold.notices import issue
 from bayesbold.plugin import Estimate
@@ -29,11 +30,14 @@ from bayesbold.preprocess.registrations import Registrations
 from bayesbold.preprocess.surface_anatomy import cortex_mask, place_on_surface, read_cortex
 from bayesbold.preprocess.volume_anatomy import place
 
+LITTLE_WIDE_NOISE = 0.02
+"""As a share of the variance. Real maps have more."""
+
 
 class SimulatedMaps(NullMaps):
     """A map alone has no noise to show, so this is made up."""
 
-    source = "simulated noise of the map's own smoothness (an approximation)"
+    source = "simulated noise like the map's own (an approximation)"
     is_approximate = True
 
     def __init__(self, estimate: Estimate, z: Floats, settings: NullSettings) -> None:
@@ -46,10 +50,17 @@ class SimulatedMaps(NullMaps):
         return self._estimate
 
     @cached_property
+    def _noise(self) -> SimulatedNoise:
+        return noise_like(self._estimate.lattice, self._z, self._settings.count, self._settings.seed)
+
+    @property
     def maps(self) -> Float32s:
-        return smoothness.noise_like(
-            self._estimate.lattice, self._z, self._settings.count, self._settings.seed
-        )
+        return self._noise.maps
+
+    @property
+    def holds_when_smoothed(self) -> bool:
+        """Smoothing gathers wide noise into blobs whose mass differs a hundredfold between real scans."""
+        return self._noise.wide_share < LITTLE_WIDE_NOISE
 
 
 def z_map_data(statistic: StatisticMap, images: SideImages, settings: NullSettings) -> ContrastData:

@@ -10,37 +10,13 @@ import numpy as np
 from scipy import special
 
 from bayesbold.checks.smoothness import WARN_FWHM
-from bayesbold.config.models import ChosenModel
 from bayesbold.config.sections import GROUP_MODEL
 from bayesbold.config.steps import InferenceSettings
 from bayesbold.contrast.data import ContrastData
-from bayesbold.fitting.fit_input import Data
 from bayesbold.notices import warn
-from bayesbold.plugin import Estimate, Fit
-from bayesbold.sampler import Sampler
+from bayesbold.plugin import Fit
 
 _NOISE_MAPS = 64
-
-
-def fit_at_standard_scale(chosen: ChosenModel, data: Data, scale: float, sampler: Sampler) -> Fit:
-    """The models' priors suit one size of effect. An estimate is multiplied by `scale`, and its posterior divided."""
-    if isinstance(data, Estimate):
-        variance = data.variance * scale**2
-        data = replace(data, effect=data.effect * scale, unscaled_variance=variance, noise_is_known=True)
-    else:
-        scale = 1.0
-    fit = chosen.model.fit(data, chosen.options, replace(sampler, threshold=sampler.threshold * scale))
-    mean, variance, error = fit.posterior.mean, fit.posterior.variance, fit.posterior.monte_carlo_error
-    posterior = replace(
-        fit.posterior, mean=mean / scale, variance=variance / scale**2, monte_carlo_error=error / scale
-    )
-    note = f" Any effect here is {scale:.4g} times that of stat-effect." * (abs(scale - 1) > 1e-9)
-    return replace(
-        fit,
-        posterior=posterior,
-        maps=[replace(each, description=each.description + note) for each in fit.maps],
-        tables=[replace(each, description=each.description + note) for each in fit.tables],
-    )
 
 
 def allowing_for_smoothness(fit: Fit, contrast: ContrastData, settings: InferenceSettings) -> Fit:

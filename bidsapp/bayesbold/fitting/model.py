@@ -12,11 +12,10 @@ from bayesbold.config.steps import InferenceSettings
 from bayesbold.contrast.data import ContrastData
 from bayesbold.errors import BayesBoldError
 from bayesbold.fitting.fit_input import Data
-from bayesbold.fitting.group import fit_at_standard_scale
+from bayesbold.fitting.standard_scale import fit_at_standard_scale
 from bayesbold.plugin import Fit, Series
 from bayesbold.resources import release_freed_memory
 from bayesbold.sampler import Posterior, Sampler
-from bayesbold.second_level.contrast import FromCohort
 
 
 def make_sampler(settings: InferenceSettings) -> Sampler:
@@ -35,13 +34,11 @@ def fit_model(chosen: ChosenModel, data: Data, contrasts: Sequence[ContrastData]
     A fault in one plugin must not cost the other models and subjects, so it becomes a `BayesBoldError`.
     """
     where = f"{contrasts[0].name}, model {chosen.name}"
-    origin = contrasts[0].origin
+    # A model of several targets has its priors on the design's columns, which have a standard size already.
+    scale = contrasts[0].origin.scale if len(contrasts) == 1 else 1.0
     try:
         with _tidy_heap() if isinstance(data, Series) else nullcontext():
-            if chosen.averages_subjects_first and isinstance(origin, FromCohort):
-                fit = fit_at_standard_scale(chosen, data, origin.scale, sampler)
-            else:
-                fit = chosen.model.fit(data, chosen.options, sampler)
+            fit = fit_at_standard_scale(chosen, data, scale, sampler)
     except BayesBoldError as error:
         raise type(error)(f"{where}: {error}") from None
     except MemoryError:

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from bayesbold.arrays import Bools, Float32s, Floats, Ints
 from bayesbold.checks.coverage import Ceiling
@@ -13,6 +13,7 @@ from bayesbold.config.steps import Preprocessing
 from bayesbold.dataset.acquisition import Acquisition
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.dataset.runs import Run
+from bayesbold.dataset.timing import Timing
 from bayesbold.errors import DataError
 from bayesbold.preprocess.distortion import Distortion
 from bayesbold.preprocess.interpolation import sample_spline
@@ -106,6 +107,7 @@ def sample_run(
         ceiling.add(raw)
         previous = raw
         matrices.append(moved)
+    level_recovery(signal, acquisition.timing)
     damaged = np.zeros(len(signal), bool)
     if settings.censor_outliers:
         steady_responses = None if responses is None else responses[reference.dummy_scans :]
@@ -121,6 +123,17 @@ def sample_run(
     return Sampled(
         signal, motion, nearest[wanted], censored, worst_damage, ceiling.is_clipped[wanted], ceiling.value
     )
+
+
+def level_recovery(signal: Float32s, timing: Timing) -> None:
+    """Take the brightness that uneven gaps cause out of (steady volumes, voxels), in place, lest it pass for damage.
+
+    The design holds the same courses, so this changes no estimate.
+    """
+    if recovery := timing.recovery:
+        courses = np.column_stack(list(recovery.values()))[-len(signal) :]
+        basis = linalg.orth(courses - courses.mean(axis=0), rcond=1e-6).astype(np.float32)
+        signal -= basis @ (basis.T @ np.nan_to_num(signal, posinf=0, neginf=0))
 
 
 def censor(run: Run, signal: Float32s, damaged: Bools, changes: Ints) -> float:

@@ -18,13 +18,20 @@ WARP_ITERATIONS = [40, 20, 10]
 LEVELS = ((3.0, 12.0, 7, 5000), (2.0, 10.0, 12, 10_000), (1.0, 6.0, 12, 30_000))
 """The sds of the blur and of the high-pass filter in mm, and the numbers of free parameters and of points."""
 RIM_MM, OUTLINE_RIM_MM = 4.0, 15.0
+LESION_MARGIN_MM = 6.0
+"""A lesion's edge is felt this far, by the blur and by the local correlation."""
+NO_LESION = np.zeros((0, 3))
 _BELOW_CROWN_MM = 75.0
+_ROUGH_POINTS = 3000
 
 
-def register_affinely(template: Volume, brain: Bools, moving: Volume, *, is_outline: bool = False) -> Floats:
+def register_affinely(
+    template: Volume, brain: Bools, moving: Volume, *, is_outline: bool = False, lesion: Floats = NO_LESION
+) -> Floats:
     """By the correlation of detail within the brain, from coarse to fine.
 
     Mutual information is led by the coil's shading, and drew a real scalp onto the template's cortex.
+    `lesion` holds points of the moving image's world that have no say.
     """
     if not (moving.values > 0).any():
         raise DataError("an image to be registered is empty")
@@ -35,6 +42,7 @@ def register_affinely(template: Volume, brain: Bools, moving: Volume, *, is_outl
     region = ndimage.distance_transform_edt(~inside, fixed.grid.voxel_size) <= rim_mm
     centre = apply_affine(fixed.grid.affine, np.argwhere(inside).mean(axis=0))
     shift = _shift(fixed, inside, moving)
+    is_sound = (moving.values > 0) & ~_near(lesion, moving.grid)
     # Heads lie nodded by up to 20° from the template's.
     found = [
         np.array([*shift, pitch, 0, 0, size, *np.zeros(5)])
@@ -46,7 +54,7 @@ def register_affinely(template: Volume, brain: Bools, moving: Volume, *, is_outl
             pair = ImagePair(fixed, region, moving, points)
         else:
             fixed_detail = fine_detail(blurred(fixed, blur_mm), region, detail_mm)
-            moving_detail = fine_detail(blurred(moving, blur_mm), moving.values > 0, detail_mm)
+            moving_detail = fine_detail(blurred(moving, blur_mm), is_sound, detail_mm)
             pair = ImagePair(fixed_detail, region, moving_detail, points)
         ranked = sorted((_refined(pair, centre, start, free) for start in found), key=lambda match: -match[0])
         found = [parameters for _, parameters in ranked[: max(1, len(ranked) // 3)]]
@@ -60,26 +68,62 @@ def register_outlines(template: Grid, brain: Bools, grid: Grid, own_brain: Bools
     return register_affinely(fixed, brain, moving, is_outline=True)
 
 
-def register_nonlinearly(template: Volume, brain: Bools, moving: Volume) -> Warp:
-    """An affine, then symmetric diffeomorphic registration (SyN) by local cross-correlation."""
+def register_roughly(template: Volume, moving: Volume) -> Floats:
+    """A shift, a turn and three scales between two blurred outlines, in a tenth of a second."""
+    brain = template.values > 0.5
+    region = ndimage.distance_transform_edt(~brain, template.grid.voxel_size) <= OUTLINE_RIM_MM
+    centre = apply_affine(template.grid.affine, np.argwhere(brain).mean(axis=0))
+    pair = ImagePair(template, region, moving, _ROUGH_POINTS)
+    shift = _shift(template, brain, moving)
+    starts = [np.array([*shift, pitch, 0, 0, -0.1, *np.zeros(5)]) for pitch in (-0.2, 0.2)]
+    _, parameters = max(
+        (_refined(pair, centre, start, free=9) for start in starts), key=lambda match: match[0]
+    )
+    return _matrix(parameters, centre)
+
+
+def register_nonlinearly(template: Volume, brain: Bools, moving: Volume, lesion: Floats = NO_LESION) -> Warp:
+    """An affine, then symmetric diffeomorphic registration (SyN) by local cross-correlation.
+
+    The points `lesion` exert no force, and move with the tissue around them (cost function masking, Brett et al. 2001).
+    """
     from dipy.align import VerbosityLevels
     from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
     from dipy.align.metrics import CCMetric
 
-    affine = register_affinely(template, brain, moving)
+    affine = register_affinely(template, brain, moving, lesion=lesion)
     grid = box_around(apply_affine(template.grid.affine, np.argwhere(brain)), WARP_MM, 4 * WARP_MM)
     inside = resample(Volume(brain.astype(np.float32), template.grid), grid).values > 0.5
     # Both are cut to the template's brain, so that no skull is there to be pulled in.
     static = coarsened(template, grid).values * inside
     aligned = coarsened(moving, grid, Warp(affine)).values * inside
+    lesion_in_template = apply_affine(np.linalg.inv(affine), lesion)
+
+    class MaskedMetric(CCMetric):  # type: ignore[misc]
+        def initialize_iteration(self) -> None:
+            super().initialize_iteration()
+            is_lesion = _near(lesion_in_template, Grid(self.static_image.shape, self.static_affine))
+            self.gradient_static[is_lesion] = self.gradient_moving[is_lesion] = 0
+
     syn = SymmetricDiffeomorphicRegistration(
-        CCMetric(3, radius=2, sigma_diff=2.0), level_iters=WARP_ITERATIONS
+        MaskedMetric(3, radius=2, sigma_diff=2.0), level_iters=WARP_ITERATIONS
     )
     syn.verbosity = VerbosityLevels.NONE
     mapping = syn.optimize(static, aligned, static_grid2world=grid.affine, moving_grid2world=grid.affine)
     points = world_points(grid)
     shifts = (mapping.transform_points(points) - points).astype(np.float32)
     return Warp(affine, tuple(Volume(axis.reshape(grid.shape), grid) for axis in shifts.T))
+
+
+def _near(points: Floats, grid: Grid) -> Bools:
+    """The voxels within `LESION_MARGIN_MM` of one that holds a point."""
+    voxels = np.rint(apply_affine(np.linalg.inv(grid.affine), points)).astype(int)
+    has_point = np.zeros(grid.shape, bool)
+    has_point[tuple(voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T)] = True
+    if not has_point.any():
+        return has_point
+    is_near: Bools = ndimage.distance_transform_edt(~has_point, grid.voxel_size) <= LESION_MARGIN_MM
+    return is_near
 
 
 def _matrix(parameters: Floats, centre: Floats) -> Floats:

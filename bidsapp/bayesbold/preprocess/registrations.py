@@ -26,6 +26,7 @@ from bayesbold.space.warp import Warp, box_around, coarsened, corners, values_at
 
 MOST_MISSED = 0.18
 _PICTURE_MM = 2.0
+_Points = frozenset[tuple[float, ...]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,13 @@ def read_t1w(path: Path) -> T1wImage:
     return T1wImage(path, Volume(np.nan_to_num(volume.values, posinf=0, neginf=0), volume.grid))
 
 
+def read_lesion_mask(path: Path) -> Volume:
+    """1 within the lesion and 0 elsewhere, also where the file holds probabilities."""
+    volume = read_volume(path)
+    inside = np.nan_to_num(volume.values) > 0.5 * min(1.0, float(np.nanmax(volume.values, initial=0)))
+    return Volume(inside.astype(np.float32), volume.grid)
+
+
 @dataclass(eq=False)
 class Registrations:
     """Each registration is made once, and repeats its notices to everyone who asks for it."""
@@ -68,6 +76,7 @@ class Registrations:
     """False for a Z map's outline, which cannot be registered."""
     pictures: list[Registered] = field(default_factory=list)
     other_anatomies: Sequence[Path] = ()
+    lesion_mask: Path | None = None
     _scans: dict[str, Path] = field(default_factory=dict)
     """Those of them that a user's image was drawn on. Each is a space of its own."""
     _warps: dict[object, tuple[Warp, list[Notice]]] = field(default_factory=dict)
@@ -252,7 +261,9 @@ class Registrations:
             image = "The T1w image"
             how = f"registered nonlinearly to {template.name}"
             moving = self.t1w.volume
-            warp = _normalised_t1w(self.t1w.path, self.t1w.path.stat().st_mtime_ns, template)
+            lesion = self._lesion_in_t1w()
+            how += ", with the lesion masked" * bool(lesion)
+            warp = _normalised_t1w(self.t1w.path, self.t1w.path.stat().st_mtime_ns, template, lesion)
             self._check(f"{image}, {how}", fixed, brain, moving, warp)
         else:
             warn(
@@ -276,6 +287,17 @@ class Registrations:
                 "Look at the registration before you trust any position.",
             )
         return warp
+
+    def _lesion_in_t1w(self) -> _Points:
+        """To the millimetre. A lesion that was drawn on a template has no place there before the registration."""
+        if self.lesion_mask is None:
+            return frozenset()
+        lesion = read_lesion_mask(self.lesion_mask)
+        space = self.space_of(self.lesion_mask, lesion.grid)
+        if space not in (NATIVE, T1W, *self._scans):
+            return frozenset()
+        points = self.from_space(space)(apply_affine(lesion.grid.affine, np.argwhere(lesion.values)))
+        return frozenset(map(tuple, self.from_t1w_image().inverse(points).round().tolist()))
 
     @staticmethod
     def _check(description: str, fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> None:
@@ -307,6 +329,8 @@ def picture_pair(fixed: Volume, brain: Bools, moving: Volume, warp: Warp) -> tup
 
 
 @functools.lru_cache(maxsize=1)
-def _normalised_t1w(path: Path, _modified: int, template: Template) -> Warp:
+def _normalised_t1w(path: Path, _modified: int, template: Template, lesion: _Points) -> Warp:
     """A subject's tasks share it."""
-    return normalisation.register_nonlinearly(*template.read(), read_t1w(path).volume)
+    return normalisation.register_nonlinearly(
+        *template.read(), read_t1w(path).volume, np.reshape(list(lesion), (-1, 3))
+    )

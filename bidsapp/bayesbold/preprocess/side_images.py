@@ -11,11 +11,11 @@ from bayesbold.arrays import Floats, Ints
 from bayesbold.checks.atlas import checked_names
 from bayesbold.config.steps import SideImages
 from bayesbold.dataset.atlas_tables import atlas_table, region_names
-from bayesbold.dataset.images import Volume, read_volume
+from bayesbold.dataset.images import read_volume
 from bayesbold.dataset.runs import parse_entities
 from bayesbold.errors import DataError
 from bayesbold.notices import Notice, issue
-from bayesbold.preprocess.registrations import Registrations
+from bayesbold.preprocess.registrations import Registrations, read_lesion_mask
 from bayesbold.space.atlases import find_atlas
 from bayesbold.space.grid_output import GridOutput
 from bayesbold.space.output import Atlas, Lesion
@@ -81,14 +81,12 @@ def template_atlas(space: str, output: GridOutput) -> Atlas | None:
 
 def read_lesion(path: Path, registrations: Registrations, output: GridOutput) -> Lesion:
     """On the output grid, and as points at its own resolution."""
-    volume, grid = read_volume(path), output.grid
-    inside = np.nan_to_num(volume.values) > 0.5 * min(1.0, float(np.nanmax(volume.values, initial=0)))
+    volume, grid = read_lesion_mask(path), output.grid
     space = registrations.space_of(path, volume.grid)
-    own_points = apply_affine(volume.grid.affine, np.argwhere(inside))
+    own_points = apply_affine(volume.grid.affine, np.argwhere(volume.values))
     points = output.to_fitted.inverse(registrations.from_space(space)(own_points))
-    binary = Volume(inside.astype(np.float32), volume.grid)
     fitted_points = output.to_fitted(world_points(grid))
-    mask = registrations.pull(binary, space, fitted_points, order=0).reshape(grid.shape) > 0
+    mask = registrations.pull(volume, space, fitted_points, order=0).reshape(grid.shape) > 0
     # A lesion smaller than our voxels must not vanish between their centres.
     voxels = np.rint(apply_affine(np.linalg.inv(grid.affine), points)).astype(int)
     mask[tuple(voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T)] = True

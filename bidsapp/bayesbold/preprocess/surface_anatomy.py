@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 
 from bayesbold.arrays import Bools, Floats
 from bayesbold.config.steps import SideImages
-from bayesbold.dataset.images import Grid, grid_of, open_image, read_volume
+from bayesbold.dataset.images import Grid, grid_of, open_image
 from bayesbold.dataset.runs import NATIVE, T1W
 from bayesbold.dataset.surfaces.grayordinates import Grayordinates
 from bayesbold.dataset.surfaces.labels import read_surface_atlas, read_surface_mask
@@ -19,6 +19,7 @@ from bayesbold.errors import DataError, UsageError
 from bayesbold.in_memory import File
 from bayesbold.notices import note, warn
 from bayesbold.preprocess.image_spaces import is_cut_from, space_in_name
+from bayesbold.preprocess.registrations import read_lesion_mask
 from bayesbold.space.output import Atlas, Lesion
 from bayesbold.space.surface_output import Cortex, SurfaceOutput
 from bayesbold.text import listed
@@ -97,7 +98,11 @@ def place_on_surface(
         atlas = Atlas(labels * mesh.mask, names, " and ".join(path.name for path in paths))
     if images.laterality_regions and atlas is None:
         raise UsageError("--laterality-regions needs named regions: give --atlas")
-    regions = atlas.regions(images.laterality_regions) if atlas and images.laterality_regions else None
+    regions = (
+        atlas.regions(images.laterality_regions)
+        if atlas and images.laterality_regions
+        else cortex.layout.cerebrum()
+    )
     lesion = _read_lesion(images.lesion_mask, output, t1w) if images.lesion_mask else None
     return SurfaceAnatomy(
         mesh, replace(output, atlas=atlas, lesion=lesion, laterality_mask=regions), images, files
@@ -118,13 +123,13 @@ def _read_lesion(path: Path, output: SurfaceOutput, t1w: Path | None) -> Lesion:
 
 def _lesion_in_t1w(path: Path, vertices: Floats, t1w: Path | None) -> Lesion:
     """A lesion in the white matter reaches no vertex, and still has a distance from each."""
-    volume = read_volume(path)
+    volume = read_lesion_mask(path)
     if t1w is None or not _is_aligned_with(path, volume.grid, t1w):
         raise DataError(
             f"{path}: on a surface, a lesion must be a mask of that surface; or, with --space fsnative, a volume that "
             "was drawn on fMRIPrep's T1w image"
         )
-    inside = np.nan_to_num(volume.values) > 0.5 * min(1.0, float(np.nanmax(volume.values, initial=0)))
+    inside = volume.values > 0
     voxels = np.rint(apply_affine(np.linalg.inv(volume.grid.affine), vertices)).astype(int)
     is_in_view = ((voxels >= 0) & (voxels < volume.grid.shape)).all(axis=1)
     mask = is_in_view & inside[tuple((voxels * is_in_view[:, None]).T)]

@@ -16,7 +16,7 @@ from bayesbold.dataset.surfaces.names import FSNATIVE, with_other_hemisphere
 from bayesbold.dataset.surfaces.values import open_surface, require_same_mesh
 from bayesbold.errors import DataError, blaming
 from bayesbold.notices import Notice, at_place, issue
-from bayesbold.preprocess.motion import Sampled, censor
+from bayesbold.preprocess.motion import Sampled, censor, level_recovery
 from bayesbold.preprocess.outliers import damaged_volumes
 from bayesbold.preprocess.reference import FIRST_VOLUMES, count_dummy_scans, require_baseline
 from bayesbold.preprocess.scaling import PreprocessedRun, is_usable, refuse_copies, scaled_run
@@ -100,6 +100,7 @@ def _censored(
     changes = np.zeros(signal.shape[1], np.int32)
     for before, after in pairwise(signal):
         changes += before != after
+    level_recovery(signal, acquisition.timing)
     # Each hemisphere and the subcortex stand in for slices, in the search for damage and in the carpet plot.
     parts: Ints = np.searchsorted(
         np.cumsum(list(layout.vertex_counts.values())), np.arange(len(changes)), "right"

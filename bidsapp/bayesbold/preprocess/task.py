@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def preprocess_task(
     images = of_subject(settings.images, first.run.entities.get("sub"))
     looks = [_first_look(acquisition) for acquisition in acquisitions]
     _warn_of_skipped_corrections(first, looks, settings)
-    registrations = _registrations(first, looks[0].corrected)
+    registrations = _registrations(first, looks[0].corrected, images.lesion_mask)
     to_runs = [
         to_later_run(first, registrations, acquisition, look.corrected, settings)
         for acquisition, look in zip(acquisitions, looks, strict=True)
@@ -132,11 +133,17 @@ def _warn_of_skipped_corrections(
         )
 
 
-def _registrations(first: Acquisition, reference: Reference) -> Registrations:
+def _registrations(first: Acquisition, reference: Reference, lesion_mask: Path | None) -> Registrations:
     theirs, anatomy = first.run.preprocessed, first.run.anatomy
     space = theirs.space.get("space", NATIVE) if theirs else NATIVE
     t1w = read_t1w(anatomy) if anatomy and can_align(first.grid) else None
     own = NATIVE if space in RUN_SPACES else space
     return Registrations(
-        reference.volume, reference.brain, own, t1w, theirs, other_anatomies=first.run.other_anatomies
+        reference.volume,
+        reference.brain,
+        own,
+        t1w,
+        theirs,
+        other_anatomies=first.run.other_anatomies,
+        lesion_mask=lesion_mask,
     )

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bayesbold.arrays import Floats, Ints
+from bayesbold.arrays import Bools, Floats, Ints
 from bayesbold.config.steps import SideImages
 from bayesbold.dataset.images import Grid, Volume
 from bayesbold.dataset.runs import NATIVE, T1W
 from bayesbold.domain import Lattice
 from bayesbold.errors import UsageError
+from bayesbold.preprocess.cerebellum import is_in_cerebellum, to_template
 from bayesbold.preprocess.midline import find_midline
 from bayesbold.preprocess.registrations import Registrations
 from bayesbold.preprocess.side_images import (
@@ -85,9 +86,24 @@ def place(
             "--laterality-regions needs named regions: give --atlas, or a --space that has an atlas"
         )
     regions = atlas.regions(images.laterality_regions) if atlas and images.laterality_regions else None
+    if regions is None and midline is not None:
+        regions = _cerebrum(registrations, space, output)
     lesion = read_lesion(images.lesion_mask, registrations, output) if images.lesion_mask else None
     output = replace(output, atlas=atlas, lesion=lesion, laterality_mask=regions)
     return VolumeAnatomy(lattice, registrations, output, images)
+
+
+def _cerebrum(registrations: Registrations, space: str, output: GridOutput) -> Bools | None:
+    """On the output grid. None where the cerebellum cannot be found."""
+    points = output.points(np.argwhere(output.mask))
+    if not (registrations.own if space == NATIVE else space).startswith("MNI152"):
+        matrix = to_template(registrations.brain, registrations.reference.grid)
+        if matrix is None:
+            return None
+        points = apply_affine(matrix, output.to_fitted(points))
+    cerebrum = output.mask
+    cerebrum[output.mask] = ~is_in_cerebellum(points)
+    return cerebrum
 
 
 def _destination(registrations: Registrations, space: str) -> tuple[Grid, Warp]:

@@ -1,1 +1,1 @@
-"""Learns a contrast's latencies and shared noise. That takes a test, so it stands above the first level."""
+"""Learns a contrast's responses and shared noise. That takes a test, so it stands above the first level."""

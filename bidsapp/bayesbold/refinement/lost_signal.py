@@ -8,7 +8,7 @@ import numpy as np
 from bayesbold.arrays import Floats, Ints
 from bayesbold.first_level.profile import Profile
 from bayesbold.plugin import Estimate
-from bayesbold.refinement.latency import Lags
+from bayesbold.refinement.choice import Choice
 
 LEAST_KEPT_IN_AREAS = 0.9
 OBVIOUS_T = 6.0
@@ -17,11 +17,11 @@ LEAST_KEPT_IN_OBVIOUS = 0.7
 _FEWEST_VOXELS = 10
 
 
-def weakened_areas(profile: Profile, lags: Lags) -> Floats | None:
+def weakened_areas(profile: Profile, choice: Choice) -> Floats | None:
     """(voxels,): the signs of the significant areas, if they have lost too much of their effect."""
-    signs = np.sign(_at(profile.effects, lags.of_voxels)) * lags.is_in_area
+    signs = np.sign(_at(profile.effects, choice.of_voxels)) * choice.is_in_area
     return (
-        signs if signs.any() and _kept_share(profile, lags.of_voxels, signs) < LEAST_KEPT_IN_AREAS else None
+        signs if signs.any() and _kept_share(profile, choice.of_voxels, signs) < LEAST_KEPT_IN_AREAS else None
     )
 
 

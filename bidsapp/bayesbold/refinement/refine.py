@@ -1,4 +1,4 @@
-"""From a contrast's plain fit to the refined one, with the learned latency and without the shared noise."""
+"""From a contrast's plain fit to the refined one, with the learned responses and without the shared noise."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,47 +18,56 @@ from bayesbold.first_level.origin import FromRuns, from_runs
 from bayesbold.first_level.profile import Profile
 from bayesbold.first_level.shared_noise import FEWEST_DEGREES
 from bayesbold.notices import against_error_rate, collect_notices, issue, note
-from bayesbold.refinement.area_latency import area_latency, check_late_areas
-from bayesbold.refinement.latency import SEARCH_SHARE, Lags, choose_lags
+from bayesbold.refinement.area_latency import area_latency, check_late_areas, has_wrong_clock
+from bayesbold.refinement.artefacts import check_artefacts, take_out_artefacts
+from bayesbold.refinement.choice import Choice, choose
 from bayesbold.refinement.lost_signal import erased_areas, weakened_areas
+from bayesbold.refinement.search import SEARCH_SHARE
+from bayesbold.refinement.shapes import family_for
 from bayesbold.text import listed_runs
 
 FEWEST_VOXELS = 200
 """The search judges a map against its own spread, which fewer voxels do not show."""
-_SEARCH = Estimator(LATENCIES, is_search=True)
 
 
 def refine(plain: ContrastData, settings: InferenceSettings) -> ContrastData:
-    """The data that models take. Without time series, or with both steps switched off, that is `plain` itself."""
+    """The data that models take. For a group, or with both steps switched off, that is `plain` itself."""
     origin = from_runs(plain)
+    if plain.nulls.is_approximate:
+        return _discounted(plain)
     if origin is None or not (design := origin.runs[0].plan.design).is_refined:
         return plain
     with collect_notices() as notices:
+        # On a wrong clock, a true response can come with no delay.
+        family = family_for(origin.rows, with_artefact=not has_wrong_clock(plain))
         estimator = Estimator(
-            LATENCIES,
-            is_search=design.learn_latency and _can_learn_latency(plain, origin),
-            removes_noise=design.shared_noise and not design.hrf_pilot,
+            family,
+            is_search=(design.learn_latency or design.hrf_pilot) and _can_search(plain, origin),
+            removes_noise=design.shared_noise,
         )
         profiles = [estimator.profile(row) for row in origin.rows]
         _note_what_is_not_learned(origin, profiles[0])
-        # The plain fit too must rule out nothing that another latency allows.
-        origin = replace(origin, bound_at_any_latency=profiles[0].bound)
+        # The plain fit too must rule out nothing that another response allows.
+        origin = replace(origin, bound_under_any_response=profiles[0].bound)
+
+        choice = _choice(plain, estimator, profiles, settings)
+        removes_noise = any(profiles[0].components)
+        if removes_noise and _restore_lost_areas(plain, origin, estimator, profiles, choice):
+            choice = _choice(plain, estimator, profiles, settings)
+        artefacts = [take_out_artefacts(profile, choice) for profile in profiles]
+        issue(*check_artefacts(plain, origin.contrast.name, choice))
+        responses = np.where(choice.is_artefact, choice.of_subject, choice.of_voxels)
+        origin = replace(origin, family=family, responses=responses)
         plain = replace(plain, origin=origin)
 
-        lags = _lags(plain, estimator, profiles, settings)
-        removes_noise = any(profiles[0].components)
-        if removes_noise and _restore_lost_areas(plain, origin, estimator, profiles, lags):
-            lags = _lags(plain, estimator, profiles, settings)
-        refined = (
-            _at_lags(plain, estimator, profiles, lags) if estimator.is_search or removes_noise else plain
-        )
-        timing = _timing(refined.rows, profiles, lags) if estimator.is_search else None
+        is_changed = estimator.is_search or removes_noise
+        refined = _as_chosen(plain, estimator, profiles, choice) if is_changed else plain
+        timing = _timing(refined.rows, profiles, choice) if estimator.is_search else None
         if timing:
-            issue(*check_late_areas(refined, origin, timing, lags.is_in_area))
+            issue(*check_late_areas(refined, origin, timing, choice))
     if design.shared_noise and plain.is_signed:
-        estimate = replace(refined.estimate, redundancy=redundancy(refined.nulls))
-        refined = replace(refined, rows=[Row(estimate, refined.nulls)])
-    origin = replace(origin, plain=plain, latencies=LATENCIES.lags[lags.of_voxels], timing=timing)
+        refined = _discounted(refined)
+    origin = replace(origin, plain=plain, timing=timing, artefacts=max(artefacts, key=np.linalg.norm))
     return replace(refined, origin=origin).with_notices(*notices)
 
 
@@ -68,25 +77,33 @@ def unrefined(contrast: ContrastData) -> ContrastData:
     return (origin and origin.plain) or contrast
 
 
-def _lags(
+def _discounted(contrast: ContrastData) -> ContrastData:
+    """With the allowance for the noise that neighbours share."""
+    estimate = replace(contrast.estimate, redundancy=redundancy(contrast.nulls))
+    return replace(contrast, rows=[Row(estimate, contrast.nulls)])
+
+
+def _choice(
     plain: ContrastData, estimator: Estimator, profiles: Sequence[Profile], settings: InferenceSettings
-) -> Lags:
+) -> Choice:
     if not estimator.is_search:
-        return Lags.on_time(estimator.family, plain.lattice.size)
-    return choose_lags(plain.lattice, profiles, settings.decision.error_rate, settings.threads)
+        return Choice.on_time(estimator.family, plain.lattice.size)
+    return choose(plain.lattice, profiles, settings.decision.error_rate, settings.threads)
 
 
 def _restore_lost_areas(
-    plain: ContrastData, origin: FromRuns, estimator: Estimator, profiles: list[Profile], lags: Lags
+    plain: ContrastData, origin: FromRuns, estimator: Estimator, profiles: list[Profile], choice: Choice
 ) -> bool:
     """Make each profile again from which the shared noise has taken a response. Returns whether there was one."""
     family = estimator.family
     # Every fourth candidate is enough to see what is obvious.
-    candidates = np.arange(0, len(family), 4) if estimator.is_search else np.array([family.own])
+    candidates = (
+        np.flatnonzero(~family.having("instant"))[::4] if estimator.is_search else np.array([family.own])
+    )
     is_any_lost = False
     for number, (row, in_runs) in enumerate(zip(plain.rows, origin.rows, strict=True)):
         # An F contrast's areas need not respond in every row.
-        signs: Floats | None = weakened_areas(profiles[number], lags) if plain.is_signed else None
+        signs: Floats | None = weakened_areas(profiles[number], choice) if plain.is_signed else None
         if signs is None:
             signs = erased_areas(profiles[number], row.estimate, candidates)
         if signs is not None:
@@ -95,12 +112,10 @@ def _restore_lost_areas(
     return is_any_lost
 
 
-def _can_learn_latency(plain: ContrastData, origin: FromRuns) -> bool:
+def _can_search(plain: ContrastData, origin: FromRuns) -> bool:
     """A note says why not."""
-    designs = map(_SEARCH.design, origin.runs, origin.rows[0].fits)
-    if origin.runs[0].plan.design.hrf_pilot:
-        cause = "the pilot has chosen each voxel's response"
-    elif against_error_rate(plain.notices):
+    designs = map(Estimator(LATENCIES, is_search=True).design, origin.runs, origin.rows[0].fits)
+    if against_error_rate(plain.notices):
         cause = "a search would have no error rate"
     elif plain.lattice.size < FEWEST_VOXELS:
         cause = f"there are fewer than {FEWEST_VOXELS} voxels"
@@ -110,7 +125,8 @@ def _can_learn_latency(plain: ContrastData, origin: FromRuns) -> bool:
         return True
     note(
         "latency_not_learned",
-        f"The latency is not learned, since {cause}. An area that responds late may be missed, but is not ruled out.",
+        f"The response's latency and shape are not learned, since {cause}. An area that responds late, or with another "
+        "shape, may be missed, but is not ruled out.",
     )
     return False
 
@@ -121,11 +137,7 @@ def _note_what_is_not_learned(origin: FromRuns, profile: Profile) -> None:
         run.plan.run.name for run, count in zip(origin.runs, profile.components, strict=True) if not count
     ]
     if design.shared_noise and without:
-        cause = (
-            "the pilot has chosen each voxel's response"
-            if design.hrf_pilot
-            else "there are too few volumes or voxels"
-        )
+        cause = "there are too few volumes or voxels"
         note("shared_noise_not_learned", f"The shared noise stays in {listed_runs(without)}, since {cause}.")
     if profile.is_mimicked and not origin.contrast.rows:
         note(
@@ -136,18 +148,20 @@ def _note_what_is_not_learned(origin: FromRuns, profile: Profile) -> None:
         )
 
 
-def _at_lags(
-    plain: ContrastData, estimator: Estimator, profiles: Sequence[Profile], lags: Lags
+def _as_chosen(
+    plain: ContrastData, estimator: Estimator, profiles: Sequence[Profile], choice: Choice
 ) -> ContrastData:
     error_share = 1 - SEARCH_SHARE * estimator.is_search
     rows = []
     for row, profile in zip(plain.rows, profiles, strict=True):
-        chosen = Chosen.of(profile, lags.of_voxels, lags.of_subject, row.estimate)
+        chosen = Chosen.of(profile, choice.of_voxels, choice.of_subject, row.estimate)
         rows.append(Row(chosen.estimate, SurrogateMaps(chosen, error_share)))
     return replace(plain, rows=rows, f=None if plain.is_signed else mean_square_t(rows))
 
 
-def _timing(rows: Sequence[Row], profiles: Sequence[Profile], lags: Lags) -> Timing:
-    seconds = profiles[0].family.lags
-    of_area = partial(area_latency, rows, [profile.t for profile in profiles], seconds, lags.of_voxels)
-    return Timing(float(seconds[lags.of_subject]), seconds[lags.of_voxels], of_area)
+def _timing(rows: Sequence[Row], profiles: Sequence[Profile], choice: Choice) -> Timing:
+    seconds = choice.family.lags
+    of_area = partial(area_latency, rows, [profile.t for profile in profiles], choice)
+    return Timing(
+        float(seconds[choice.of_subject]), seconds[choice.of_voxels], of_area, choice.family.other_shapes
+    )

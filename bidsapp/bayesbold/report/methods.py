@@ -7,7 +7,7 @@ from bayesbold.config.sections import GROUP_MODEL
 from bayesbold.derivatives.reading import Preparation, Result
 from bayesbold.derivatives.sidecars import DesignSidecar, StatmapSidecar
 from bayesbold.design.family import LATENCIES
-from bayesbold.refinement.latency import SEARCH_SHARE
+from bayesbold.refinement.search import SEARCH_SHARE
 from bayesbold.results.result import REFINED
 from bayesbold.sampler.posterior import STANDARD
 from bayesbold.text import reworded
@@ -67,6 +67,8 @@ def _data(preparation: Preparation, results: Sequence[Result]) -> Sentences:
     if runs := list(preparation.designs().values()):
         yield from _preprocessing(runs, any(notice.code == "no_confounds" for notice in facts.notices))
         yield from _design(runs)
+    if any(notice.code == "contrast_between_runs" for notice in facts.notices):
+        yield "Conditions that share no run were each estimated in their own runs, with equal weights.", ""
     for result in results:
         if result.model == REFINED:
             yield from _refinement(result.sidecar)
@@ -120,7 +122,7 @@ def _preprocessing(runs: list[DesignSidecar], is_of_another_pipeline: bool) -> S
 def _design(runs: list[DesignSidecar]) -> Sentences:
     first, options, spikes = runs[0], runs[0].options, sum(run.spikes for run in runs)
     hrf = _HRFS[options["hrf"]] + (" and its time derivative" if options["hrf_derivative"] else "")
-    hrf += ", with each voxel's shape and lag chosen by least squares" if options["hrf_pilot"] else ""
+    hrf += ", with each voxel's shape and lag chosen from the data" if options["hrf_pilot"] else ""
     hrf += ", and sampled at each slice's own times" if first.slice_times_modelled else ""
     yield f"Conditions were convolved with {hrf}.", _GLOVER if options["hrf"] == "glover" else ""
     if shift := options.get("onset_shift_seconds"):
@@ -165,6 +167,10 @@ def _refinement(sidecar: StatmapSidecar) -> Sentences:
             f"found significant, with {SEARCH_SHARE:.0%} of the error rate.",
             "",
         )
+        if sidecar.shapes:
+            yield f"The search also tried responses of other shapes ({', '.join(sidecar.shapes)}).", ""
+        if any(entry.stat == "artefact" for entry in sidecar.maps):
+            yield "Areas that followed the task with no delay were modelled as artefact.", ""
         yield f"For {sidecar.contrast.name}, most voxels were fitted at {sidecar.subject_latency:+g} s.", ""
     is_skipped = any(notice.code == "shared_noise_not_learned" for notice in sidecar.notices)
     if sidecar.options["design"]["shared_noise"]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,7 @@ _STANDARD_MAPS = (
     "ess",
     "F",
     "omitted",
+    "artefact",
 )
 _STANDARD_TABLES = (
     "clusters",
@@ -68,6 +68,7 @@ class Highlights:
     omitted: list[tuple[Row, Figure]]
     """The largest areas that are significant without smoothing, and that the map leaves out."""
     latency: Figure | None
+    artefact: Figure | None
 
 
 @dataclass(frozen=True)
@@ -96,11 +97,8 @@ def panels_of(section: Section, threads: int = 1) -> list[Panel]:
     shown_clusters = [row for result in section.models for row in rows_of(result.table("clusters"))[:5]]
     scene = scene_of(first, shown_clusters, threads)
     scales: dict[str, Scale] = {}
-    latency = next(
-        (result.path("latency") for result in others if result.model == REFINED and result.has("latency")),
-        None,
-    )
-    panels = [_panel(first, scene, scales, partial(_highlights, latency=latency))]
+    refined = next((result for result in section.results if result.model == REFINED), None)
+    panels = [_panel(first, scene, scales, partial(_highlights, refined=refined))]
     return panels + [_panel(result, scene.of_result(result), scales) for result in others]
 
 
@@ -153,7 +151,7 @@ def _panel(
     return replace(panel, highlights=highlight(panel, layer)) if highlight else panel
 
 
-def _highlights(panel: Panel, layer: Layer, latency: Path | None) -> Highlights:
+def _highlights(panel: Panel, layer: Layer, refined: Result | None) -> Highlights:
     result, scene = panel.result, panel.scene
     caption = panel.overview.caption
     is_significant = ~np.isnan(layer.values)
@@ -179,7 +177,8 @@ def _highlights(panel: Panel, layer: Layer, latency: Path | None) -> Highlights:
         glass_brain=scene.glass_brain(glass_caption, layer) if is_significant.any() else None,
         main_clusters=main_clusters(result, scene, layer, panel.clusters, panel.peaks),
         omitted=_omitted_figures(panel, layer),
-        latency=_latency_figure(scene, latency, is_significant) if latency and is_significant.any() else None,
+        latency=_latency_figure(scene, refined, is_significant) if is_significant.any() else None,
+        artefact=_artefact_figure(scene, refined),
     )
 
 
@@ -194,8 +193,24 @@ def _omitted_figures(panel: Panel, layer: Layer) -> list[tuple[Row, Figure]]:
     ]
 
 
-def _latency_figure(scene: Scene, path: Path, is_significant: Bools) -> Figure | None:
-    seconds = scene.read(path)
+def _refined_map(scene: Scene, refined: Result | None, stat: str) -> Array | None:
+    return scene.read(refined.path(stat)) if refined and refined.has(stat) else None
+
+
+def _artefact_figure(scene: Scene, refined: Result | None) -> Figure | None:
+    sizes = _refined_map(scene, refined, "artefact")
+    if sizes is None or sizes.shape != scene.has_data.shape or not sizes.any():
+        return None
+    caption = (
+        "Artefact, and no activation: these places change with the task at once, with none of the delay that a BOLD "
+        "response has. Speech and head motion do that."
+    )
+    top = float(f"{np.quantile(np.abs(sizes[sizes != 0]), 0.98):.2g}")
+    return scene.overview(caption, Layer(np.where(sizes != 0, sizes, np.nan), Scale.spanning(-top, top)))
+
+
+def _latency_figure(scene: Scene, refined: Result | None, is_significant: Bools) -> Figure | None:
+    seconds = _refined_map(scene, refined, "latency")
     if seconds is None or seconds.shape != is_significant.shape:
         return None
     caption = (

@@ -1,4 +1,4 @@
-"""Each cluster's latency, and whether that leaves its sign in doubt."""
+"""Each cluster's shape and latency, and whether that leaves its sign in doubt."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,7 @@ from bayesbold.refinement.area_latency import LATE_SECONDS, MAIN_SHARE, SMALLEST
 def latency_columns(latencies: Sequence[Latency]) -> dict[str, list[Any]]:
     """For the table of clusters."""
     return {
+        "shape": [latency.shape for latency in latencies],
         "latency": [latency.seconds for latency in latencies],
         "latency_low": [latency.low for latency in latencies],
         "latency_high": [latency.high for latency in latencies],

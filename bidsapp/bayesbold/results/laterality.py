@@ -1,5 +1,6 @@
 """The laterality index, (left − right) / (left + right), over a range of thresholds."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,10 @@ UNEVEN_DATA = 0.7
 UNEVEN_SECONDS = 2.5
 _FEWEST_TIMED_VOXELS = 5
 _MANY_LATE = 0.1
+LEAST_PROBABILITY = 0.1
+"""Voxels under it are left out of the interval. They are many, and lie evenly on both sides."""
+_LEVELS = np.linspace(0.005, 0.995, 100)
+_DRAWS = 2000
 
 
 def laterality_table(
@@ -54,6 +59,26 @@ def laterality_table(
         "caveat": [caveat or "n/a"] * len(selections),
     }
     return columns, notices
+
+
+def laterality_interval(areas: Sequence[tuple[Floats, Floats]], index: float) -> tuple[float, float]:
+    """A 95% interval for the index of the voxels that truly respond, widened to hold `index`.
+
+    Each area has its voxels' probabilities of a response, and their distances from the midline. An area is real or
+    not as a whole, and its border moves as a whole. So each draw cuts each area at one level of its own.
+    """
+    counts = np.zeros((len(areas), len(_LEVELS), 2), np.int32)
+    for own, (probabilities, rightwards_mm) in zip(counts, areas, strict=True):
+        for side, is_on_side in enumerate([rightwards_mm < -MIDLINE_GAP_MM, rightwards_mm > MIDLINE_GAP_MM]):
+            own[:, side] = is_on_side.sum() - np.searchsorted(np.sort(probabilities[is_on_side]), _LEVELS)
+    levels = np.random.Generator(np.random.PCG64(0)).integers(len(_LEVELS), size=(_DRAWS, len(areas)))
+    left, right = counts[np.arange(len(areas)), levels].sum(axis=1).T
+    if np.isnan(index) or not (left + right).any():
+        return np.nan, np.nan
+    # A few voxels say little of a side, so their counts are taken as a sample.
+    shares = np.random.Generator(np.random.PCG64(0)).beta(left + 0.5, right + 0.5)
+    low, high = np.quantile(2 * shares - 1, [0.025, 0.975])
+    return min(float(low), index), max(float(high), index)
 
 
 def _lacking_side(sides: dict[str, Bools]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from bayesbold.arrays import Floats
 from bayesbold.contrast.data import ContrastData
 from bayesbold.decisions.decision import Case, Decision
+from bayesbold.decisions.p_active import calibration_factors
 from bayesbold.decisions.rules.cluster import decide_f
 from bayesbold.evidence.evidence import Evidence
 from bayesbold.fitting.fit_input import Target
@@ -20,6 +21,7 @@ from bayesbold.space.output import OutputSpace
 
 GLM = "glm"
 REFINED = "refined"
+_SIDE_OF_PROBABILITY = {"ppm": 0, "positive": 0, "negative": 1}
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,11 @@ def _f_result(evidence: Evidence, f: Floats, label: str) -> DecidedResult:
 def model_result(case: Case, decision: Decision) -> ModelResult:
     """Gather the standard maps and tables, and then the model's own."""
     target = case.target
-    standard_maps = _standard_maps(case, decision)
+    factors = calibration_factors(case, decision)
+    standard_maps = _calibrated(_standard_maps(case, decision), factors)
+    own_maps = _calibrated(_own_maps(case), factors)
     test_maps = case.evidence.maps(case.posterior.mean, target.voxels)
-    maps = [*standard_maps, *decision.maps, *test_maps, *_own_maps(case), *target.contrast.origin.model_maps]
+    maps = [*standard_maps, *decision.maps, *test_maps, *own_maps, *target.contrast.origin.model_maps]
     tables = [with_world_columns(table, target.output) for table in case.fit.tables]
     tables += trace_tables(case.fit.posterior)
     omitted_maps, omitted_tables = omitted_areas(case, decision)
@@ -133,6 +137,19 @@ def model_result(case: Case, decision: Decision) -> ModelResult:
         decision,
         case,
     )
+
+
+def _calibrated(maps: Sequence[Map], factors: Floats | None) -> list[Map]:
+    """A model's own probability takes a blob of noise for a sure area."""
+    calibrated = []
+    for own in maps:
+        if factors is not None and own.stat in _SIDE_OF_PROBABILITY:
+            values = own.values * factors[_SIDE_OF_PROBABILITY[own.stat]]
+            own = replace(
+                own, values=values, description=f"{own.description} It is calibrated, as stat-pactive is."
+            )
+        calibrated.append(own)
+    return calibrated
 
 
 def _standard_maps(case: Case, decision: Decision) -> list[Map]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayesbold.arrays import Array
+from bayesbold.arrays import Array, Bools
 from bayesbold.decisions.decision import Decision
 from bayesbold.evidence.evidence import Evidence
 from bayesbold.first_level.origin import from_runs
@@ -14,12 +14,12 @@ from bayesbold.plugin import Map, Table
 from bayesbold.results.cluster_evidence import evidence_columns
 from bayesbold.results.clusters import cluster_table, numbered_clusters
 from bayesbold.results.latency import check_signs, latency_columns
-from bayesbold.results.laterality import laterality_table
+from bayesbold.results.laterality import LEAST_PROBABILITY, laterality_interval, laterality_table
 from bayesbold.results.peaks import RADIUS_MM, peak_table, vein_column
 from bayesbold.sampler import Posterior
-from bayesbold.space.output import OutputSpace
+from bayesbold.space.output import Columns, OutputSpace
 
-_TABLED_MAPS = ("decision", "z", "effect", "variance", "testz")
+_TABLED_MAPS = ("decision", "z", "effect", "variance", "testz", "pactive")
 
 
 def region_tables(maps: Sequence[Map], decision: Decision, target: Target, evidence: Evidence) -> list[Table]:
@@ -72,11 +72,34 @@ def _laterality(volumes: Mapping[str, Array], target: Target) -> list[Table]:
     z, labels = volumes["z"][counted], volumes["decision"][counted]
     columns, notices = laterality_table(z, labels, rightwards_mm, latency)
     issue(*notices)
+    columns |= _interval_columns(columns, volumes, counted, output, 1)
     if target.contrast.is_signed:
         negative, _ = laterality_table(-z, -labels, rightwards_mm, latency)
+        negative |= _interval_columns(negative, volumes, counted, output, -1)
         columns |= {f"{name}_negative": cells for name, cells in negative.items() if name != "selection"}
-    where = ", ".join(target.contrast.anatomy.images.laterality_regions) or "the whole brain"
+    whole = "the whole brain" if output.laterality_mask is None else "the brain without the cerebellum"
+    where = ", ".join(target.contrast.anatomy.images.laterality_regions) or whole
     return [Table("laterality", f"(left − right) / (left + right), of voxel counts in {where}.", columns)]
+
+
+def _interval_columns(
+    table: Columns, volumes: Mapping[str, Array], counted: Bools, output: OutputSpace, sign: int
+) -> Columns:
+    """For the table's first row, where there is a calibrated probability."""
+    if "pactive" not in volumes:
+        return {}
+    distances = np.zeros(counted.shape)
+    distances[counted] = output.rightwards_mm(counted)
+    is_likely = counted & (volumes["pactive"] > LEAST_PROBABILITY) & (sign * volumes["effect"] > 0)
+    pieces = [tuple(piece.T) for piece in output.pieces(is_likely)]
+    index, *others = table["laterality_index"]
+    low, high = laterality_interval(
+        [(volumes["pactive"][piece], distances[piece]) for piece in pieces], index
+    )
+    return {
+        "laterality_low": [low, *[np.nan] * len(others)],
+        "laterality_high": [high, *[np.nan] * len(others)],
+    }
 
 
 def trace_tables(posterior: Posterior) -> list[Table]:

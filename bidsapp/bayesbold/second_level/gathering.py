@@ -12,6 +12,7 @@ from bayesbold.arrays import Bools, Floats
 from bayesbold.checks.subjects import check_subjects, compare_subjects
 from bayesbold.config.sections import ExecutionConfig, GroupConfig
 from bayesbold.config.steps import SideImages
+from bayesbold.contrast.data import PERCENT
 from bayesbold.dataset.effect_maps import SubjectMaps
 from bayesbold.domain import Domain
 from bayesbold.domain.smoothness import fwhm_voxels, neighbour_correlations
@@ -24,7 +25,6 @@ from bayesbold.second_level.design import SPARE_SUBJECTS, GroupDesign
 from bayesbold.second_level.subject_maps import Layout, common_layout, read_subject
 from bayesbold.second_level.vetting import vetted
 
-OWN_UNITS = "the maps' units"
 _SAMPLE_VOXELS = 8000
 _SMOOTHNESS_MAPS = 6
 
@@ -91,7 +91,7 @@ def gather_cohort(
     columns |= {"relative_scale": figures.relative_scale, "agreement": figures.agreement}
     for name, values in columns.items():
         rows = [row | {name: value} for row, value in zip(rows, values, strict=True)]
-    if units == OWN_UNITS:
+    if units != PERCENT:
         cohort.unit = 2 * float(np.median(np.nanstd(samples, axis=0)))
     differences = np.nan_to_num(np.diff(first_maps, axis=0))
     fwhm = fwhm_voxels(neighbour_correlations(lattice, differences))

@@ -121,9 +121,7 @@ class StatsModel:
     def apply(self, run: Acquisition, config: DesignConfig) -> Applied:
         """Names in X that are variables of the events, or that a contrast tests, are conditions; the rest confounds."""
         timing = run.timing
-        events = read_events(
-            run.events, None, timing.volumes * timing.repetition_time, config.onset_shift_seconds
-        )
+        events = read_events(run.events, None, timing.seconds, config.onset_shift_seconds)
         found = run_instructions(self.path, self.instructions, self.columns, events, timing, run.confounds)
         confounds = (
             None

@@ -15,7 +15,7 @@ from bayesbold.config.models import (
 from bayesbold.config.schema import Config
 from bayesbold.config.sections import GroupConfig
 from bayesbold.config.steps import SideImages
-from bayesbold.contrast.data import PERCENT, ContrastData
+from bayesbold.contrast.data import ContrastData
 from bayesbold.dataset import annex
 from bayesbold.dataset.runs import parse_entities
 from bayesbold.dataset.surfaces.names import is_surface_file
@@ -30,7 +30,7 @@ from bayesbold.notices import collect_notices, issue, warn
 from bayesbold.sampler.runner import OnProgress
 from bayesbold.second_level.contrast import group_contrast_data
 from bayesbold.second_level.design import GroupDesign, Term, covariate_design, node_design
-from bayesbold.second_level.gathering import OWN_UNITS, gather_cohort
+from bayesbold.second_level.gathering import gather_cohort
 from bayesbold.stats_models.model import StatsModel
 from bayesbold.stats_models.nodes import GroupNode
 from bayesbold.text import listed
@@ -195,11 +195,10 @@ def cohort_analysis(
 
 def _load(cohort: CohortInput, design: GroupDesign, config: Config, images: SideImages) -> Loaded:
     log.info("%s: reading %d subjects", cohort.name, len(cohort.subjects))
-    units = PERCENT if cohort.subjects[0].underlay else OWN_UNITS
     with collect_notices() as notices:
         issue(*cohort.notices)
         level = gather_cohort(
-            cohort.subjects, design, cohort.space, units, config.group, images, config.execution
+            cohort.subjects, design, cohort.space, cohort.units, config.group, images, config.execution
         )
 
     def contrast_data(term: Term) -> ContrastData:

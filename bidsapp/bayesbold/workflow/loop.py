@@ -144,7 +144,9 @@ class _Fits:
 
     @cached_property
     def as_measured(self) -> Evidence:
-        """The plain fit, with the refinement's bound on what may be ruled out."""
+        """The plain fit, with the refinement's choice of responses and its bound on what may be ruled out."""
+        if self.refined is self.plain:
+            return self.plain
         return Evidence(unrefined(self.refined.contrast), self.settings)
 
 
@@ -154,7 +156,7 @@ def _take(
     chosen = step.chosen
     if chosen is None:
         fits = fits_of(step.inputs[0])
-        return [unsmoothed_result(fits.plain if step.label == GLM else fits.refined, step.label)]
+        return [unsmoothed_result(fits.as_measured if step.label == GLM else fits.refined, step.label)]
     evidence = {}
     for contrast in dict.fromkeys([*step.inputs, *step.outputs]):
         fits = fits_of(contrast)

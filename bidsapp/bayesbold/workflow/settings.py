@@ -36,8 +36,6 @@ def check_config(
         raise UsageError("--per-run keeps runs apart, and --combine joins them; use one or the other")
     for expression in config.contrasts.values():
         parse_rows(expression)
-    if config.design.hrf_pilot and config.design.hrf not in ("gamma", "poisson"):
-        raise UsageError("design.hrf_pilot needs design.hrf to be gamma or poisson")
     if level == "participant" and is_surface_space(config.space) and not on_surface:
         if not config.derivatives:
             raise UsageError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bayesbold.arrays import Array, Floats, Ints
+from bayesbold.arrays import Array, Bools, Floats, Ints
 from bayesbold.dataset.images import Grid
 from bayesbold.dataset.surfaces.names import HEMISPHERES
 
@@ -107,6 +107,14 @@ class Grayordinates:
             ]
             sides[self.vertex_count :] = np.array(of_structures)[self.subcortex.structures]
         return sides
+
+    def cerebrum(self) -> Bools:
+        """An image that is false in the cerebellum."""
+        is_cerebrum = np.ones(self.shape, bool)
+        if self.subcortex:
+            of_structures = [not name.startswith("CEREBELLUM") for name in self.subcortex.names]
+            is_cerebrum[self.vertex_count :] = np.array(of_structures)[self.subcortex.structures]
+        return is_cerebrum
 
     def conflicts_with(self, other: "Grayordinates") -> bool:
         """Whether a part that both have lies on another mesh or grid, or they have no part in common."""

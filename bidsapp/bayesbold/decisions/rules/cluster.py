@@ -11,7 +11,7 @@ from bayesbold.decisions.p_active import calibrated_probabilities
 from bayesbold.domain import Domain
 from bayesbold.evidence.cluster_test import FORMING_Z, ClusterTest, piece_p_values
 from bayesbold.evidence.evidence import Evidence
-from bayesbold.evidence.neighbour_noise import border_level, within_border
+from bayesbold.evidence.neighbour_noise import BORDER_HEIGHT, highest_neighbour, within_border
 from bayesbold.notices import Notice, against_error_rate
 from bayesbold.plugin import ZMaps
 
@@ -97,7 +97,9 @@ def _within_borders(candidates: Candidates, case: Case) -> Candidates:
     is_own = within_border(case.target.contrast, candidates.labels) > 0.5
     if is_own.all():
         return candidates
-    standard = f"{candidates.standard} Its unsmoothed effect must reach half of its highest neighbour's."
+    standard = (
+        f"{candidates.standard} Its unsmoothed effect must reach about half of its highest neighbour's."
+    )
     return Candidates(candidates.labels * is_own, candidates.p_values, standard)
 
 
@@ -128,5 +130,6 @@ def by_touching(
 def _is_skirt(mean: Floats, domain: Domain, classical_z: Floats) -> Bools:
     """Smoothing spreads an edge, which then lies at half its height. A voxel that is clear by itself stays."""
     signs = np.sign(mean)
-    is_skirt: Bools = (np.abs(mean) < border_level(domain, mean, signs)) & (classical_z * signs < FORMING_Z)
+    border = BORDER_HEIGHT * highest_neighbour(domain, mean, signs)
+    is_skirt: Bools = (np.abs(mean) < border) & (classical_z * signs < FORMING_Z)
     return is_skirt

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
+from bayesbold.config.sections import DEFAULT_MODEL
 from bayesbold.dataset.runs import join_entities
 from bayesbold.design.plan import Contrast, TaskContrast, TaskPlan, combined
 from bayesbold.errors import UsageError
@@ -38,6 +39,8 @@ def model_fits(
     if not contrasts:
         return []
     needs = chosen.needs
+    for key in contrasts:
+        _check_runs_suit(chosen, key)
     input_sets = [[key] for key in contrasts]
     if isinstance(needs, NeedsSeries):
         parts = _by_run(contrasts) if needs.per_run else contrasts
@@ -54,6 +57,18 @@ def model_fits(
                 (inputs, [inputs[0] if needs.two_resolutions else _merged(inputs)]) for inputs in input_sets
             ]
     return [(inputs, inputs) for inputs in input_sets]
+
+
+def _check_runs_suit(chosen: ChosenModel, key: TaskContrast) -> None:
+    """Only a model of the combined estimate can take any runs."""
+    takes_series = isinstance(chosen.needs, NeedsSeries)
+    if key.contrast.is_between_runs and (takes_series or chosen.joins_maps):
+        need = f"the conditions of '{key.contrast.name}' in one run"
+    elif takes_series and not all(key.task.runs[number].timing.is_even for number in key.runs):
+        need = "evenly spaced volumes, and VolumeTiming has gaps"
+    else:
+        return
+    raise UsageError(f"{key.name}: the model {chosen.name} needs {need}; use --model {DEFAULT_MODEL}")
 
 
 def _by_run(contrasts: Sequence[TaskContrast]) -> list[TaskContrast]:

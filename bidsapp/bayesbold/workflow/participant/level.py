@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bayesbold.config.models import with_leading_model
 from bayesbold.config.schema import Config
 from bayesbold.config.steps import Planning, Selection
 from bayesbold.dataset.acquisition import read_acquisition
@@ -43,7 +42,6 @@ def run_participants(
     output = Output(
         out_dir, {"raw": bids_dir} | ({"fmriprep": config.derivatives} if config.derivatives else {})
     )
-    config = with_leading_model(config)
     stats_model = StatsModel.read(config.stats_model) if config.stats_model else None
     if stats_model and (space := stats_model.select_space(config.space)) != config.space:
         config = config.model_copy(update={"space": space})

@@ -32,7 +32,7 @@ def _run_lines(task: TaskPlan, run: RunPlan) -> list[str]:
         later = f"; {listed(run.design.confounds)} to come" if run.design.confounds else ""
         run = replace(run, design=run.design.model_copy(update={"confounds": []}))
     design = run_design(run, run.dummy_scans or 0, run.confounds or {})
-    vectors = contrast_vectors(run, design, task.contrasts)
+    vectors = contrast_vectors(run, design, task.contrasts_in(run))
     inflations = [f"{name} {design.variance_inflation(vector):.1f}" for name, vector in vectors.items()]
     counts = [
         f"{name} ({len(course.onsets)})" if isinstance(course, Stimulus) else name
