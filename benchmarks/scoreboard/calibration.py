@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesbold.space.output import MIDLINE_GAP_MM
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS
 from benchmarks.scoreboard.common import SHORT_NAMES, fit, run_all, where
@@ -15,6 +16,18 @@ COUNTS = {"standard": 6, "weak": 2, "two-signed": 2, "null": 10}
 OWN, CALIBRATED = "sparse's own", "stat-pactive"
 
 
+def laterality_errors(result, effect):
+    """Whether the interval holds the true index, and its width. Empty where there is none."""
+    output = result.output
+    table = next((table.columns for table in result.tables if table.name == "laterality"), {})
+    low, high = (table.get(name, [np.nan])[0] for name in ("laterality_low", "laterality_high"))
+    if np.isnan(low):
+        return []
+    rightwards_mm = output.rightwards_mm(output.laterality_mask & (output.volume(effect) > 0))
+    left, right = np.sum(rightwards_mm < -MIDLINE_GAP_MM), np.sum(rightwards_mm > MIDLINE_GAP_MM)
+    return [(low <= (left - right) / (left + right) <= high, high - low)]
+
+
 def calibration_case(case):
     dataset, kind, scene, number = case
     if scene == "null":
@@ -25,7 +38,8 @@ def calibration_case(case):
         task, known = patch_scene(dataset, scene, number)
         truth = known.effect
     result = fit(task, "sparse", task.contrast())
-    return {OWN: tally_of(result, truth, None), CALIBRATED: tally_of(result, truth)}
+    laterality = laterality_errors(result, truth) if truth.any() else []
+    return {OWN: tally_of(result, truth, None), CALIBRATED: tally_of(result, truth), "laterality": laterality}
 
 
 def calibration(pool, arguments):
@@ -46,3 +60,14 @@ def calibration(pool, arguments):
     for name, selection in selections.items():
         rows.append([CALIBRATED, name, *reliability_cells(where(results[CALIBRATED], *selection))])
     print_table(["Stated: true", "Scenes", *BINS], rows)
+    is_covered, widths = np.array([pair for pairs in where(results["laterality"]) for pair in pairs]).T
+    print_table(
+        ["", "Covered", "Median width"],
+        [
+            [
+                "The laterality's interval",
+                f"{is_covered.sum():.0f} of {len(widths)}",
+                f"{np.median(widths):.2f}",
+            ]
+        ],
+    )

@@ -10,7 +10,6 @@ from bayesbold.decisions.ruled_out import excludes
 from bayesbold.demo.smoothing import FWHMS_MM
 from bayesbold.domain.clusters import connected_pieces
 from bayesbold.refinement.refine import unrefined
-from bayesbold.space.output import MIDLINE_GAP_MM
 from benchmarks import made_up
 from benchmarks.made_up import DATASETS, KINDS, SCENES
 from benchmarks.scoreboard.common import (
@@ -80,18 +79,6 @@ def shape_counts(result):
     return counts
 
 
-def laterality_errors(result, effect):
-    """Whether the interval holds the true index, and its width. Empty where there is none."""
-    output = result.output
-    table = next((table.columns for table in result.tables if table.name == "laterality"), {})
-    low, high = (table.get(name, [np.nan])[0] for name in ("laterality_low", "laterality_high"))
-    if np.isnan(low):
-        return []
-    rightwards_mm = output.rightwards_mm(output.laterality_mask & (output.volume(effect) > 0))
-    left, right = np.sum(rightwards_mm < -MIDLINE_GAP_MM), np.sum(rightwards_mm > MIDLINE_GAP_MM)
-    return [(low <= (left - right) / (left + right) <= high, high - low)]
-
-
 def print_shapes(results):
     kernels = [method for method in results if isinstance(method, str) and "mm" in method]
     rows = []
@@ -112,11 +99,6 @@ def print_shapes(results):
             ]
         )
     print_table(["Dice", *SHORT_NAMES, "Mean", "Best kernel", "Ruled out", "Named"], rows)
-    is_covered, widths = np.array([pair for pairs in where(results["laterality", ""]) for pair in pairs]).T
-    print_table(
-        ["", "Scenes", "Covered", "Median width"],
-        [["The laterality's interval", len(widths), f"{is_covered.mean():.0%}", f"{np.median(widths):.2f}"]],
-    )
 
 
 def patch_case(with_peers, case):
@@ -146,7 +128,6 @@ def patch_case(with_peers, case):
         np.count_nonzero(truth.effect),
     )
     results["shapes", ""] = shape_counts(result)
-    results["laterality", ""] = laterality_errors(result, truth.effect)
     results["latency", ""] = latency_errors(contrast, found["`sparse`"], truth)
     results["warnings", ""] = [notice.code for notice in contrast.notices if notice.severity == "warning"]
     return results
@@ -181,9 +162,12 @@ def patches(pool, arguments):
         draw(rows)
     print_timing(results, counts["late"])
     print_shapes(results)
-    coverage = [np.sum(where(results["covered", ""], None, scene), axis=0) for scene in (*SCENES, None)]
+    # The truth of another shape is its peak, which is not the unit of our effect.
+    steady = [scene for scene in SCENES if scene not in SHAPE_SCENES]
+    coverage = [np.sum(where(results["covered", ""], None, scene), axis=0) for scene in steady]
+    coverage.append(np.sum(coverage, axis=0))
     print_table(
-        ["", *map(str.capitalize, SCENES), "All"],
+        ["", *map(str.capitalize, steady), "All"],
         [["Intervals that cover", *(f"{holding / significant:.0%}" for holding, significant in coverage)]],
     )
     rows = [[scene, *ruled_out_cells(where(results["ruled out", ""], None, scene))] for scene in SCENES]

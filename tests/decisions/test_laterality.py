@@ -66,6 +66,6 @@ def test_the_interval_is_as_wide_as_the_doubt_about_the_areas():
     sure = laterality_interval([area(300, 0.999, -1), area(100, 0.999, 1)], 0.5)
     assert sure == pytest.approx((0.41, 0.58), abs=0.02)
     low, high = laterality_interval([area(300, 0.999, -1), area(300, 0.4, 1)], 1.0)
-    assert (abs(low) < 0.1, high) == (True, 1)
+    assert (-0.2 < low < 0.1, high) == (True, 1)
     low, _ = laterality_interval([area(2, 0.999, -1)], 1.0)
     assert low < 0

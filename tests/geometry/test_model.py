@@ -149,6 +149,9 @@ def test_a_bell_at_the_greatest_height_is_reported_and_a_threshold_is_left_to_th
     result = fit(data, replace(SHORT, threshold=0.5), max_height=3)
     assert any("max_height" in warning for warning in result.warnings)
     assert result.activation_probability is None
+    raised = fit(data, SHORT, max_height=30)
+    assert not any("max_height" in warning for warning in raised.warnings)
+    assert raised.posterior.mean.max() == pytest.approx(9, rel=0.15)
 
 
 def test_the_options_decide_what_it_needs():

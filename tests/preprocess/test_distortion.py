@@ -106,7 +106,12 @@ def test_activation_returns_to_its_place_in_a_head_that_moves(study):
 def test_a_wrong_sign_is_told(study):
     add_task(study, scanner := Scanner(RAS, "j"), PhaseEncodingDirection=opposite("j"))
     scanner.write_fieldmap(study.raw, "Hz")
-    assert "distortion correction worsens the fit to the T1w image" in study.analyse(*FAST).err
+    said = study.analyse(*FAST).err
+    assert "distortion correction worsens the fit to the T1w image" in said
+    assert "or use --ignore fieldmaps" in said
+    worsened = displacement(study)
+    assert "worsens" not in study.analyse(*FAST, "--ignore", "fieldmaps", "--overwrite").err
+    assert displacement(study) < 0.7 * worsened
 
 
 @pytest.mark.parametrize(

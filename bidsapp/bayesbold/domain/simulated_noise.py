@@ -68,7 +68,7 @@ def _with_wide_noise(domain: Domain, z: Floats, fine: Float32s, rng: np.random.G
     )
     share = float(np.clip((own - of_fine) / max(of_wide - of_fine, 1e-6), 0, MOST_WIDE_SHARE))
     blob_sizes = min(share**0.5, MOST_BLOB_SD) * rng.lognormal(np.log(BLOB_SIZE), BLOB_LOG_SD, count)
-    wide *= share**0.5 + blob_sizes.astype(np.float32) * wide**2
+    wide *= share**0.5 + np.asarray(blob_sizes, np.float32) * wide**2
     wide += (1 - share) ** 0.5 * fine
     return SimulatedNoise(np.asarray(wide, np.float32), share)
 

@@ -135,12 +135,14 @@ def _bound(
     """The far end of the confidence interval, under the candidate for which that is farthest.
 
     The scores still hold their shared noise, since taking it out can take signal with it. The interval is widened
-    where the null maps vary more than the classical fit expects.
+    where the null maps vary more than the classical fit expects. They show the slow noise at the design's own pace, and
+    say nothing of the faster shapes.
     """
     null_variance = np.einsum("vm,vm->v", null_scores, null_scores) / null_scores.shape[1]
-    variance = np.maximum(null_variance, least_variance)
-    margin = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
-    bound: Floats = ((np.abs(scores) + margin[:, None]) * units).max(
+    is_slow = family.having("sustained") | family.having("wide")
+    variances = np.maximum(np.outer(null_variance, is_slow), least_variance[:, None], dtype=np.float32)
+    margins = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * np.sqrt(variances)
+    bound: Floats = ((np.abs(scores) + margins) * units).max(
         axis=1, where=~family.having("instant"), initial=0
     )
     return bound

@@ -16,6 +16,8 @@ _FEWEST_TIMED_VOXELS = 5
 _MANY_LATE = 0.1
 LEAST_PROBABILITY = 0.1
 """Voxels under it are left out of the interval. They are many, and lie evenly on both sides."""
+UNSEEN_PER_DOUBT = 0.4
+"""The voxels that a side is expected to hide, for each unit of the map's variance. The scoreboard chose it."""
 _LEVELS = np.linspace(0.005, 0.995, 100)
 _DRAWS = 2000
 
@@ -71,12 +73,16 @@ def laterality_interval(areas: Sequence[tuple[Floats, Floats]], index: float) ->
     for own, (probabilities, rightwards_mm) in zip(counts, areas, strict=True):
         for side, is_on_side in enumerate([rightwards_mm < -MIDLINE_GAP_MM, rightwards_mm > MIDLINE_GAP_MM]):
             own[:, side] = is_on_side.sum() - np.searchsorted(np.sort(probabilities[is_on_side]), _LEVELS)
-    levels = np.random.Generator(np.random.PCG64(0)).integers(len(_LEVELS), size=(_DRAWS, len(areas)))
+    rng = np.random.Generator(np.random.PCG64(0))
+    levels = rng.integers(len(_LEVELS), size=(_DRAWS, len(areas)))
     left, right = counts[np.arange(len(areas)), levels].sum(axis=1).T
     if np.isnan(index) or not (left + right).any():
         return np.nan, np.nan
+    # The more of a map is in doubt, the more may lie unseen on either side.
+    doubt = sum(probabilities @ (1 - probabilities) for probabilities, _ in areas)
+    unseen_left, unseen_right = rng.exponential(UNSEEN_PER_DOUBT * doubt, (2, _DRAWS))
     # A few voxels say little of a side, so their counts are taken as a sample.
-    shares = np.random.Generator(np.random.PCG64(0)).beta(left + 0.5, right + 0.5)
+    shares = rng.beta(left + unseen_left + 0.5, right + unseen_right + 0.5)
     low, high = np.quantile(2 * shares - 1, [0.025, 0.975])
     return min(float(low), index), max(float(high), index)
 
