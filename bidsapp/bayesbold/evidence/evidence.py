@@ -71,7 +71,7 @@ class Evidence:
             of_voxels.append(self.real_areas.probability(area_p) * membership * is_own)
             of_areas.append(self.real_areas.probability(np.minimum(piece_p, cluster_p)))
         # Many weak areas must not make any of them sure, where the test finds no signal at all.
-        ceiling = 1 - p_values.min()
+        ceiling = _most_probability(float(p_values.min()), self.contrast.nulls.is_approximate)
         return Calibrated(np.minimum(of_voxels, ceiling), np.minimum(of_areas, ceiling))
 
     def maps(self, effect: Floats, voxels: Ints | slice) -> list[Map]:
@@ -90,3 +90,11 @@ class Evidence:
             np.abs(t) > null.threshold(self.settings.decision.error_rate, np.abs(t).max())
         )
         return signs
+
+
+def _most_probability(p_value: float, is_approximate: bool) -> float:
+    """Of any signal. Simulated null maps have too few weak areas, so then the p alone speaks (Sellke et al. 2001)."""
+    if not is_approximate:
+        return 1 - p_value
+    p_value = min(max(p_value, 1e-30), 1 / np.e)
+    return float(1 / (1 - np.e * p_value * np.log(p_value)))

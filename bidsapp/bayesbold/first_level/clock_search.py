@@ -171,6 +171,8 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
         return None
     if fit.conditions and _suits_all_conditions(fit.clock, trials, count):
         fit = replace(fit, conditions=())
+    if fit.conditions and all(design.renames(fit.clock) for design in designs):
+        return None
     ties = [clocks[number] for number in np.argsort(-preferred) if BETTER * scores[number] > fit.score]
     return _with_rivals(fit, ties, designs, trials[0]) if fit.clock.is_a_shift else fit
 

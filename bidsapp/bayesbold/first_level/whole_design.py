@@ -8,9 +8,11 @@ import numpy as np
 from bayesbold.arrays import Float32s, Floats, Ints
 from bayesbold.checks.clock import PLAUSIBLE_SECONDS, Clock
 from bayesbold.design.family import LATENCIES, OTHER_SHAPES, Candidate
-from bayesbold.first_level.linear_algebra import orthogonal_to
+from bayesbold.first_level.linear_algebra import orthogonal_to, unit_length
 from bayesbold.first_level.runs import FittedRun
 
+_SAME_CONDITION = 0.9
+"""As a correlation of regressors."""
 _PLAUSIBLE = [
     candidate
     for candidate in LATENCIES.with_shapes(OTHER_SHAPES).candidates
@@ -55,6 +57,13 @@ class WholeDesign:
     def without_fault(self) -> Float32s:
         """The same on the stated clock, where all conditions have that response."""
         return self._chi_squares(self._plausible(self._moved))
+
+    def renames(self, clock: Clock) -> bool:
+        """Whether this clock lays a moved course on one of the other conditions, at a plausible latency."""
+        (moved,) = on_clocks(self._run, [clock], self._moved)
+        others = np.hstack(self._unmoved[[each.shape == "sustained" for each in _PLAUSIBLE]])
+        moved, others = (unit_length(courses - courses.mean(axis=0)) for courses in (moved, others))
+        return bool(np.any(moved.T @ others > _SAME_CONDITION))
 
     def largest_responses(self, clock: Clock) -> Floats:
         """(series,): the largest coefficient of a moved course, with its sign."""
