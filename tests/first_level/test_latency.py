@@ -71,7 +71,7 @@ def test_a_late_response_too_scattered_to_be_found_is_not_ruled_out(study):
 
 def test_an_effect_is_ruled_out_only_if_each_run_excludes_it(study):
     is_relevant = BRAIN & (np.random.default_rng(0).random(BRAIN.shape) < 0.02)
-    for number, size in enumerate([1.1, 0.0], 1):
+    for number, size in enumerate([1.1, 0.4], 1):
         add_run(study, (size * is_relevant, response()), stem=f"sub-01_task-hands_run-{number}", seed=number)
     study.analyse(*SPARSE, "--set", "decision.relevant_effect=1.1")
     is_ruled_out = study.map("ruledout", "sparse") == 1

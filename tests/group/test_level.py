@@ -35,6 +35,8 @@ def study(tmp_path_factory):
         "left=left",
         "--model",
         "voxelwise",
+        "--set",
+        "design.allow_unusable=true",
         "--draws",
         "8",
         "--decision",

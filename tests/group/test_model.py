@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from bayesbold.config.models import group_models
 from bayesbold.config.schema import Config
-from bayesbold.fitting.group import fit_at_standard_scale
+from bayesbold.fitting.standard_scale import fit_at_standard_scale
 from bayesbold.sampler import Lattice, Sampler
 from bayesbold.second_level.cohort import SpooledCohort
 from bayesbold.second_level.design import GroupDesign, Term

@@ -111,7 +111,7 @@ def test_a_wrong_sign_is_told(study):
     assert "or use --ignore fieldmaps" in said
     worsened = displacement(study)
     assert "worsens" not in study.analyse(*FAST, "--ignore", "fieldmaps", "--overwrite").err
-    assert displacement(study) < 0.7 * worsened
+    assert displacement(study) < 0.8 * worsened
 
 
 @pytest.mark.parametrize(

@@ -185,9 +185,12 @@ def test_real_object_vision_peaks_in_occipito_temporal_cortex(real_data, tmp_pat
     outcome = command(real_data / "decnef_perception", out, "participant", *flags, *QUICK)
     assert outcome.code == 0, outcome.err
     stem = out / f"sub-01/func/sub-01_task-perception_space-{BUNDLED}"
-    clusters = read_columns(stem.with_name(f"{stem.name}_contrast-objects_desc-spatial_clusters.tsv"))
-    peaks = np.array([clusters[axis][:2] for axis in "xyz"], float).T
-    for (x, y, z), region in zip(peaks, clusters["region"], strict=False):
+    clusters = read_columns(stem.with_name(f"{stem.name}_contrast-objects_desc-spatial_peaks.tsv"))
+    places = np.array([clusters[axis] for axis in "xyz"], float).T
+    heights = np.array(clusters["peak_z"], float)
+    highest = [np.argmax(heights * (side * places[:, 0] > 0)) for side in (-1, 1)]
+    peaks = places[highest]
+    for (x, y, z), region in zip(peaks, np.array(clusters["region"])[highest], strict=True):
         assert (35 < abs(x) < 60, -90 < y < -55, -20 < z < 10) == (
             True,
             True,

@@ -23,7 +23,7 @@ def assert_sound_results(dataset, out):
 
     assert json.loads(find("stat-z_desc-sparse_statmap.json").read_text())["Converged"]
     assert nib.load(find("stat-decision_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] == 1
-    assert nib.load(find("stat-z_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 4
+    assert nib.load(find("stat-pactive_desc-sparse_statmap.nii.gz")).get_fdata()[PEAKS[dataset]] > 0.5
     page = (out / "sub-01.html").read_text()
     if dataset == "haxby_1slice":  # its onsets are late, and its motion is unknown
         assert "12 runs of sub-01_task-objectviewing: <strong>good quality" in page

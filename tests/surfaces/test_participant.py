@@ -70,8 +70,6 @@ def native(tmp_path_factory):
         study.folder / "hemi-L_lobes.label.gii",
         "--lesion-mask",
         save(study.folder / "l.nii", lesion, affine),
-        "--set",
-        "decision.relevant_effect=1.3",
     )
     study.flags = (
         *made.flags("fsnative"),
@@ -81,7 +79,7 @@ def native(tmp_path_factory):
         "spatial",
         "voxelwise",
         "--set",
-        "decision.relevant_effect=1.5",
+        "decision.relevant_effect=1.9",
         *flags,
     )
     study.analyse(*study.flags)

@@ -91,7 +91,7 @@ def test_every_option_is_read_or_named_at_each_level(cohort, study, monkeypatch,
         if not sys._getframe(1).f_code.co_filename.endswith(
             ("requests.py", "settings.py", "schema.py", "steps.py")
         ):
-            read.add((type(section), name))
+            read.add((type(section), "model" if name == "model_names" else name))
         if name == "model_dump" and sys._getframe(1).f_code.co_filename.endswith("fitting/model.py"):
             read.update((type(section), key) for key in type(section).model_fields)
         return object.__getattribute__(section, name)

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from bayesbold.config.models import ChosenModel
 from bayesbold.config.schema import Config
+from bayesbold.config.sections import DEFAULT_MODEL
 from bayesbold.errors import UsageError
 from bayesbold.plugin import NeedsZMaps
 
@@ -107,6 +108,9 @@ def _idle(
         "with these models": {
             "prior_map": not any(each.takes_prior_map for each in chosen),
             "allow_smoothed": not takes_maps,
+            "decision.probability": level in ("participant", "maps")
+            and (set(models), rules) == ({DEFAULT_MODEL}, {"cluster"})
+            and not config.decision.threshold,
             "joint": level == "participant" and not any(each.joins_maps for each in chosen),
         },
         "with this decision": {

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from bayesbold.arrays import Float32s, Floats
+from bayesbold.arrays import Bools, Float32s, Floats
 from bayesbold.domain.base import Domain
-from bayesbold.domain.diffusion import Diffusion
+from bayesbold.domain.diffusion import Diffusion, dilated, margin_steps
 from bayesbold.domain.lattice import Lattice
 from bayesbold.domain.smoothness import FEWEST_VOXELS, neighbour_correlations, noise_sd
-from bayesbold.robust import robust_sd
+from bayesbold.robust import robust_sd, standardised
 
 WIDE_FWHM_MM = 14.0
 MOST_WIDE_SHARE = 0.8
@@ -27,6 +27,7 @@ MOST_BLOB_SD = 0.2
 """Blobs grow with the wide part's sd up to here. Smoothing raises that sd further, but hardly the blobs."""
 _MEASURING_FWHM_MM = 10.0
 _MEASURING_MAPS = 4
+_LOUD_Z = 3.5
 _WIDE_FIELDS = 32
 _TRIED_WIDTHS = np.append(0, np.geomspace(0.5, 14, 24))
 """FWHMs, in distances between neighbours."""
@@ -63,8 +64,10 @@ def _with_wide_noise(domain: Domain, z: Floats, fine: Float32s, rng: np.random.G
     # Wide fields are dear, and a mixture of some is another.
     mixing = rng.standard_normal((_WIDE_FIELDS, count), np.float32)
     wide = fields @ (mixing / np.linalg.norm(mixing, axis=0) / fields.std())
+    is_loud = np.abs(standardised(z[:, None].astype(np.float32))) > _LOUD_Z
+    is_quiet = ~dilated(domain, is_loud, margin_steps(domain, 1))[:, 0]
     own, of_fine, of_wide = (
-        _kept_variance(domain, maps[:, :_MEASURING_MAPS]) for maps in (z[:, None], fine, wide)
+        _kept_variance(domain, maps[:, :_MEASURING_MAPS], is_quiet) for maps in (z[:, None], fine, wide)
     )
     share = float(np.clip((own - of_fine) / max(of_wide - of_fine, 1e-6), 0, MOST_WIDE_SHARE))
     blob_sizes = min(share**0.5, MOST_BLOB_SD) * rng.lognormal(np.log(BLOB_SIZE), BLOB_LOG_SD, count)
@@ -73,10 +76,13 @@ def _with_wide_noise(domain: Domain, z: Floats, fine: Float32s, rng: np.random.G
     return SimulatedNoise(np.asarray(wide, np.float32), share)
 
 
-def _kept_variance(domain: Domain, maps: Floats) -> float:
-    """The share of their variance that smoothing leaves, by medians, which a response hardly moves."""
-    (smoothed,) = Diffusion(domain, [_MEASURING_FWHM_MM]).scales(maps)
-    after, before = (robust_sd(each - np.median(each, axis=0)) for each in (smoothed, maps))
+def _kept_variance(domain: Domain, maps: Floats, is_quiet: Bools) -> float:
+    """The share of their variance that smoothing leaves, in the voxels that show no response."""
+    if not is_quiet.any():
+        return 0.0
+    quiet_maps = (maps - np.median(maps[is_quiet], axis=0)) * is_quiet[:, None]
+    (smoothed,) = Diffusion(domain, [_MEASURING_FWHM_MM]).scales(quiet_maps)
+    after, before = (robust_sd(each[is_quiet]) for each in (smoothed, quiet_maps))
     return float(after / before) ** 2 if before else 0.0
 
 

@@ -20,7 +20,7 @@ POOLING_FWHM_MM = 6.0
 BORDER_HEIGHT = 0.5
 """Smoothing or interpolation spreads a sharp border, which then lies at this share of its height."""
 # The scoreboard chose these three, for `_border_height`.
-_HEIGHTS_BY_TAIL = {1.4: 0.44, 2.2: 0.53}
+_HEIGHTS_BY_TAIL = {1.4: 0.48, 2.2: 0.53}
 _KERNEL_FWHMS_MM = (5.0, 5.8)
 _STEP_IN_SDS = 1.8
 _NULL_MAPS = 48

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class WholeDesign:
     def renames(self, clock: Clock) -> bool:
         """Whether this clock lays a moved course on one of the other conditions, at a plausible latency."""
         (moved,) = on_clocks(self._run, [clock], self._moved)
-        others = np.hstack(self._unmoved[[each.shape == "sustained" for each in _PLAUSIBLE]])
+        others = np.hstack(list(compress(self._unmoved, [each.shape == "sustained" for each in _PLAUSIBLE])))
         moved, others = (unit_length(courses - courses.mean(axis=0)) for courses in (moved, others))
         return bool(np.any(moved.T @ others > _SAME_CONDITION))
 
