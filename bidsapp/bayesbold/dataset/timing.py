@@ -94,7 +94,7 @@ def timing_without_slices(
         return Timing(repetition_time, volumes, _one_offset(path, metadata, repetition_time), slice_axis=0)
     starts = _volume_timing(path, metadata["VolumeTiming"], volumes)
     gaps = np.diff(starts)
-    # Before BIDS 1.10, AcquisitionDuration was that of one volume too.
+    # Beside VolumeTiming, BIDS accepts AcquisitionDuration too, which may be the whole run's.
     keys = [key for key in ("FrameAcquisitionDuration", "AcquisitionDuration") if key in metadata]
     duration = min([gaps.min(), *(_number(path, metadata, key) for key in keys)])
     flip_degrees = _number(path, metadata, "FlipAngle") if "FlipAngle" in metadata else 90.0

@@ -1,6 +1,6 @@
 """Tries the events on other clocks: shifted, with another repetition time, or counted in volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -159,8 +159,8 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
 
     # A shifted condition can stand in for another, or for a response of another shape.
     designs = [WholeDesign(trial.run, trial.moved, np.argsort(excess[best])[-count:]) for trial in trials]
-    with_fault = np.sum([design.with_fault(fit.clock) for design in designs], axis=0).max(axis=0)
-    without_fault = np.sum([design.without_fault() for design in designs], axis=0).max(axis=0)
+    with_fault = _best_of_all_runs(design.with_fault(fit.clock) for design in designs)
+    without_fault = _best_of_all_runs(design.without_fault() for design in designs)
     fit = replace(fit, gain=float(np.mean(with_fault - without_fault)))
 
     # What noise alone can reach shows in the same search, once the best clock's response is taken out.
@@ -177,6 +177,12 @@ def _best_clock(clocks: Sequence[Clock], trials: Sequence[_Trial]) -> ClockFit |
     return _with_rivals(fit, ties, designs, trials[0]) if fit.clock.is_a_shift else fit
 
 
+def _best_of_all_runs(chi_squares: Iterable[Float32s]) -> Floats:
+    """(series,): the χ² under the response that suits all runs best. Each run gives (responses, series)."""
+    best: Floats = np.sum(list(chi_squares), axis=0).max(axis=0)
+    return best
+
+
 def _conditions_apart(trials: Sequence[_Trial]) -> list[str]:
     """Those that are moved, if others are not."""
     moves_all = all(len(trial.moved_conditions) == len(trial.run.design.stimuli) for trial in trials)
@@ -188,10 +194,8 @@ def _suits_all_conditions(clock: Clock, trials: Sequence[_Trial], count: int) ->
     series = np.arange(trials[0].coarse.series.shape[1])
     of_all = [WholeDesign(trial.run, np.eye(len(trial.run.responses)), series) for trial in trials]
     of_some = [WholeDesign(trial.run, trial.moved, series) for trial in trials]
-    all_moved, some_moved = (
-        np.sum([design.with_fault(clock) for design in designs], axis=0).max(axis=0)
-        for designs in (of_all, of_some)
-    )
+    all_moved = _best_of_all_runs(design.with_fault(clock) for design in of_all)
+    some_moved = _best_of_all_runs(design.with_fault(clock) for design in of_some)
     gain, loss = _scores(np.array([all_moved - some_moved, some_moved - all_moved]), count)
     return bool(gain > max(FAR_BETTER * loss, CLEAR_CHI_SQUARE))
 

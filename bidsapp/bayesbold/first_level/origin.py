@@ -65,12 +65,12 @@ class FromRuns(Origin):
     def unsmoothed_maps(self) -> list[Map]:
         if self.responses is None:
             return []
-        design = self.runs[0].design
         lags = self.family.lags[self.responses]
         if self.plain is None:
+            if not self.runs[0].plan.design.hrf_pilot or self.contrast.rows:
+                return []
             description = "Seconds from an impulse to the peak of the response that was chosen for the voxel."
-            is_asked_for = self.runs[0].plan.design.hrf_pilot and not self.contrast.rows
-            return [Map("delay", design.hrf.delay + lags, description)] * is_asked_for
+            return [Map("delay", self.runs[0].design.hrf.delay + lags, description)]
         description = (
             "Seconds after the design's HRF at which the voxel is fitted. Far from any area, the subject's."
         )

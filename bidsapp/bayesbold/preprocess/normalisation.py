@@ -69,7 +69,7 @@ def register_outlines(template: Grid, brain: Bools, grid: Grid, own_brain: Bools
 
 
 def register_roughly(template: Volume, moving: Volume) -> Floats:
-    """A shift, a turn and three scales between two blurred outlines, in a tenth of a second."""
+    """A shift, a turn and three scales between two blurred outlines. It is quick, and rough."""
     brain = template.values > 0.5
     region = ndimage.distance_transform_edt(~brain, template.grid.voxel_size) <= OUTLINE_RIM_MM
     centre = apply_affine(template.grid.affine, np.argwhere(brain).mean(axis=0))

@@ -137,8 +137,8 @@ def _note_what_is_not_learned(origin: FromRuns, profile: Profile) -> None:
         run.plan.run.name for run, count in zip(origin.runs, profile.components, strict=True) if not count
     ]
     if design.shared_noise and without:
-        cause = "there are too few volumes or voxels"
-        note("shared_noise_not_learned", f"The shared noise stays in {listed_runs(without)}, since {cause}.")
+        text = f"The shared noise stays in {listed_runs(without)}, since there are too few volumes or voxels."
+        note("shared_noise_not_learned", text)
     if profile.is_mimicked and not origin.contrast.rows:
         note(
             "mimicked_by_latency",
